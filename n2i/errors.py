@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from importlib import import_module
+from typing import Any
 
 
 class InputError(ValueError):
@@ -25,6 +27,17 @@ def check_format(what: object, found: object, supported: int) -> None:
         raise InputError(
             f"{what}: its format {found} is newer than this n2i reads (up to {supported}). Upgrade n2i."
         )
+
+
+def import_extra(module: str, extra: str, what: object) -> Any:
+    """A library that few users need, or else the line that installs it. `what` is the thing that needs it."""
+    try:
+        return import_module(module)
+    except ImportError:
+        raise InputError(
+            f"{what}: this needs {module}, which is not installed. "
+            f"Run `pip install {module}`, or `pip install '.[{extra}]'` in n2i's folder."
+        ) from None
 
 
 class Interrupted(Exception):

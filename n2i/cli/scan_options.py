@@ -33,6 +33,8 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "truncated": {"action": _SWITCH, "help": "the object is wider than the detector"},
     "skip_missing": {"action": "store_true", "help": "go on without the files that a numbered series lacks"},
     "fill_nan": {"action": "store_true", "help": "treat NaN as a dead pixel"},
+    "entry": {"metavar": "NAME", "help": "which scan, in a file that holds several"},
+    "time": {"type": int, "metavar": "N", "help": "which time of a dynamic scan, from 0"},
 }
 
 

@@ -1,28 +1,18 @@
-"""What the reader of a format is asked, and what it hands to the calibration."""
+"""What the reader of a format hands to the calibration."""
 
 from __future__ import annotations
 
 import dataclasses
-import math
 from dataclasses import dataclass, field
-from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from n2i.errors import InputError, did_you_mean
 from n2i.scans.frames import Array, Frames
 
 Origin: TypeAlias = Literal["read", "guessed", "given"]
-
-CHOICES = {
-    "values": ("counts", "transmission", "line_integrals"),
-    "angle_unit": ("degrees", "radians"),
-    "direction": ("as_listed", "reversed"),
-    "layout": ("projections", "sinograms", "transposed"),
-}
 
 
 class Step(NamedTuple):
@@ -42,40 +32,6 @@ class Reference(NamedTuple):
     path: Path
 
 
-@dataclass(frozen=True, kw_only=True)
-class Overrides:
-    """The user's choices, as `read_scan` documents them. None leaves a choice to the data."""
-
-    center: float | None = None
-    image_size: int | None = None
-    binning: int = 1
-    values: str | None = None
-    flats: str | None = None
-    darks: str | None = None
-    air: float | str | None = None
-    angle_unit: str | None = None
-    direction: str | None = None
-    layout: str | None = None
-    stripes: bool | None = None
-    truncated: bool | None = None
-    skip_missing: bool = False
-    fill_nan: bool = False
-
-    def __post_init__(self) -> None:
-        for name, choices in CHOICES.items():
-            if (value := getattr(self, name)) not in (None, *choices):
-                raise InputError(f"--{name} is {value!r}. {did_you_mean(str(value), choices)}")
-        for name in ("stripes", "truncated", "skip_missing", "fill_nan"):
-            if (value := getattr(self, name)) not in (None, True, False):
-                raise InputError(f"{name} is {value!r}. Give True or False.")
-        if not isinstance(self.binning, Integral) or self.binning < 1:
-            raise InputError(f"--binning is {self.binning!r}. Give a whole number, 1 or more.")
-        if self.center is not None and not _is_number(self.center):
-            raise InputError(f"--center is {self.center!r}. Give the column that the axis projects on.")
-        if self.air not in (None, "margins") and not _is_number(self.air):
-            raise InputError(f"--air is {self.air!r}. Give the value that air reads, or 'margins'.")
-
-
 @dataclass(frozen=True)
 class Angles:
     """Angles as a file states them: a list or, where `listed` is None, the first and the last."""
@@ -93,7 +49,7 @@ class Setup:
 
     source: str
     origin: Origin = "read"
-    beam: str | None = None
+    beam: str | None = None  # "parallel", "fan" or "cone"
     angles: Angles | None = None
     detector_spacing: float | None = None
     source_distance: float | None = None
@@ -102,6 +58,9 @@ class Setup:
     center: float | None = None
     source_row: float | None = None  # the detector row in the plane of the source's orbit
     row_spacing: float | None = None
+    roll: float | None = None  # radians, as `ConeBeam` defines it
+    energy: float | None = None  # keV
+    propagation: float | None = None  # from the object to the detector, in `unit`, for phase retrieval
     air: float | None = None  # the count of an unattenuated ray
     frame_shape: tuple[int, int] | None = None
     name: str | None = None  # that the projections' file names start with
@@ -125,12 +84,11 @@ class RawScan:
     setup: Setup
     flat: Array | None = None
     dark: Array | None = None
-    values: str | None = None  # one of CHOICES["values"], where the format settles it
+    values: str | None = None  # as in `Overrides`, where the format settles it
     layout: str | None = None
     positions: NDArray[Any] | None = None  # of the frames in a numbered series that has gaps
     reference: Reference | None = None
+    flats_in_time: list[tuple[float, Array]] = field(default_factory=list)  # (at which frame, mean flat)
+    times: int = 1  # of a dynamic scan, of which `frames` is one
     steps: list[Step] = field(default_factory=list)
-
-
-def _is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    warnings: list[str] = field(default_factory=list)

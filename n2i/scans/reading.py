@@ -18,7 +18,7 @@ from n2i.scans.calibration.margins import find_truncation
 from n2i.scans.calibration.stripes import find_stripes
 from n2i.scans.formats import read_raw
 from n2i.scans.frames import ALL, BLOCK_VALUES, Array, Frames
-from n2i.scans.raw import Overrides
+from n2i.scans.overrides import Overrides
 from n2i.scans.scan import Scan
 from n2i.scans.sinograms import Sinograms
 
@@ -43,6 +43,8 @@ def read_scan(
     truncated: bool | None = None,
     skip_missing: bool = False,
     fill_nan: bool = False,
+    entry: str | None = None,
+    time: int | None = None,
 ) -> Scan:
     """Read and calibrate a measured scan. What is left at None is read from the files, or guessed.
 
@@ -64,6 +66,8 @@ def read_scan(
         truncated: Whether the object is wider than the detector.
         skip_missing: Go on without the files that a numbered series lacks, and without their angles.
         fill_nan: Treat NaN as a dead pixel, not as an error.
+        entry: The name of the scan, in a file that holds several.
+        time: Which time of a dynamic scan, from 0.
     """
     given = Overrides(
         center=center,
@@ -80,6 +84,8 @@ def read_scan(
         truncated=truncated,
         skip_missing=skip_missing,
         fill_nan=fill_nan,
+        entry=entry,
+        time=time,
     )
     described = dict(geometry) if isinstance(geometry, Mapping) else _absolute(geometry)
     return _calibrate(Path(path).expanduser(), described, given)
@@ -125,6 +131,9 @@ def _calibrate(path: Path, described: str | dict[str, Any] | None, given: Overri
         truncated=truncated,
         reference=raw.reference,
         cone=cone,
+        warnings=raw.warnings,
+        times=raw.times,
+        unit=raw.setup.unit,
     )
 
 

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -45,6 +45,9 @@ class Scan:
         truncated: Whether the object is wider than the detector.
         reference: The data set's own reconstruction, where one lies beside the scan.
         cone: None for parallel rays, and for a single row.
+        warnings: What may make the result wrong.
+        times: How many a dynamic scan has. This is one of them.
+        unit: Of the lengths, where it is known.
     """
 
     path: Path
@@ -56,6 +59,9 @@ class Scan:
     truncated: bool
     reference: Reference | None
     cone: Cone | None
+    warnings: list[str] = field(default_factory=list)
+    times: int = 1
+    unit: str | None = None
 
     @property
     def default_slices(self) -> list[int]:

@@ -6,7 +6,8 @@ from n2i.errors import InputError
 from n2i.physics.geometry import FanBeam, Geometry
 from n2i.scans.calibration.axis import find_axis, turns_backwards
 from n2i.scans.frames import Array
-from n2i.scans.raw import Overrides, Setup, Step
+from n2i.scans.overrides import Overrides
+from n2i.scans.raw import Setup, Step
 
 MIDDLE_TOLERANCE = 0.25  # columns; the estimate is no better, and a centred scan projects faster
 

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from n2i.errors import InputError
-from n2i.scans.raw import Angles, Origin, Overrides, RawScan, Step
+from n2i.scans.overrides import Overrides
+from n2i.scans.raw import Angles, Origin, RawScan, Step
 
 ONE_TURN = 1.1 * math.tau  # a span up to this is radians: no one scans 7° ...
 THREE_TURNS = 3.1 * math.tau  # ... and one past this is degrees; between them it could be either

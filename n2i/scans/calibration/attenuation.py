@@ -21,7 +21,8 @@ from n2i.scans.calibration.margins import (
     value_range,
 )
 from n2i.scans.frames import Array
-from n2i.scans.raw import Origin, Overrides, RawScan, Step
+from n2i.scans.overrides import Overrides
+from n2i.scans.raw import Origin, RawScan, Step
 
 DEAD = 0.05  # a pixel that responds with less than this part of its neighbours' response
 NEIGHBOURS = 9

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from n2i import limits
 from n2i.errors import InputError
 from n2i.physics.geometry import FanBeam, Geometry
-from n2i.scans.raw import Overrides, RawScan, Step
+from n2i.scans.overrides import Overrides
+from n2i.scans.raw import RawScan, Step
 from n2i.scans.scan import Cone
 
 MAX_HALF_FAN = math.radians(75)  # past any scanner, so the lengths are in mixed units

@@ -12,7 +12,8 @@ from n2i.scans.formats.descriptions import read_description
 from n2i.scans.formats.images import SUFFIXES
 from n2i.scans.formats.series import image_files, sort_folder
 from n2i.scans.frames import check_frames
-from n2i.scans.raw import Overrides, RawScan, Step
+from n2i.scans.overrides import Overrides
+from n2i.scans.raw import RawScan, Step
 
 FORMATS = (heltomo, data_exchange, nexus, cwi, twodetect, stacks)
 MAX_DEPTH = 3  # of the search in a folder: 2DeteCT's scans are at archive/slice/mode

@@ -17,7 +17,8 @@ from n2i.scans.formats.images import open_images
 from n2i.scans.formats.series import image_files
 from n2i.scans.formats.text import read_text, to_number
 from n2i.scans.frames import ALL, BLOCK_VALUES, Array, Frames, InMemory
-from n2i.scans.raw import Angles, Overrides, RawScan, Reference, Setup, Step
+from n2i.scans.overrides import Overrides
+from n2i.scans.raw import Angles, RawScan, Reference, Setup, Step
 
 GEOMETRY_FILE = "scan_geom_corrected.geom"
 MIDDLE_ORBIT = "tubeV2"

@@ -8,7 +8,8 @@ import numpy as np
 from n2i.errors import InputError
 from n2i.scans.formats import hdf5
 from n2i.scans.frames import Array, Frames, Transposed
-from n2i.scans.raw import Angles, Overrides, RawScan, Setup
+from n2i.scans.overrides import Overrides
+from n2i.scans.raw import Angles, RawScan, Setup
 
 PIXEL_SIZES = (  # at the object, then at the detector
     "measurement/instrument/detection_system/objective/resolution",

@@ -14,7 +14,8 @@ from n2i import limits
 from n2i.errors import InputError
 from n2i.scans.formats import hdf5
 from n2i.scans.frames import Frames, InMemory, Transposed, check_stack
-from n2i.scans.raw import Angles, Overrides, RawScan, Reference, Setup, Step
+from n2i.scans.overrides import Overrides
+from n2i.scans.raw import Angles, RawScan, Reference, Setup, Step
 
 
 def recognises(path: Path) -> bool:

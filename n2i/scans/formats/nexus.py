@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 
 from n2i.errors import InputError
 from n2i.scans.formats import hdf5
-from n2i.scans.raw import Angles, Overrides, RawScan, Setup, Step
+from n2i.scans.overrides import Overrides
+from n2i.scans.raw import Angles, RawScan, Setup, Step
 
 PROJECTION, FLAT, DARK = 0, 1, 2  # NXtomo's keys; 3 is an invalid frame
 ALIGNMENT = -1  # in ESRF's image_key_control: a view taken again after the scan

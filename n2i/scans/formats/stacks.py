@@ -12,7 +12,8 @@ from n2i.scans.formats.descriptions import descriptions_of, find_description, ki
 from n2i.scans.formats.images import is_image, open_images
 from n2i.scans.formats.series import Series, image_files, sort_folder
 from n2i.scans.frames import Array, Frames, Transposed
-from n2i.scans.raw import Origin, Overrides, RawScan, Setup, Step
+from n2i.scans.overrides import Overrides
+from n2i.scans.raw import Origin, RawScan, Setup, Step
 
 LAYOUTS = {
     "projections": (0, 1, 2),

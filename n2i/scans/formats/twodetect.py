@@ -8,7 +8,8 @@ import numpy as np
 from n2i.errors import InputError
 from n2i.scans.formats.images import open_images
 from n2i.scans.frames import Array, InMemory
-from n2i.scans.raw import Angles, Overrides, RawScan, Setup, Step
+from n2i.scans.overrides import Overrides
+from n2i.scans.raw import Angles, RawScan, Setup, Step
 
 FILES = ("sinogram.tif", "dark.tif", "flat1.tif", "flat2.tif")
 COLUMNS = 1912

@@ -1,0 +1,55 @@
+"""What the user says of a scan, over what its files say."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+from n2i.errors import InputError, did_you_mean
+
+CHOICES = {
+    "values": ("counts", "transmission", "line_integrals"),
+    "angle_unit": ("degrees", "radians"),
+    "direction": ("as_listed", "reversed"),
+    "layout": ("projections", "sinograms", "transposed"),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Overrides:
+    """The user's choices, as `read_scan` documents them. None leaves a choice to the data."""
+
+    center: float | None = None
+    image_size: int | None = None
+    binning: int = 1
+    values: str | None = None
+    flats: str | None = None
+    darks: str | None = None
+    air: float | str | None = None
+    angle_unit: str | None = None
+    direction: str | None = None
+    layout: str | None = None
+    stripes: bool | None = None
+    truncated: bool | None = None
+    skip_missing: bool = False
+    fill_nan: bool = False
+    entry: str | None = None
+    time: int | None = None
+
+    def __post_init__(self) -> None:
+        for name, choices in CHOICES.items():
+            if (value := getattr(self, name)) not in (None, *choices):
+                raise InputError(f"--{name} is {value!r}. {did_you_mean(str(value), choices)}")
+        for name in ("stripes", "truncated", "skip_missing", "fill_nan"):
+            if (value := getattr(self, name)) not in (None, True, False):
+                raise InputError(f"{name} is {value!r}. Give True or False.")
+        if not isinstance(self.binning, Integral) or self.binning < 1:
+            raise InputError(f"--binning is {self.binning!r}. Give a whole number, 1 or more.")
+        if self.center is not None and not _is_number(self.center):
+            raise InputError(f"--center is {self.center!r}. Give the column that the axis projects on.")
+        if self.air not in (None, "margins") and not _is_number(self.air):
+            raise InputError(f"--air is {self.air!r}. Give the value that air reads, or 'margins'.")
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
