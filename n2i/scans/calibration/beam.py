@@ -23,19 +23,22 @@ def detector_geometry(path: Path, raw: RawScan, angles: NDArray[np.float64], ste
     distances = {"source_distance": setup.source_distance, "detector_distance": setup.detector_distance}
     lengths: dict[str, Any] = {"detector_spacing": setup.detector_spacing}
     if setup.beam is None:
-        raise InputError(f"{setup.source}: it names no beam. Add 'beam: fan' or 'beam: parallel'.")
-    if setup.beam == "fan":
+        raise InputError(
+            f"{setup.source}: it names no beam. Add 'beam: cone', 'beam: fan' or 'beam: parallel'."
+        )
+    if setup.beam != "parallel":
         lengths |= distances
         if missing := [name for name, length in lengths.items() if length is None]:
             raise InputError(
-                f"{setup.source}: a fan beam needs {' and '.join(missing)}. Add a line for each."
+                f"{setup.source}: a {setup.beam} beam needs {' and '.join(missing)}. Add a line for each."
             )
     elif setup.detector_spacing is None:
         lengths["detector_spacing"] = 1.0
     for name, length in lengths.items():
         if not (0 <= length < 1e12 if name == "detector_distance" else 1e-12 < length < 1e12):
             raise InputError(f"{setup.source}: {name} is {length:g}. Give a length above zero.")
-    rays = {"beam": setup.beam, "angles": angles, "detectors": raw.frames.shape[2], **lengths}
+    beam = "parallel" if setup.beam == "parallel" else "fan"  # of one row
+    rays = {"beam": beam, "angles": angles, "detectors": raw.frames.shape[2], **lengths}
     geometry = Geometry.from_dict(rays | {"image_size": 1, "pixel_size": 1e-12})
     if geometry.fan_angles[-1] > MAX_HALF_FAN:
         raise InputError(
@@ -97,7 +100,7 @@ def _describe(geometry: Geometry, raw: RawScan) -> Step:
         finding = "Parallel beam. No pixel size is stated, so lengths are in detector columns."
         return Step("Geometry", finding, setup.origin)
     unit = f" {setup.unit}" if setup.unit else ""
-    finding = f"{geometry.beam.capitalize()} beam, with columns of {geometry.detector_spacing:.6g}{unit}"
+    finding = f"{str(setup.beam).capitalize()} beam, with columns of {geometry.detector_spacing:.6g}{unit}"
     if isinstance(geometry, FanBeam):
         finding += (
             f"; the source is {geometry.source_distance:.6g}{unit} and the detector "
