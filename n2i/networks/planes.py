@@ -5,6 +5,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from n2i.errors import InputError
+from n2i.networks.dense import Conv2d
 
 
 def stack(*planes: Tensor, multiple: int = 1) -> Tensor:
@@ -25,7 +26,7 @@ def unstack(x: Tensor, like: Tensor) -> Tensor:
 
 
 def conv(inputs: int, outputs: int) -> nn.Conv2d:
-    return nn.Conv2d(inputs, outputs, 3, padding=1).to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    return Conv2d(inputs, outputs)
 
 
 def zeroed(layer: nn.Conv2d) -> nn.Conv2d:

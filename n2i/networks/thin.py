@@ -12,6 +12,7 @@ from torch.autograd.function import once_differentiable
 from torch.nn.functional import pad
 
 from n2i.networks import thin_kernels as kernels
+from n2i.networks.dense import is_plain
 
 WIDTH = (0,) * 16  # channels in a vector
 
@@ -36,8 +37,7 @@ class PReLU(nn.PReLU):
 
 
 def _applies(x: Tensor, channels: int) -> bool:
-    plain = x.device.type == "cpu" and x.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
-    return plain and channels % len(WIDTH) == 0 and not torch.compiler.is_compiling()
+    return is_plain(x) and channels % len(WIDTH) == 0
 
 
 class _Conv(torch.autograd.Function):
