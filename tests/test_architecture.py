@@ -6,8 +6,9 @@ import pytest
 import n2i
 
 PACKAGE = Path(n2i.__file__).parent
-ORDER = ["physics", "networks", "baselines", "objectives", "scans", "data", "training", "report", "cli"]
-KNOW_LIGHTNING = {"data", "training", "cli"}
+ORDER = ["physics", "networks", "baselines", "objectives", "scans", "data", "training"]
+ORDER += ["evaluation", "report", "jobs", "cli"]
+KNOW_LIGHTNING = {"data", "training", "jobs", "cli"}
 
 
 def imports(folder):
@@ -35,3 +36,8 @@ def test_a_folder_imports_only_from_those_before_it(folder):
 @pytest.mark.parametrize("folder", sorted(set(ORDER) - KNOW_LIGHTNING))
 def test_the_mathematics_does_not_know_lightning(folder):
     assert not [file for file, name in imports(folder) if "lightning" in name[0]]
+
+
+@pytest.mark.parametrize("folder", ORDER[:-1])
+def test_no_parsed_arguments_leave_the_commands(folder):
+    assert not [file for file, name in imports(folder) if name[0] == "argparse" or name[-1] == "Namespace"]

@@ -20,8 +20,8 @@ def run(argv: list[str]) -> None:
     parser.add_argument("runs", type=Path, metavar="RUNS", help="a folder of runs, or one run")
     runs = parser.parse_args(argv).runs.expanduser()
 
-    from n2i.report.runs import main_runs
-    from n2i.report.stored import printable
+    from n2i.evaluation.results import main_runs
+    from n2i.evaluation.stored import printable
     from n2i.report.study_page import write_report
 
     page, found = write_report(runs), main_runs(runs)

@@ -7,10 +7,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from matplotlib import colormaps
-from numpy.typing import NDArray
 from PIL import Image
 
-Array: TypeAlias = NDArray[Any]
+from n2i.evaluation.stored import Array
+
 Window: TypeAlias = tuple[float, float]
 """The values that are drawn as the two ends of a colour scale."""
 

@@ -6,13 +6,15 @@ from pathlib import Path
 from typing import Any
 
 from n2i.errors import InputError
+from n2i.evaluation import features, generalisation, paper
+from n2i.evaluation.results import Run, Study, describe_data, is_run, main_runs, read_studies
+from n2i.evaluation.stored import printable
 from n2i.files import write_csv, write_text
-from n2i.report import charts, features, generalisation, paper
+from n2i.report import charts, feature_charts
 from n2i.report.gallery import Gallery, gallery
+from n2i.report.generalisation_section import generalisation_section
 from n2i.report.page import write_page
-from n2i.report.runs import Run, Study, describe_data, is_run, main_runs, read_studies
-from n2i.report.scores import main_table, results, study_table
-from n2i.report.stored import printable
+from n2i.report.score_tables import main_table, results, study_table
 from n2i.report.tables import Table
 
 __all__ = ["main_table", "write_report"]
@@ -25,12 +27,13 @@ def write_report(runs: Path) -> Path:
     """Write RUNS/report/index.html, which is returned, with results.csv and tables/ beside it."""
     runs = Path(runs)
     found, studies = main_runs(runs), read_studies(runs)
-    measured, points = generalisation.read(runs), features.read(runs)
+    images, points = generalisation.read(runs), features.read(runs)
+    measured = generalisation_section(images) if images else None
     if not (found or studies or measured or points):
         raise InputError(_nothing_to_report(runs))
     tested = [run for run in found if run.metrics]
     main = results(tested) if tested else None
-    feature_table = features.table(points) if points else None
+    feature_table = feature_charts.table(points) if points else None
     sections = _study_sections(studies)
     page = runs / "report/index.html"
     write_page(
@@ -45,7 +48,7 @@ def write_report(runs: Path) -> Path:
         training=charts.losses([(paper.label(run.name), curve) for run in found if (curve := run.curve())]),
         studies=sections,
         generalisation=measured,
-        feature_charts=features.page_charts(points),
+        feature_charts=feature_charts.page_charts(points),
         feature_table=feature_table,
     )
     tables = [

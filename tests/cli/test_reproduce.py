@@ -4,8 +4,9 @@ from pathlib import Path
 import pytest
 
 from n2i import InputError
-from n2i.cli.jobs import _commands
-from n2i.cli.study import BUDGETS, main_jobs, studies
+from n2i.cli.main import dispatch
+from n2i.jobs.study_plan import BUDGETS, main_jobs, studies
+from n2i.jobs.study_workers import _commands
 from tests.cli.tiny import DATA, QUIET, finish, metrics
 
 SMOKE = BUDGETS["smoke"]
@@ -29,7 +30,10 @@ def test_the_per_split_networks_train(n2i_here):
     for job in study.rows.values():
         folder = f"--trainer.default_root_dir={job.folder}"
         _commands(
-            Path(), job._replace(steps=1), [f"--config={job.config}", folder, *DATA, *QUIET, *job.flags]
+            dispatch,
+            Path(),
+            job._replace(steps=1),
+            [f"--config={job.config}", folder, *DATA, *QUIET, *job.flags],
         )
     assert [metrics(job.folder)["parameters"] for job in study.rows.values()] == [28_730, 58_180, 56_740]
 

@@ -6,7 +6,7 @@ import pytest
 
 from n2i.cli.report import run
 from n2i.errors import InputError
-from n2i.report.stored import read_rows
+from n2i.evaluation.stored import read_rows
 from n2i.report.study_page import write_report
 from tests.report.made_up import Page, add_sweep, make_run, nuts
 

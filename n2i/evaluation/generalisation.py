@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -12,13 +11,9 @@ import numpy as np
 from scipy import ndimage
 
 from n2i.errors import InputError, check_format
+from n2i.evaluation.stored import Array, printable, read_arrays, reading
 from n2i.files import atomic
 from n2i.physics.geometry import Geometry
-from n2i.report import paper
-from n2i.report.gallery import Gallery, gallery
-from n2i.report.pictures import Array, difference, window
-from n2i.report.stored import printable, read_arrays, reading
-from n2i.report.tables import BLANK, Cell, Table
 
 if TYPE_CHECKING:
     from n2i.scans.raw import Reference
@@ -28,10 +23,15 @@ FORMAT = 1
 FILE = "generalisation/images.npz"
 
 
-class Generalisation(NamedTuple):
+class Images(NamedTuple):
+    """One slice by FBP and by each model. `inside` masks the scanned circle."""
+
     description: str
-    gallery: Gallery
-    table: Table
+    fbp: Array
+    models: list[tuple[str, Array]]
+    inside: Array
+    reference: Array | None  # the data set's own reconstruction
+    reference_row: int | None  # if it is of another slice
 
 
 def measure(models: Mapping[str, Callable[[Array, Geometry], Array]], scan: Scan, runs: Path) -> None:
@@ -67,28 +67,27 @@ def measure(models: Mapping[str, Callable[[Array, Geometry], Array]], scan: Scan
         np.savez_compressed(file, allow_pickle=False, **arrays)
 
 
-def read(runs: Path) -> Generalisation | None:
+def read(runs: Path) -> Images | None:
     path = runs / FILE
     if not path.is_file():
         return None
     with reading(path, "Delete it and run the study again."):
         arrays = read_arrays(path)
         check_format(path, arrays["format"].item(), FORMAT)
-        fbp, inside = arrays["fbp"], arrays["inside"]
+        fbp, inside, reference = arrays["fbp"], arrays["inside"].astype(bool), arrays.get("reference")
         models = list(zip(map(printable, arrays["names"]), arrays["images"], strict=True))
-        shown = [("FBP", "", fbp), *((paper.label(name), "", image) for name, image in models)]
-        if "reference" in arrays:
-            ours, theirs = arrays["rows"]
-            shown.insert(
-                1, ("The data set's own", f"slice {theirs}" * int(ours != theirs), arrays["reference"])
-            )
-        low, high = window([fbp[inside]])
-        grey = (0.0, high) if high > 0 else (low, high)
-        masked = [(label, caption, np.where(inside, image, 0)) for label, caption, image in shown]
-        table = _pairwise(
-            [(name, image[inside]) for name, image in [*models, ("fbp", fbp)]], grey[1] - grey[0]
-        )
-        return Generalisation(str(arrays["description"]), gallery("", masked, grey), table)
+        others = [fbp, *arrays["images"], *([] if reference is None else [reference])]
+        if inside.ndim != 2 or any(image.shape != inside.shape for image in others):
+            raise ValueError("its images are not of one size")
+        ours, theirs = (0, 0) if reference is None else arrays["rows"]
+        other_row = int(theirs) if ours != theirs else None
+        return Images(str(arrays["description"]), fbp, models, inside, reference, other_row)
+
+
+def agreement(first: Array, second: Array, data_range: float) -> float:
+    """The PSNR of one reconstruction against another, in dB."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return float(10 * np.log10(data_range**2 / np.mean(np.subtract(first, second, dtype=float) ** 2)))
 
 
 def _on_grid(reference: Reference, geometry: Geometry) -> Array:
@@ -100,34 +99,3 @@ def _on_grid(reference: Reference, geometry: Geometry) -> Array:
     return ndimage.map_coordinates(
         reference.image.astype(np.float32), grid, order=order, mode="grid-constant"
     )
-
-
-def _pairwise(images: list[tuple[str, Array]], data_range: float) -> Table:
-    cells, records = {}, []
-    for (i, (first, a)), (j, (second, b)) in itertools.combinations(enumerate(images), 2):
-        with np.errstate(divide="ignore"):
-            psnr = float(10 * np.log10(data_range**2 / np.mean(difference(a, b) ** 2)))
-        published = paper.PAIRWISE_PSNR.get(frozenset({first, second}))
-        text = f"{psnr:.2f}" if math.isfinite(psnr) else "equal" if psnr > 0 else "not finite"
-        cells[i, j] = Cell(text, f"({published:.2f})" if published else "")
-        records.append(
-            {
-                "first": first,
-                "second": second,
-                "psnr": psnr,
-                "paper_psnr": published,
-                "data_range": data_range,
-            }
-        )
-    labels = [paper.label(name) for name, _ in images]
-    rows = [
-        [Cell(label), *(cells.get((i, j), Cell(BLANK)) for j in range(1, len(labels)))]
-        for i, label in enumerate(labels[:-1])
-    ]
-    notes = [
-        f"PSNR between two reconstructions inside the scanned circle, with a data range of {data_range:.3g}: "
-        "from zero to the FBP's 99.9th percentile. It measures agreement, not accuracy."
-    ]
-    if any(record["paper_psnr"] for record in records):
-        notes.append("In brackets: the paper's figures, on a measured walnut, with an unstated data range.")
-    return Table("generalisation", ["PSNR (dB)", *labels[1:]], rows, records, notes)

@@ -7,9 +7,10 @@ from PIL import Image
 from scipy import ndimage
 
 from n2i.errors import InputError
+from n2i.evaluation import features
+from n2i.evaluation.planting import plant
 from n2i.physics.geometry import ParallelBeam
-from n2i.report import features
-from n2i.report.planting import plant
+from n2i.report import feature_charts
 from n2i.report.study_page import write_report
 from tests.report.made_up import Page
 
@@ -69,7 +70,7 @@ def test_holes_are_in_material_specks_in_air_and_all_apart():
 
 
 def test_the_response_is_drawn_and_reported(measured):
-    features.plot(measured, measured / "plot.png")
+    feature_charts.plot(measured, measured / "plot.png")
     pixels = np.array(Image.open(measured / "plot.png").convert("RGB"))
     assert (pixels == (0x00, 0x9E, 0x73)).all(axis=-1).sum() > 500  # the third method's curves
     assert "Chart: Specks of 50% contrast" in Page(write_report(measured)).alts

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from n2i.errors import InputError
+from n2i.evaluation import generalisation
+from n2i.evaluation.stored import read_arrays, read_rows
 from n2i.physics.geometry import ParallelBeam
-from n2i.report import generalisation
-from n2i.report.stored import read_arrays, read_rows
 from n2i.report.study_page import write_report
 from n2i.scans.raw import Reference
 from n2i.scans.scan import Scan

@@ -7,18 +7,20 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from filelock import FileLock
 
-from n2i.cli.main import dispatch
-from n2i.cli.study import Job
 from n2i.errors import InputError
+from n2i.jobs.study_plan import Job
+
+Runner: TypeAlias = Callable[[str, list[str]], None]
+"""Runs one of n2i's commands, given its name and its arguments. Other processes get it by pickle."""
 
 
 def is_done(runs: Path, job: Job) -> bool:
@@ -26,7 +28,13 @@ def is_done(runs: Path, job: Job) -> bool:
 
 
 def run_jobs(
-    runs: Path, jobs: Sequence[Job], flags: Sequence[str], workers: int, threads: int, gpus: int
+    runner: Runner,
+    runs: Path,
+    jobs: Sequence[Job],
+    flags: Sequence[str],
+    workers: int,
+    threads: int,
+    gpus: int,
 ) -> Iterator[tuple[Job, dict[str, Any]]]:
     """Yield each job and its metrics as it ends. Jobs start in order, once what they use is done."""
     waiting, running = list(jobs), dict[Future[None], tuple[Job, int]]()
@@ -37,7 +45,7 @@ def run_jobs(
             free = set(range(workers)) - {slot for _, slot in running.values()}
             for slot, job in zip(free, [job for job in waiting if job.after not in unfinished], strict=False):
                 device = f"--trainer.devices=[{slot % gpus}]" if gpus else "--trainer.devices=1"
-                running[pool.submit(_run_job, runs, job, [*flags, device])] = job, slot
+                running[pool.submit(_run_job, runner, runs, job, [*flags, device])] = job, slot
                 waiting.remove(job)
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 job, _ = running.pop(future)
@@ -64,7 +72,7 @@ def _end_with_parent() -> None:
             time.sleep(1)
 
 
-def _run_job(runs: Path, job: Job, flags: list[str]) -> None:
+def _run_job(runner: Runner, runs: Path, job: Job, flags: list[str]) -> None:
     folder = runs / job.folder
     folder.mkdir(parents=True, exist_ok=True)
     flags = [f"--config={job.config}", f"--trainer.default_root_dir={folder}", *flags, *job.flags]
@@ -74,18 +82,18 @@ def _run_job(runs: Path, job: Job, flags: list[str]) -> None:
             return
         with redirect_stdout(log), redirect_stderr(log):
             try:
-                _commands(runs, job, flags)
+                _commands(runner, runs, job, flags)
             except InputError as error:
                 print(error, file=sys.stderr)
                 raise InputError(f"{folder}: {error}") from None
 
 
-def _commands(runs: Path, job: Job, flags: list[str]) -> None:
+def _commands(runner: Runner, runs: Path, job: Job, flags: list[str]) -> None:
     if job.trains:
         limit = [f"--trainer.max_steps={job.steps or -1}"]
         if job.seconds:
             limit += [f"--trainer.max_time={time.strftime('00:%H:%M:%S', time.gmtime(job.seconds))}"]
             limit += ["--trainer.val_check_interval=1000000"]  # or it would take from their training time
-        dispatch("fit", [*flags, *limit, "--ckpt_path=last"])
+        runner("fit", [*flags, *limit, "--ckpt_path=last"])
     weights = runs / (job.after or job.folder) / "checkpoints/best.ckpt"
-    dispatch("test", [*flags, *([f"--ckpt_path={weights}"] if weights.exists() else [])])
+    runner("test", [*flags, *([f"--ckpt_path={weights}"] if weights.exists() else [])])

@@ -1,4 +1,4 @@
-"""A folder of runs, as the report reads it."""
+"""The results that a folder of runs holds."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,9 +6,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from n2i.errors import InputError
-from n2i.report import paper
-from n2i.report.pictures import Array
-from n2i.report.stored import number, printable, read_arrays, read_json, read_rows, reading
+from n2i.evaluation import paper
+from n2i.evaluation.stored import Array, number, printable, read_arrays, read_json, read_rows, reading
 
 METRICS_FORMAT = 1
 STUDIES_FORMAT = 1

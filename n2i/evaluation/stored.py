@@ -8,14 +8,15 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from n2i.errors import InputError, check_format
 from n2i.limits import check_array_size
-from n2i.report.pictures import Array
 
+Array: TypeAlias = NDArray[Any]
 DAMAGE = (
     ValueError,
     TypeError,

@@ -1,4 +1,4 @@
-"""What `n2i reproduce` does around its runs: the data, the two studies on images, and the report."""
+"""What the study does around its runs: the data, the two measurements on images, and the report."""
 
 import uuid
 from collections.abc import Callable
@@ -9,12 +9,13 @@ import torch
 import yaml
 
 from n2i.baselines import TV
-from n2i.cli import download
 from n2i.data.module import Sinograms
 from n2i.data.walnuts import DEFAULT_FOLDER
+from n2i.evaluation import features, generalisation
+from n2i.jobs.progress import Progress
+from n2i.jobs.study_workers import Runner
 from n2i.physics.geometry import Geometry
 from n2i.physics.transform import RayTransform
-from n2i.report import features, generalisation
 from n2i.report.study_page import main_table, write_report
 from n2i.scans import Scan, is_scan, read_scan
 from n2i.training.loading import load
@@ -25,18 +26,18 @@ NETWORKS = ("unet_min", "unet_max", "lpd_min", "lpd_max", "best")
 COARSE_COLUMNS = 96  # about as many as the smoke budget leaves of a measured scan
 
 
-def fetch_walnuts(every: int, projections: bool) -> str:
-    download.run(["walnuts", f"--every={every}"])
+def fetch_walnuts(runner: Runner, every: int, projections: bool) -> str:
+    runner("download", ["walnuts", f"--every={every}"])
     if projections:
-        download.run(["walnuts", f"--every={every}", f"--walnuts={SCANNED_WALNUT}", "--projections"])
+        runner("download", ["walnuts", f"--every={every}", f"--walnuts={SCANNED_WALNUT}", "--projections"])
     return str(DEFAULT_FOLDER)
 
 
-def open_scan(path: Path | None, walnuts: str, coarse: bool) -> Scan | None:
+def open_scan(path: Path | None, walnuts: str, coarse: bool, progress: Progress) -> Scan | None:
     """The measured scan, read before the long runs so that a fault in it shows at once."""
     own = Path(walnuts, f"Walnut{SCANNED_WALNUT}")
     if path is None and not (own.exists() and is_scan(own)):
-        print(
+        progress.say(
             "No measured scan is named (--scan, or SCAN=), so the report will have no generalisation study."
         )
         return None
@@ -46,12 +47,12 @@ def open_scan(path: Path | None, walnuts: str, coarse: bool) -> Scan | None:
     )
 
 
-def close(runs: Path, scan: Scan | None) -> Path:
+def close(runs: Path, scan: Scan | None, progress: Progress) -> Path:
     if scan and not any((runs / "generalisation").glob("[!.]*")):
-        print(f"Applying the networks to {scan.path}.", flush=True)
+        progress.say(f"Applying the networks to {scan.path}.")
         generalisation.measure({name: load(runs / name).reconstruct for name in NETWORKS}, scan, runs)
     if not any((runs / "features").glob("[!.]*")):
-        print("Planting holes and specks in the test slices.", flush=True)
+        progress.say("Planting holes and specks in the test slices.")
         _plant_features(runs)
     page = write_report(runs)
     _log_summary(runs)

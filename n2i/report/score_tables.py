@@ -5,15 +5,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from scipy.special import stdtrit
-
-from n2i.report import paper
-from n2i.report.runs import COSTS, Run, Study, describe_data, main_runs
-from n2i.report.stored import printable
+from n2i.evaluation import paper
+from n2i.evaluation.results import Run, Study, describe_data, main_runs
+from n2i.evaluation.scores import best_run, describe_setting, summary
 from n2i.report.tables import BLANK, Cell, Table
 
-CONFIDENCE = 0.95
 DECIMALS = {"psnr": 2, "ssim": 3}
 SCORE_TITLES = ("PSNR (dB)", "SSIM", "ΔPSNR (dB)")
 COST_TITLES = ("Steps", "Parameters", "Training", "Per slice")
@@ -34,11 +30,11 @@ def main_table(runs: Path) -> list[dict[str, Any]]:
 def results(runs: Sequence[Run]) -> Table:
     """Tested runs on the same data. Those that use ground truth are shown, but cannot win."""
     rivals = [run for run in runs if not run.metrics["uses_ground_truth"]]
-    best = {key: _best(rivals, key) if len(runs) > 1 else None for key in DECIMALS}
+    best = {key: best_run(rivals, key) if len(runs) > 1 else None for key in DECIMALS}
     rows, records = [], []
     for run in runs:
         psnr, ssim = paper.SCORES.get(run.name, (None, None))
-        record = {"method": run.name, **_record(run, best["psnr"]), "paper_psnr": psnr, "paper_ssim": ssim}
+        record = {"method": run.name, **summary(run, best["psnr"]), "paper_psnr": psnr, "paper_ssim": ssim}
         published = Cell(f"{psnr:.2f} / {ssim:.2f}" if psnr else BLANK)
         scores = _scores(record, bold=[key for key in best if best[key] is run])
         rows.append([_label(paper.label(run.name), run), *scores, published, *_costs(record)])
@@ -65,7 +61,7 @@ def study_table(study: Study, name: str) -> Table:
     header = ["Variant", *SCORE_TITLES, "Views", *COST_TITLES]
     rows, records = [], []
     for label, run in study.rows:
-        record = _record(run, first) if run.metrics else {"psnr": None, "ssim": None}
+        record = summary(run, first) if run.metrics else {"psnr": None, "ssim": None}
         records.append({"variant": label, "run": run.name, **record})
         if run.metrics:
             views = Cell(str(record["views"]) if mixed and record["views"] else BLANK)
@@ -83,14 +79,6 @@ def study_table(study: Study, name: str) -> Table:
     return Table(name, header, rows, records, notes).without_blank_columns()
 
 
-def half_interval(values: Sequence[float]) -> float | None:
-    """Half the width of the confidence interval of the values' mean."""
-    if len(values) < 2 or not np.isfinite(values).all():
-        return None
-    quantile = stdtrit(len(values) - 1, (1 + CONFIDENCE) / 2)
-    return float(quantile * np.std(values, ddof=1) / math.sqrt(len(values)))
-
-
 def duration(seconds: float) -> str:
     for unit, size, limit in (("ms", 1e-3, 0.9995), ("s", 1, 120), ("min", 60, 7200)):
         if seconds < limit:
@@ -98,36 +86,8 @@ def duration(seconds: float) -> str:
     return f"{seconds / 3600:.1f} h"
 
 
-def _best(runs: Sequence[Run], key: str) -> Run | None:
-    scored = [run for run in runs if not math.isnan(run.metrics[key])]
-    return max(scored, key=lambda run: run.metrics[key], default=None)
-
-
-def _record(run: Run, base: Run | None) -> dict[str, Any]:
-    gaps: list[float] = []
-    if base and base is not run and base.data == run.data and base.slices.keys() == run.slices.keys():
-        gaps = [scores["psnr"] - base.slices[name]["psnr"] for name, scores in run.slices.items()]
-    return {
-        **{key: run.metrics[key] for key in DECIMALS},
-        **{f"{key}_ci95": half_interval([scores[key] for scores in run.slices.values()]) for key in DECIMALS},
-        "psnr_difference": sum(gaps) / len(gaps) if gaps else None,
-        "psnr_difference_ci95": half_interval(gaps),
-        **{key: run.metrics[key] for key in ("slices", "part", *COSTS, "uses_ground_truth", "data")},
-        "setting": _setting(run) or None,
-    }
-
-
-def _setting(run: Run) -> str:
-    return ", ".join(
-        printable(
-            f"{'α' if key == 'alpha' else key} = {f'{value:.3g}' if isinstance(value, float) else value}"
-        )
-        for key, value in run.metrics["setting"].items()
-    )
-
-
 def _label(label: str, run: Run) -> Cell:
-    setting = _setting(run)
+    setting = describe_setting(run)
     return Cell(label + " †" * bool(run.metrics["uses_ground_truth"]), f"({setting})" if setting else "")
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from n2i.report.pictures import Array
+from n2i.evaluation.stored import Array
 
 KINDS = ("hole", "speck")
 CONTRASTS = (0.25, 0.5, 1.0)  # a hole removes this share of the material; a speck adds it to air

@@ -1,0 +1,1 @@
+"""Measurements: scores, held-out views, planted features, generalisation."""

@@ -1,0 +1,1 @@
+"""Whole pieces of work as typed functions: reconstruct a scan, run the study."""
