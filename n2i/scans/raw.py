@@ -13,6 +13,8 @@ from numpy.typing import NDArray
 from n2i.scans.frames import Array, Frames
 
 Origin: TypeAlias = Literal["read", "guessed", "given"]
+MILLIMETRES = {"m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3, "nm": 1e-6, "inch": 25.4}
+LENGTHS = ("source_distance", "detector_distance", "detector_spacing", "row_spacing", "propagation")
 
 
 class Step(NamedTuple):
@@ -64,15 +66,25 @@ class Setup:
     air: float | None = None  # the count of an unattenuated ray
     frame_shape: tuple[int, int] | None = None
     name: str | None = None  # that the projections' file names start with
+    warnings: tuple[str, ...] = ()
 
     def updated(self, other: Setup | None) -> Setup:
         """This setup, with all that the other one states."""
         if other is None:
             return self
         stated = {name: value for name, value in vars(other).items() if value is not None}
-        if other.detector_spacing is not None:  # the other's lengths may be in another unit
+        stated["warnings"] = self.warnings + other.warnings
+        if other.detector_spacing is not None:
             stated |= {"unit": other.unit, "row_spacing": other.row_spacing}
-        return dataclasses.replace(self, **stated)
+        if other.detector_spacing is not None and other.unit is None:  # then its lengths may be in any unit
+            stated["propagation"] = other.propagation
+        return dataclasses.replace(self, **(self._lengths_in(other.unit) | stated))
+
+    def _lengths_in(self, unit: str | None) -> dict[str, Any]:
+        if self.unit not in MILLIMETRES or unit not in MILLIMETRES:
+            return {}
+        scale = MILLIMETRES[self.unit] / MILLIMETRES[unit]
+        return {name: length * scale for name in LENGTHS if (length := getattr(self, name)) is not None}
 
 
 @dataclass(kw_only=True)

@@ -31,7 +31,7 @@ class Upright(Frames):
     direct_reads = 8  # enough for the rows near the source plane
 
     def __init__(self, stored: Frames, where: NDArray[Any]) -> None:
-        self.stored, self.where, self.dtype = stored, where, stored.dtype
+        self.stored, self.where, self.dtype = stored, where, np.dtype(np.float32)
         self.shape = (stored.shape[0], *where.shape[1:])
         self.chunks = (1, *self.shape[1:])  # a row of ours runs through every row of the file
 
@@ -131,7 +131,8 @@ def _upright_detector(
     where = np.stack([np.clip(columns - 1 - column, 0, columns - 1), np.clip(row, 0, rows - 1)])
     setup = Setup(
         source=path.name,
-        beam="fan",
+        beam="cone",
+        roll=0.0,
         angles=Angles(path.name, np.degrees(angles), unit="degrees"),
         source_distance=float(-source[1]),
         detector_distance=float(middle[1]),

@@ -1,5 +1,6 @@
 """The geometry file that a user writes for a scan that carries none."""
 
+import math
 import re
 from collections.abc import Mapping
 from numbers import Real
@@ -11,13 +12,15 @@ import yaml
 
 from n2i import limits
 from n2i.errors import InputError, did_you_mean
+from n2i.scans.formats import orbits
 from n2i.scans.formats.angle_list import read_angles
-from n2i.scans.formats.text import angle_unit, to_number
+from n2i.scans.formats.text import angle_unit, length_unit, to_number
 from n2i.scans.raw import Angles, Setup
 
-NUMBERS = ("source_distance", "detector_distance", "detector_spacing", "center", "source_row")
-KEYS = ("beam", "angles", "angle_unit", *NUMBERS)
-BEAMS = {"fan": "fan", "cone": "fan", "parallel": "parallel"}
+LENGTHS = ("source_distance", "detector_distance", "detector_spacing", "row_spacing")
+NUMBERS = (*LENGTHS, "center", "source_row", "roll")
+KEYS = ("beam", "angles", "angle_unit", "unit", *NUMBERS)
+BEAMS = ["cone", "fan", "parallel"]
 EXAMPLE = "Write 'angles: {first: 0, last: 360}', a list, or a text file's name."
 
 
@@ -32,9 +35,10 @@ class _Loader(yaml.BaseLoader):
 
 
 def recognises(text: str) -> bool:
-    return all(
-        re.search(rf"(^|[{{,])[ \t]*[\"']?{key}[\"']?\s*:", text, re.I | re.M) for key in ("beam", "angles")
-    )
+    def has(key: str, value: str = "") -> bool:
+        return bool(re.search(rf"(^|[{{,])[ \t]*[\"']?{key}[\"']?\s*:{value}", text, re.I | re.M))
+
+    return has("beam") and (has("angles") or has("beam", rf"[ \t\"']*({'|'.join(BEAMS)})"))
 
 
 def read(path: Path, text: str) -> Setup:
@@ -58,15 +62,35 @@ def read(path: Path, text: str) -> Setup:
 
 
 def from_mapping(values: Mapping[str, Any], path: Path = Path("geometry")) -> Setup:
+    _refuse_other_orbits(path, values)
     values = _known(path, values, KEYS)
     numbers: dict[str, Any] = {key: _number(path, key, values[key]) for key in NUMBERS if key in values}
-    beam = BEAMS[_choice(path, "beam", values["beam"], list(BEAMS))] if "beam" in values else None
+    beam = _choice(path, "beam", values["beam"], BEAMS) if "beam" in values else None
+    if not 1e-12 < numbers.get("row_spacing", 1) < 1e12:
+        raise InputError(f"{path}: row_spacing is {numbers['row_spacing']:g}. Give a length above zero.")
+    if "roll" in numbers:
+        numbers["roll"] = math.radians(numbers["roll"])
     unit = None
     if "angle_unit" in values:
         word = _shown(values["angle_unit"])
         unit = angle_unit(word) or _choice(path, "angle_unit", word, ["degrees", "radians"])
     angles = _angles(path, values["angles"], unit) if "angles" in values else None
-    return Setup(source=path.name, origin="given", beam=beam, angles=angles, **numbers)
+    length = _unit(path, _shown(values["unit"])) if "unit" in values else None
+    return Setup(source=path.name, origin="given", beam=beam, angles=angles, unit=length, **numbers)
+
+
+def _refuse_other_orbits(path: Path, values: Mapping[str, Any]) -> None:
+    for key, value in values.items():
+        word = str(key).strip().lower()
+        if word in ("beam", "trajectory", "orbit"):
+            orbits.check_name(path, word, _shown(value))
+        orbits.check_name(path, "a key", word)
+
+
+def _unit(path: Path, word: str) -> str:
+    if not (unit := length_unit(word)):
+        raise InputError(f"{path}: unit is '{word[:40]}'. Give m, cm, mm, um, nm or inch, or leave it out.")
+    return unit
 
 
 def _with_decimal_points(match: re.Match[str]) -> str:

@@ -119,7 +119,7 @@ def _setup(path: Path, parameters: dict[str, Any]) -> Setup:
         spacing = numbers("pixelSize") * (numbers("binningPost") if "binningPost" in parameters else 1)
     return Setup(
         source=path.name,
-        beam="fan",
+        beam="cone",
         angles=Angles("parameters.angles", numbers("angles")),
         source_distance=numbers("distanceSourceOrigin"),
         detector_distance=numbers("distanceSourceDetector") - numbers("distanceSourceOrigin"),

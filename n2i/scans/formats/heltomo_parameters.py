@@ -20,7 +20,7 @@ def read(path: Path, text: str) -> Setup:
     source = file.number("DistanceSourceOrigin") * scale
     return Setup(
         source=path.name,
-        beam="parallel" if file.text("GeometryType").lower().startswith("parallel") else "fan",
+        beam="parallel" if file.text("GeometryType").lower().startswith("parallel") else "cone",
         angles=_angles(file),
         source_distance=source,
         detector_distance=file.number("DistanceSourceDetector") * scale - source,

@@ -19,7 +19,7 @@ def read(path: Path, text: str) -> Setup:
     rows, columns = (file.count(f"DetectorPixels{axis}", limits.MAX_DETECTORS) for axis in "YX")
     return Setup(
         source=path.name,
-        beam="fan",
+        beam="cone",
         angles=_angles(path, file),
         source_distance=file.number("SrcToObject"),
         detector_distance=file.number("SrcToDetector") - file.number("SrcToObject"),

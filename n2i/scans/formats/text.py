@@ -7,6 +7,7 @@ import unicodedata
 from pathlib import Path
 
 from n2i.errors import InputError
+from n2i.scans.raw import MILLIMETRES
 
 MAX_TEXT_BYTES = 2**24  # ten times a list of the most angles that we accept
 MARKS = (  # UTF-32's little-endian mark starts with UTF-16's
@@ -17,12 +18,13 @@ MARKS = (  # UTF-32's little-endian mark starts with UTF-16's
 )
 NUMBER = re.compile(r"[+-]?([0-9]+([.,][0-9]*)?|[.,][0-9]+)([eE][+-]?[0-9]+)?")
 GROUPED = re.compile(r"[+-]?[0-9]{1,3}(?:([., '])[0-9]{3})(?:\1[0-9]{3})*(?!\1)[.,][0-9]+")  # 1,127.464
-MILLIMETRES = {
-    r"m|met(er|re)s?": 1e3,
-    r"cm|centimet(er|re)s?": 10.0,
-    r"mm|millimet(er|re)s?": 1.0,
-    r"[uμ]m|microns?|micromet(er|re)s?": 1e-3,
-    r"nm|nanomet(er|re)s?": 1e-6,
+UNIT_NAMES = {
+    "m": r"m|met(er|re)s?",
+    "cm": r"cm|centimet(er|re)s?",
+    "mm": r"mm|millimet(er|re)s?",
+    "um": r"[uμ]m|microns?|micromet(er|re)s?",
+    "nm": r"nm|nanomet(er|re)s?",
+    "inch": r"in|inch(es)?",
 }
 LOOK_ALIKES = str.maketrans({"−": "-", "–": "-", "“": '"', "”": '"', "‘": "'", "’": "'", "\u00a0": " "})
 INVISIBLE = str.maketrans("", "", "\ufeff\u200b\x1a\x00")
@@ -67,10 +69,15 @@ def angle_unit(word: str) -> str | None:
     return "degrees" if re.search(r"(?<![a-z])deg(rees?|s)?(?![a-z])|°", word.lower()) else None
 
 
+def length_unit(word: str) -> str | None:
+    """Our name for the unit of length that a word names."""
+    word = unicodedata.normalize("NFKC", word).strip().lower()
+    return next((unit for unit, names in UNIT_NAMES.items() if re.fullmatch(names, word)), None)
+
+
 def millimetres(unit: str) -> float | None:
     """How many there are in a unit of length."""
-    unit = unicodedata.normalize("NFKC", unit).strip().lower()
-    return next((scale for names, scale in MILLIMETRES.items() if re.fullmatch(names, unit)), None)
+    return MILLIMETRES.get(length_unit(unit) or "")
 
 
 class Parameters:

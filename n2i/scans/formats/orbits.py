@@ -1,0 +1,125 @@
+"""The one orbit that n2i reconstructs, a circle: finding it in a scanner's vectors, and refusing others."""
+
+import math
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from n2i.errors import InputError
+from n2i.scans.raw import Setup
+
+HELICAL = re.compile("heli[cx]|spiral|vortex", re.IGNORECASE)  # VorteX is North Star's name for it
+LAMINOGRAPHY = re.compile("lamino|planar.?ct", re.IGNORECASE)
+MAX_LEAN = 5.0  # degrees. No stage is this far out by accident, and laminography starts near 15°
+HELIX_PIXELS = 10  # a steady travel past this is meant; a shorter one is drift
+UNKNOWN_PIXEL = 0.01  # mm, to judge a travel by where the file states no pixel size
+
+
+def helical(what: object, evidence: str) -> InputError:
+    return InputError(
+        f"{what}: this is a helical scan ({evidence}), and n2i reconstructs only circular orbits. Use the "
+        "scanner's software, or ASTRA's cone_vec geometry."
+    )
+
+
+def laminography(what: object, evidence: str) -> InputError:
+    return InputError(
+        f"{what}: this is laminography ({evidence}), and n2i needs an axis at right angles to the beam. Use "
+        "the scanner's software, or ASTRA's vector geometries."
+    )
+
+
+def check_name(what: object, field: str, name: str) -> None:
+    """Refuse a scan whose kind is named as one that we cannot reconstruct."""
+    for words, refusal in ((HELICAL, helical), (LAMINOGRAPHY, laminography)):
+        if words.search(name):
+            raise refusal(what, f"{field} is '{name[:40]}'")
+
+
+def check_travel(
+    what: object, field: str, places: NDArray[Any], pixel: float | None, rises: bool
+) -> list[str]:
+    """Warnings of a stage that moves between views, in mm. If it `rises` steadily, the scan is a helix."""
+    if len(places) < 3 or not np.all(np.abs(places) < 1e12):
+        return []
+    travel, pixel = float(np.ptp(places)), pixel or UNKNOWN_PIXEL
+    steady = travel > HELIX_PIXELS * pixel and abs(np.corrcoef(places, np.arange(len(places)))[0, 1]) > 0.99
+    if rises and steady:
+        raise helical(what, f"{field} moves steadily by {travel:.3g} mm")
+    if travel <= pixel:
+        return []
+    return [f"{field} moves by {travel:.3g} mm between views. This is not corrected, and blurs the result."]
+
+
+def unused(source: str, fields: dict[str, Any], instead: str) -> tuple[str, ...]:
+    """A warning that names those of a file's fields that are set, but cannot be applied."""
+    named = ", ".join(f"{key}={value:g}" for key, value in fields.items() if value)
+    return (f"{source} states {named}, which n2i does not apply. {instead}",) if named else ()
+
+
+class Panel(NamedTuple):
+    """A flat detector: its middle, the steps to the next column and to the next row, and their numbers."""
+
+    middle: ArrayLike
+    across: ArrayLike
+    along: ArrayLike
+    shape: tuple[int, int]
+
+
+def circular(what: str, source: ArrayLike, panel: Panel, axis: ArrayLike, parallel: bool = False) -> Setup:
+    """The beam of vectors that start on the axis. `source` is a point or, if `parallel`, the rays' direction."""
+    with np.errstate(all="ignore"):
+        vectors = np.array([source, panel.middle, panel.across, panel.along, axis], dtype=np.float64)
+        lengths = np.linalg.norm(vectors[[0, 2, 3, 4]], axis=1)
+        if not (np.all(np.abs(vectors) < 1e12) and np.all(lengths > 1e-12)):
+            raise InputError(f"{what}: a distance, pixel size or direction is zero or not finite. Mend it.")
+        source, middle, across, along, axis = vectors
+        axis, normal = _unit(axis), _unit(np.cross(across, along))
+        beam = _unit(source) if parallel else normal
+        lean = math.degrees(math.asin(min(1, abs(beam @ axis))))
+        if lean > MAX_LEAN:
+            raise laminography(what, f"the axis leans by {lean:.3g}° along the beam")
+        level = source - (source @ axis) * axis
+        ray = _unit(level if parallel else -level)  # through the axis, at right angles to it
+        if not abs(ray @ normal) > 0.5 or not abs(_unit(along) @ axis) > math.sqrt(0.5):
+            raise InputError(
+                f"{what}: the detector does not face the source, or the axis runs along its rows. Check the "
+                "directions, or turn the frames and give --geometry FILE."
+            )
+    start = (middle @ axis) * axis if parallel else source
+    column, row, reach = np.linalg.solve(np.stack([across, along, -ray], axis=1), start - middle)
+    sideways, upwards = (axis @ _unit(step) for step in (across, along))
+    to_axis = float(np.linalg.norm(level))
+    return Setup(
+        source=what,
+        beam="parallel" if parallel else "cone",
+        source_distance=None if parallel else to_axis,
+        detector_distance=None if parallel else max(0.0, round(float(reach) - to_axis, 9)),
+        detector_spacing=float(lengths[1]),
+        row_spacing=float(lengths[2]),
+        center=round(float(column) + (panel.shape[1] - 1) / 2, 6),
+        source_row=round(float(row) + (panel.shape[0] - 1) / 2, 6),
+        roll=math.atan(sideways / upwards),
+        frame_shape=panel.shape,
+        warnings=_slant(what, ray @ normal, lean, panel.shape, math.inf if parallel else reach / lengths[1]),
+    )
+
+
+def _unit(vector: NDArray[Any]) -> NDArray[Any]:
+    return np.asarray(vector / np.linalg.norm(vector))
+
+
+def _slant(what: str, cosine: float, lean: float, shape: tuple[int, int], reach: float) -> tuple[str, ...]:
+    """Our detector faces the axis squarely. `reach` is its distance from the source, in pixels."""
+    slant, half = math.acos(min(1, abs(cosine))), max(shape) / 2
+    error = half * (1 / math.cos(slant) - 1 + half * math.tan(slant) / max(abs(reach), 1))
+    if reach == math.inf:  # then no row sees a level slice either
+        error += half * math.tan(math.radians(lean))
+    if error < 1:
+        return ()
+    return (
+        f"By {what}, the detector or the axis is slanted by {max(math.degrees(slant), lean):.2g}°. n2i takes "
+        f"them to be square to the beam, which misplaces the outermost rays by {error:.1f} pixels.",
+    )
