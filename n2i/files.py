@@ -11,14 +11,18 @@ FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")  # what a spreadsheet would ev
 
 
 @contextmanager
-def atomic(path: Path) -> Iterator[Path]:
-    """Yield a hidden path to write to. It becomes `path` only if the block ends without an error."""
+def atomic(path: Path, durable: bool = True) -> Iterator[Path]:
+    """Yield a hidden path to write to. It becomes `path` only if the block ends without an error.
+
+    If `durable` it waits for the disk, and is then whole after a power cut as well as after a kill.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
         yield partial
-        with partial.open("r+b") as file:
-            os.fsync(file.fileno())
+        if durable:
+            with partial.open("r+b") as file:
+                os.fsync(file.fileno())
         partial.replace(path)
     except OSError as error:
         if error.errno and error.filename in (None, str(partial)):

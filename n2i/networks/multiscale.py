@@ -31,6 +31,7 @@ class MultiscalePrimalDual(nn.Module):
         super().__init__()
         check_sizes(channels=(channels, 256), depth=(depth, 6), iterations=(iterations, 20))
         self.primal = nn.ModuleList(_Primal(channels, depth) for _ in range(iterations))
+        self.channels, self.depth, self.iterations = channels, depth, iterations
         self.multiple = 2**depth
 
     def forward(self, y: Tensor, A: RayTransform) -> Tensor:

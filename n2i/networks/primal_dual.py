@@ -1,6 +1,5 @@
 """Learned Primal-Dual (Adler and Öktem, 2018), as Sällinen et al. (arXiv 2606.26991) adapt it."""
 
-from functools import lru_cache
 from typing import Literal
 
 import torch
@@ -9,7 +8,6 @@ from torch.utils.checkpoint import checkpoint
 
 from n2i.networks.planes import check_sizes, conv, stack, unstack, zeroed
 from n2i.networks.thin import PReLU, ThinConv
-from n2i.physics.geometry import Geometry
 from n2i.physics.transform import RayTransform
 
 
@@ -38,7 +36,8 @@ class LearnedPrimalDual(nn.Module):
         check_sizes(channels=(channels, 256), layers=(layers, 16), iterations=(iterations, 50))
         self.dual = nn.ModuleList(Update(3, channels, layers, recompute) for _ in range(iterations))
         self.primal = nn.ModuleList(Update(2, channels, layers, recompute) for _ in range(iterations))
-        self.final_relu, self.backprojection = final_relu, backprojection
+        self.channels, self.layers, self.iterations = channels, layers, iterations
+        self.final_relu, self.backprojection, self.recompute = final_relu, backprojection, recompute
 
     def forward(self, y: Tensor, A: RayTransform) -> Tensor:
         """y [..., view, detector] to an image [..., row, column]."""
@@ -52,7 +51,7 @@ class LearnedPrimalDual(nn.Module):
         return dual(h, projected, y)
 
     def _primal_step(self, primal: nn.Module, f: Tensor, h: Tensor, A: RayTransform) -> Tensor:
-        return primal(f, A.fbp(h) if self.backprojection == "fbp" else A.T(h) / _squared_norm(A.geometry))
+        return primal(f, A.fbp(h) if self.backprojection == "fbp" else A.T(h) / A.norm() ** 2)
 
 
 class PerSplitPrimalDual(LearnedPrimalDual):
@@ -79,6 +78,7 @@ class PerSplitPrimalDual(LearnedPrimalDual):
             nn.ModuleList(Update(inputs, channels, layers) for _ in range(sets)) for _ in range(iterations)
         )
         setattr(self, separate, nn.ModuleList(updates))
+        self.separate, self.sets = separate, sets
 
     def _dual_step(self, dual: nn.Module, h: Tensor, projected: Tensor, y: Tensor) -> Tensor:
         if not isinstance(dual, nn.ModuleList):
@@ -112,12 +112,3 @@ class Update(nn.Module):
         if self.recompute and torch.is_grad_enabled():
             return unstack(checkpoint(self.layers, x, use_reentrant=False), planes[0])
         return unstack(self.layers(x), planes[0])
-
-
-@lru_cache(maxsize=64)
-def _squared_norm(geometry: Geometry) -> float:
-    """‖A‖², by the power method. A flat image is close to the first singular vector, so few steps do."""
-    A, x = RayTransform(geometry), torch.ones(geometry.image_shape)
-    for _ in range(4):
-        x = A.T(A(x / x.norm()))
-    return float(x.norm())

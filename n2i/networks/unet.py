@@ -29,7 +29,7 @@ class UNet(nn.Module):
         self.merge = nn.ModuleList(_block(a, b) for a, b in pairwise(widths[::-1]))
         self.last = zeroed(conv(channels, 1))
         self.alpha = nn.Parameter(torch.ones(()))
-        self.final_relu = final_relu
+        self.channels, self.depth, self.final_relu = channels, depth, final_relu
 
     def forward(self, y: Tensor, A: RayTransform) -> Tensor:
         """y [..., view, detector] to an image [..., row, column]."""

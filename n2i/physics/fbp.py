@@ -10,10 +10,14 @@ import torch
 from numpy.typing import NDArray
 from scipy.fft import next_fast_len
 from torch import Tensor
+from torch.nn.functional import pad
 
 from n2i.errors import InputError, did_you_mean
-from n2i.physics.coverage import ray_weights
-from n2i.physics.geometry import Geometry
+from n2i.physics.coverage import ray_weights, unpaired_columns
+from n2i.physics.edges import continued
+from n2i.physics.geometry import ConeBeam, Geometry
+from n2i.physics.linear import Linear
+from n2i.physics.roll import pivot_and_aspect, upright, without_roll
 
 Weighting = Literal["exact", "odl"]
 DEPTH_POWERS = {"exact": 2, "odl": 1}  # of the distance weight in the backprojection
@@ -26,20 +30,42 @@ FILTERS: dict[str, Callable[[NDArray[np.float64]], NDArray[np.float64]]] = {
     "hamming": lambda f: 0.54 + 0.46 * np.cos(math.pi * f),
     "hann": lambda f: 0.5 + 0.5 * np.cos(math.pi * f),
 }
-EDGE_COLUMNS = 3  # averaged to find the level from which a truncated view is extended
+CHUNK = 2**17  # values filtered at once on a CPU, which then stay in its cache
 
 
 def filtered(
-    y: Tensor, geometry: Geometry, weighting: Weighting, filter: str, cutoff: float, extend: bool
-) -> Tensor:
-    """The sinogram [..., view, detector] whose backprojection is the FBP."""
-    cosine = torch.tensor(np.cos(geometry.fan_angles), dtype=y.dtype, device=y.device)
-    if weighting == "odl":
-        # ODL applies the adjoint to the filtered views, and a fan's rays lie closer towards its edges.
-        scale = math.pi / geometry.views / geometry.axis_spacing
-        return ramp_filter(y, filter, cutoff, extend) * (scale / cosine)
-    weights = torch.tensor(ray_weights(geometry) / geometry.axis_spacing, dtype=y.dtype, device=y.device)
-    return ramp_filter(y * cosine * weights, filter, cutoff, extend)
+    y: Tensor, geometry: Geometry, weighting: Weighting, filter: str, cutoff: float, extend: bool, tall: bool
+) -> tuple[Tensor, Geometry]:
+    """The data whose backprojection is the FBP, and their geometry, whose detector may be larger.
+
+    For a cone this is the method of Feldkamp, Davis and Kress (J. Opt. Soc. Am. A 1, 612, 1984).
+    """
+    if isinstance(geometry, ConeBeam) and geometry.roll:
+        y, geometry = upright(y, geometry.roll, *pivot_and_aspect(geometry)), without_roll(geometry)
+    # The ramp spreads a view past the detector's short side, where the other half of the turn needs it.
+    unpaired = unpaired_columns(geometry) if weighting == "exact" else 0
+    left, right = math.ceil(max(unpaired, 0)), math.ceil(max(-unpaired, 0))
+    rays, cosines = (
+        torch.tensor(weights, dtype=y.dtype, device=y.device) for weights in _weights(geometry, weighting)
+    )
+
+    def apply(lines: Tensor, cosines: Tensor) -> Tensor:
+        if weighting == "odl":  # the adjoint's weights: a fan's rays lie closer towards its edges
+            return ramp_filter(lines, filter, cutoff, extend) * (rays / cosines)
+        lines = lines * cosines * rays
+        return ramp_filter(pad(lines, (left, right)) if unpaired else lines, filter, cutoff, extend)
+
+    if unpaired:
+        geometry = geometry.replace(
+            detectors=geometry.detectors + left + right, center=geometry.axis_column + left
+        )
+    if not isinstance(geometry, ConeBeam):
+        stack = y.reshape(-1, *y.shape[-2:])
+        stack = _by_rows(apply, stack, cosines.expand(len(stack), 1, -1), range(len(stack)))
+        return stack.reshape(*y.shape[:-2], *geometry.sinogram_shape), geometry
+    shadow = geometry.shadow(geometry.slices) if tall else range(0)
+    rows = range(min(0, shadow.start), max(geometry.rows, shadow.stop))
+    return _by_rows(apply, y, cosines, rows), geometry.cropped(rows)
 
 
 def ramp_filter(y: Tensor, filter: str = "ram-lak", cutoff: float = 1.0, extend: bool = False) -> Tensor:
@@ -50,26 +76,41 @@ def ramp_filter(y: Tensor, filter: str = "ram-lak", cutoff: float = 1.0, extend:
     columns = y.shape[-1]
     if extend:
         margin = max(1, columns // 2)
-        return ramp_filter(_extended(y, margin), filter, cutoff)[..., margin:-margin]
+        return ramp_filter(continued(y, margin, margin), filter, cutoff)[..., margin:-margin]
     length = 2 * next_fast_len(columns, real=True)
-    response = torch.tensor(_response(length, filter, cutoff), dtype=y.dtype, device=y.device)
-    return _Filter.apply(y, response) if y.numel() else y
+    response = torch.tensor(_response(length, filter, cutoff).repeat(2), dtype=y.dtype, device=y.device)
+
+    def convolve(lines: Tensor) -> Tensor:
+        spectrum = torch.fft.rfft(lines, length)
+        torch.view_as_real(spectrum).flatten(-2).mul_(response)
+        return torch.fft.irfft(spectrum, length)[:, :columns]
+
+    # A symmetric convolution is its own transpose, which is cheaper than differentiating the FFTs.
+    return Linear(convolve, convolve, axes=1)(y) if y.numel() else y
 
 
-class _Filter(torch.autograd.Function):
-    """A symmetric convolution is its own transpose, which is cheaper than differentiating the FFTs."""
+def _weights(geometry: Geometry, weighting: Weighting) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Each ray's share of the angles, and the cosines [row, 1, detector] of the rays to the central one."""
+    shares = np.array(math.pi / geometry.views) if weighting == "odl" else ray_weights(geometry)
+    cosines = geometry.cosines if isinstance(geometry, ConeBeam) else np.cos(geometry.fan_angles)[None]
+    return shares / geometry.axis_spacing, cosines[:, None]
 
-    @staticmethod
-    def forward(ctx: torch.autograd.function.FunctionCtx, y: Tensor, response: Tensor) -> Tensor:
-        ctx.save_for_backward(response)
-        length = 2 * (len(response) - 1)
-        spectrum = torch.fft.rfft(y, length)
-        torch.view_as_real(spectrum).flatten(-2).mul_(response.repeat_interleave(2))
-        return torch.fft.irfft(spectrum, length)[..., : y.shape[-1]].contiguous()
 
-    @staticmethod
-    def backward(ctx: torch.autograd.function.FunctionCtx, gradient: Tensor) -> tuple[Tensor, None]:  # type: ignore[override]
-        return _Filter.apply(gradient.contiguous(), *ctx.saved_tensors), None  # type: ignore[attr-defined]
+def _by_rows(apply: Callable[[Tensor, Tensor], Tensor], y: Tensor, cosines: Tensor, rows: range) -> Tensor:
+    """Apply it to y [..., row, view, column], a few rows at a time. `rows` past its ends repeat them."""
+    count = y.shape[-3]
+    step = max(1, CHUNK * count // max(1, y.numel()))
+    if step >= count or y.requires_grad or y.device.type != "cpu":
+        result = apply(y, cosines)
+        return result if len(rows) == count else result[..., np.clip(rows, 0, count - 1), :, :]
+    columns = apply(y[..., :1, :, :], cosines[:1]).shape[-1]
+    result = y.new_empty(*y.shape[:-3], len(rows), y.shape[-2], columns).movedim(-3, 0)
+    inner = result[-rows.start : count - rows.start]
+    for first in range(0, count, step):
+        part = slice(first, first + step)
+        inner[part] = apply(y[..., part, :, :], cosines[part]).movedim(-3, 0)
+    result[: -rows.start], result[count - rows.start :] = inner[0].clone(), inner[-1].clone()
+    return result.movedim(0, -3)
 
 
 @lru_cache(maxsize=64)
@@ -84,9 +125,3 @@ def _response(length: int, filter: str, cutoff: float) -> NDArray[np.float64]:
     kernel[0] = 1 / 4
     frequency = 2 * np.fft.rfftfreq(length) / cutoff
     return np.fft.rfft(kernel).real * FILTERS[filter](frequency) * (frequency <= 1 + 1e-9)
-
-
-def _extended(y: Tensor, margin: int) -> Tensor:
-    fade = torch.linspace(0, math.pi / 2, margin + 2, dtype=y.dtype, device=y.device)[1:-1].cos() ** 2
-    left, right = y[..., :EDGE_COLUMNS].mean(-1, keepdim=True), y[..., -EDGE_COLUMNS:].mean(-1, keepdim=True)
-    return torch.cat([left * fade.flip(0), y, right * fade], -1)

@@ -174,7 +174,7 @@ def test_the_unit_of_length_only_scales_the_results(unit, backend):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda A: A(np.zeros((8, 8))), "Give a tensor"),
+        (lambda A: A(np.zeros((8, 8)).tolist()), "Give a tensor"),
         (lambda A: A(torch.zeros(8, 9)), r"\(8, 9\).*\(8, 8\)"),
         (lambda A: A.T(torch.zeros(16, 12)), "Transpose it"),
         (lambda A: A.fbp(torch.zeros(16)), "view, detector"),

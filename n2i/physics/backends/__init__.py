@@ -1,4 +1,7 @@
-"""The code that traces rays. A back end is a module with the four functions of `Backend`."""
+"""The code that traces rays. A back end is a module with the four functions of `Backend`.
+
+Its submodule `cone` has the same four for a cone beam with no roll.
+"""
 
 from importlib import import_module
 from importlib.util import find_spec
@@ -12,7 +15,6 @@ from n2i.physics.geometry import Geometry
 
 BackendName = Literal["auto", "numba", "astra", "torch"]
 MODULES = {"numba": "numba", "astra": "astra", "torch": "plain_torch"}
-NEAREST_DEPTH = 0.05  # in source distances; pixels nearer to the source than this get nothing from a view
 
 
 class Backend(Protocol):
@@ -31,16 +33,18 @@ class Backend(Protocol):
         """The transpose of `backproject`."""
 
 
-def select(name: BackendName, device: torch.device) -> Backend:
+def select(name: BackendName, device: torch.device, cone: bool = False) -> Backend:
     """The back end of that name. "auto" is the fastest one that keeps tensors on their device."""
     if name == "auto":
-        name = next(choice for choice in ("numba", "astra", "torch") if _supports(choice, device))
-    elif not _supports(name, device):
-        raise InputError(f"The back end '{name}' cannot run on {device} here. Use the back end 'auto'.")
-    return cast(Backend, import_module(f"{__name__}.{MODULES[name]}"))
+        name = next(choice for choice in ("numba", "astra", "torch") if _supports(choice, device, cone))
+    elif not _supports(name, device, cone):
+        work = "project a cone beam" if cone else "run"
+        raise InputError(f"The back end '{name}' cannot {work} on {device} here. Use the back end 'auto'.")
+    return cast(Backend, import_module(f"{__name__}.{MODULES[name]}{'.cone' if cone else ''}"))
 
 
-def _supports(name: str, device: torch.device) -> bool:
+def _supports(name: str, device: torch.device, cone: bool) -> bool:
     if name == "astra":
-        return find_spec("astra") is not None and import_module(f"{__name__}.astra").supports(device)
+        installed = not cone and find_spec("astra") is not None
+        return installed and import_module(f"{__name__}.astra").supports(device)
     return name == "torch" or device.type == "cpu"

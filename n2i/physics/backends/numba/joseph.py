@@ -27,7 +27,7 @@ WRITTEN_BAND = 128  # the same in the transpose, whose lines must also be writte
 
 
 @njit(inline="always", error_model="numpy")
-def _trace(
+def trace(
     cos: float, sin: float, offset: float, divergence: float, size: int, begin: int, end: int
 ) -> tuple[bool, int, int, int, int, float]:
     """A ray's part in the image between steps `begin` and `end`.
@@ -60,7 +60,7 @@ def project(
         for begin in range(0, size, BAND):
             for column in range(detectors):
                 for view in range(group * VIEWS_TOGETHER, min(views, (group + 1) * VIEWS_TOGETHER)):
-                    steep, first, stop, position, change, length = _trace(
+                    steep, first, stop, position, change, length = trace(
                         cos[view],
                         sin[view],
                         offsets[column],
@@ -106,7 +106,7 @@ def transpose(
             for group in range(0, views, VIEWS_TOGETHER):
                 for column in range(detectors):
                     for view in range(group, min(views, group + VIEWS_TOGETHER)):
-                        steep, first, stop, position, change, length = _trace(
+                        steep, first, stop, position, change, length = trace(
                             cos[view], sin[view], offsets[column], divergence, size, begin, end
                         )
                         if steep != (turn == 0):

@@ -17,7 +17,7 @@ intrinsic: Any = extending.intrinsic  # callers leave out the first argument, wh
 
 
 class Lanes(types.Type):
-    def __init__(self, dtype: types.Float, width: int) -> None:
+    def __init__(self, dtype: types.Number, width: int) -> None:
         self.dtype, self.width = dtype, width
         super().__init__(f"Lanes({dtype} x {width})")
 
@@ -30,9 +30,11 @@ class _LanesModel(models.PrimitiveModel):
         )
 
 
-def _address(context: Any, builder: Any, array_type: Any, array: Any, index: Any, lanes: Lanes) -> Any:
+def _address(
+    context: Any, builder: Any, array_type: Any, array: Any, index: Any, lanes: Lanes, step: int = 0
+) -> Any:
     data = context.make_array(array_type)(context, builder, array).data
-    first = builder.gep(data, [builder.mul(index, index.type(lanes.width))], inbounds=True)
+    first = builder.gep(data, [builder.mul(index, index.type(step or lanes.width))], inbounds=True)
     return builder.bitcast(first, context.get_value_type(lanes).as_pointer())
 
 
@@ -43,6 +45,17 @@ def load(_: Any, array: Any, index: Any, width: Any) -> Any:
 
     def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
         return builder.load(_address(context, builder, array, args[0], args[1], lanes), align=4)
+
+    return lanes(array, types.int64, width), emit
+
+
+@intrinsic
+def load_from(_: Any, array: Any, index: Any, width: Any) -> Any:
+    """The vector that starts at element number `index` of a contiguous array."""
+    lanes = Lanes(array.dtype, len(width))
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, array, args[0], args[1], lanes, step=1), align=4)
 
     return lanes(array, types.int64, width), emit
 
@@ -70,19 +83,71 @@ def accumulate(_: Any, array: Any, index: Any, value: Any) -> Any:
     return types.void(array, types.int64, value), emit
 
 
+def _spread(number: Any, lanes: Lanes) -> Callable[..., Any]:
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        vector = context.get_value_type(lanes)(ir.Undefined)
+        first = builder.insert_element(
+            vector, context.cast(builder, args[0], number, lanes.dtype), ir.IntType(32)(0)
+        )
+        return builder.shuffle_vector(first, vector, ir.VectorType(ir.IntType(32), lanes.width)(None))
+
+    return emit
+
+
 @intrinsic
 def spread(_: Any, number: Any, array: Any, width: Any) -> Any:
     """A number in every lane, in the array's precision."""
     lanes = Lanes(array.dtype, len(width))
+    return lanes(number, array, width), _spread(number, lanes)
 
-    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        vector = context.get_value_type(lanes)(ir.Undefined)
-        first = builder.insert_element(
-            vector, context.cast(builder, args[0], number, array.dtype), ir.IntType(32)(0)
-        )
-        return builder.shuffle_vector(first, vector, ir.VectorType(ir.IntType(32), lanes.width)(None))
 
-    return lanes(number, array, width), emit
+@intrinsic
+def spread_bits(_: Any, number: Any, width: Any) -> Any:
+    """An integer's low 32 bits in every lane, as a signed number. Sums of these wrap around."""
+    lanes = Lanes(types.int32, len(width))
+    return lanes(number, width), _spread(number, lanes)
+
+
+@intrinsic
+def real(_: Any, integers: Any, array: Any) -> Any:
+    """Integer lanes in the array's precision."""
+    lanes = Lanes(array.dtype, integers.width)
+    return lanes(integers, array), lambda c, builder, _, args: builder.sitofp(
+        args[0], c.get_value_type(lanes)
+    )
+
+
+@intrinsic
+def centred(_: Any, array: Any, width: Any) -> Any:
+    """Each lane's distance from the vector's middle, such as -1.5, -0.5, 0.5, 1.5."""
+    lanes = Lanes(array.dtype, len(width))
+    places = [lane - (lanes.width - 1) / 2 for lane in range(lanes.width)]
+    return lanes(array, width), lambda context, *_: context.get_value_type(lanes)(places)
+
+
+def _bits(builder: Any, vector: Any, lanes: Any) -> Any:
+    return builder.bitcast(vector, ir.VectorType(ir.IntType(lanes.dtype.bitwidth), lanes.width))
+
+
+@intrinsic
+def magnitude(_: Any, value: Any) -> Any:
+    def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        bits = _bits(builder, args[0], value)
+        unsigned = bits.type([2 ** (value.dtype.bitwidth - 1) - 1] * value.width)
+        return builder.bitcast(builder.and_(bits, unsigned), args[0].type)
+
+    return value(value), emit
+
+
+@intrinsic
+def where_negative(_: Any, test: Any, then: Any, otherwise: Any) -> Any:
+    """By the sign bit, which takes no comparison."""
+
+    def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        bits = _bits(builder, args[0], test)
+        return builder.select(builder.icmp_signed("<", bits, bits.type(None)), args[1], args[2])
+
+    return test(test, test, test), emit
 
 
 @intrinsic
@@ -111,12 +176,16 @@ def total(_: Any, value: Any) -> Any:
 def _define(instruction: str, *operators: Callable[..., Any]) -> None:
     @intrinsic
     def apply(_: Any, a: Any, b: Any) -> Any:
-        return a(a, b), lambda _, builder, __, args: getattr(builder, instruction)(*args, flags=["contract"])
+        if isinstance(a.dtype, types.Integer):
+            return a(a, b), lambda _, builder, __, args: getattr(builder, instruction)(*args)
+        return a(a, b), lambda _, builder, __, args: getattr(builder, f"f{instruction}")(
+            *args, flags=["contract"]
+        )
 
     for function in operators:
         overload(function)(lambda a, b: (lambda a, b: apply(a, b)) if isinstance(a, Lanes) else None)
 
 
-_define("fadd", operator.add, operator.iadd)
-_define("fsub", operator.sub)
-_define("fmul", operator.mul)
+_define("add", operator.add, operator.iadd)
+_define("sub", operator.sub)
+_define("mul", operator.mul)

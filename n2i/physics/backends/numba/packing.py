@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from n2i.physics.angles import SAME_ANGLE, distinct
 from n2i.physics.backends.numba.joseph import BORDER, Array
 from n2i.physics.backends.numba.threads import compiled
 from n2i.physics.geometry import Geometry
 
-SAME_ANGLE = 1e-6  # radians: above float32's rounding of an angle, and a thousandth of a pixel at 2048²
 COSTS = {1: 1.0, 4: 1.1, 8: 1.3}  # measured time to trace a ray, by the number of lanes
 MIRRORED = 4  # a move is its number of quarter turns, plus this if it mirrors
 CACHE_LINE = 64
@@ -39,10 +39,10 @@ class Pack(NamedTuple):
         return _width(len(self.lanes))
 
     def blank_image(self, size: int, dtype: Any) -> Array:
-        return _aligned_zeros((size + 2 * BORDER, size + 2 * BORDER, self.width), dtype)
+        return aligned_zeros((size + 2 * BORDER, size + 2 * BORDER, self.width), dtype)
 
     def blank_sinogram(self, columns: int, dtype: Any) -> Array:
-        return _aligned_zeros((len(self.plan.angles), columns, self.width), dtype)
+        return aligned_zeros((len(self.plan.angles), columns, self.width), dtype)
 
     def exchange_images(self, images: Array, packed: Array, unpack: bool) -> None:
         """Add the images to their lanes, or the lanes to their images."""
@@ -75,26 +75,19 @@ def _plans(angle_bytes: bytes, centered: bool) -> list[Plan]:
     angles = np.frombuffer(angle_bytes)
     turns = np.floor((angles + SAME_ANGLE) / (math.pi / 2)).astype(np.int64)
     rest = angles - turns * (math.pi / 2)
-    plans = [Plan(angles, np.arange(len(angles)), np.zeros_like(turns)), _merged(rest, turns % 4)]
+    plans = [Plan(angles, np.arange(len(angles)), np.zeros_like(turns)), Plan(*distinct(rest), turns % 4)]
     if centered:  # otherwise a mirrored view has its rays in other places
         past = rest > math.pi / 4 + SAME_ANGLE
-        plans.append(_merged(np.where(past, math.pi / 2 - rest, rest), (turns + past) % 4 + MIRRORED * past))
+        moves = (turns + past) % 4 + MIRRORED * past
+        plans.append(Plan(*distinct(np.where(past, math.pi / 2 - rest, rest)), moves))
     return plans
-
-
-def _merged(angles: Array, moves: Array) -> Plan:
-    order = np.argsort(angles, kind="stable")
-    is_new = np.diff(angles[order], prepend=-math.inf) > SAME_ANGLE
-    traced = np.empty_like(moves)
-    traced[order] = np.cumsum(is_new) - 1
-    return Plan(angles[order][is_new], traced, moves)
 
 
 def _width(lanes: int) -> int:
     return min(width for width in COSTS if width >= lanes)
 
 
-def _aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
     size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.zeros(size + CACHE_LINE, np.uint8)
     first = -memory.ctypes.data % CACHE_LINE

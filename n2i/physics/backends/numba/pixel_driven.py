@@ -7,10 +7,10 @@ Lengths are in pixels.
 import numpy as np
 from numba import njit, prange
 
-from n2i.physics.backends import NEAREST_DEPTH
 from n2i.physics.backends.numba.joseph import BORDER, Array, Width
 from n2i.physics.backends.numba.lanes import accumulate, load, spread
 from n2i.physics.backends.numba.threads import Kernel
+from n2i.physics.geometry import NEAREST_DEPTH
 
 ROWS_TOGETHER = 8  # rows that share one pass over the sinogram, and views that share one over the image
 STRIDE = 4  # neighbouring pixels add to the same column, and each would wait for the last one's store

@@ -12,21 +12,20 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from n2i.physics.backends import NEAREST_DEPTH
-from n2i.physics.geometry import Geometry
+from n2i.physics.geometry import NEAREST_DEPTH, Geometry
 
 CHUNK = 2**21  # samples at once; each takes about 40 bytes of temporaries
 MARGIN = (1, 2)  # zeros before and after each row, so that a clamped position and its neighbour read zero
 
 
-class _Samples(NamedTuple):
+class Samples(NamedTuple):
     """Places in a flattened table: between `left` and the next entry, `fraction` of the way."""
 
     left: Tensor
     fraction: Tensor
 
     @classmethod
-    def at(cls, row: Tensor, position: Tensor, length: int) -> "_Samples":
+    def at(cls, row: Tensor, position: Tensor, length: int) -> "Samples":
         position = position.clamp(-1, length)
         left = position.floor()
         return cls(left.long() + (row * (length + sum(MARGIN)) + MARGIN[0]), position - left)
@@ -40,11 +39,14 @@ class _Samples(NamedTuple):
         table.index_add_(1, self.left.flatten() + 1, right.flatten(1))
 
 
+Chunks = Iterator[tuple[slice, Samples, Tensor, Tensor]]
+
+
 def project(x: Tensor, geometry: Geometry) -> Tensor:
     """Line integrals by Joseph's interpolation: [batch, row, column] to [batch, view, detector]."""
     table = pad(torch.cat([x, x.mT], 1), MARGIN).flatten(1)
     y = x.new_empty(len(x), geometry.views * geometry.detectors)
-    for rays, samples, step in _along_rays(x, geometry):
+    for rays, samples, step, _ in along_rays(x, geometry):
         y[:, rays] = samples.read(table).sum(-1) * step
     return y.unflatten(1, geometry.sinogram_shape)
 
@@ -53,9 +55,9 @@ def transpose(y: Tensor, geometry: Geometry) -> Tensor:
     """The matrix transpose of `project`."""
     size = geometry.image_size
     table = y.new_zeros(len(y), 2 * size, size + sum(MARGIN))
-    for rays, samples, step in _along_rays(y, geometry):
+    for rays, samples, step, _ in along_rays(y, geometry):
         samples.add(table.flatten(1), (y.flatten(1)[:, rays] * step)[..., None])
-    rows, columns = _unpadded(table).chunk(2, 1)
+    rows, columns = unpadded(table).chunk(2, 1)
     return (rows + columns.mT).contiguous()
 
 
@@ -63,7 +65,7 @@ def backproject(y: Tensor, geometry: Geometry, power: int) -> Tensor:
     """For each pixel, the sum over views of y at its column, times its relative depth to the -`power`."""
     table = pad(y, MARGIN).flatten(1)
     x = y.new_zeros(len(y), *geometry.image_shape)
-    for rows, samples, weight in _at_pixels(y, geometry, power):
+    for rows, samples, weight, _ in at_pixels(y, geometry, power):
         x[:, rows] += (samples.read(table) * weight).sum(1)
     return x
 
@@ -71,46 +73,52 @@ def backproject(y: Tensor, geometry: Geometry, power: int) -> Tensor:
 def backproject_transpose(x: Tensor, geometry: Geometry, power: int) -> Tensor:
     """The matrix transpose of `backproject`."""
     table = x.new_zeros(len(x), geometry.views, geometry.detectors + sum(MARGIN))
-    for rows, samples, weight in _at_pixels(x, geometry, power):
+    for rows, samples, weight, _ in at_pixels(x, geometry, power):
         samples.add(table.flatten(1), x[:, None, rows] * weight)
-    return _unpadded(table).contiguous()
+    return unpadded(table).contiguous()
 
 
-def _along_rays(like: Tensor, geometry: Geometry) -> Iterator[tuple[slice, _Samples, Tensor]]:
-    """Chunks of rays: their samples [ray, step] in the image's rows and then columns, and step lengths."""
+def along_rays(like: Tensor, geometry: Geometry, layers: int = 1) -> Chunks:
+    """Chunks of rays: samples [ray, step] in the image's rows and then columns, step lengths, and depths."""
     size = geometry.image_size
     middle = (size - 1) / 2
     lines = torch.arange(size, device=like.device)
     from_middle = lines.to(like.dtype) - middle
     offsets = geometry.offsets
-    for rays in _chunks(geometry.views * geometry.detectors, len(like) * size):
+    for rays in _chunks(geometry.views * geometry.detectors, len(like) * layers * size):
         view, column = np.divmod(np.arange(rays.start, rays.stop), geometry.detectors)
-        fan_angle = np.arctan(offsets[column] * geometry.divergence)
+        turn, fan_angle = geometry.angles[view], np.arctan(offsets[column] * geometry.divergence)
         # The ray is the line x cos + y sin = distance, in pixels.
-        cos, sin = np.cos(geometry.angles[view] - fan_angle), np.sin(geometry.angles[view] - fan_angle)
+        cos, sin = np.cos(turn - fan_angle), np.sin(turn - fan_angle)
         distance = offsets[column] * np.cos(fan_angle) / geometry.pixel_size
         flat = np.abs(sin) > np.abs(cos)
         major, minor = np.where(flat, sin, cos), np.where(flat, cos, sin)
         crossing = middle + np.where(flat, -distance, distance) / major
-        values = np.stack([crossing, minor / major, geometry.pixel_size / np.abs(major), flat * size])
-        start, slope, step, first_line = _tensor(values, like)[..., None]
-        yield rays, _Samples.at(first_line.long() + lines, start + slope * from_middle, size), step[:, 0]
+        # The depth is linear along the ray, and 1 where it passes the axis's depth.
+        rate = -geometry.divergence * geometry.pixel_size * np.cos(fan_angle) / major
+        level = offsets[column] * np.where(flat, np.cos(turn), -np.sin(turn)) / geometry.pixel_size
+        values = [crossing, minor / major, geometry.pixel_size / np.abs(major), flat * size, rate, level]
+        start, slope, step, first_line, deeper, at_axis = tensor_like(np.stack(values), like)[..., None]
+        samples = Samples.at(first_line.long() + lines, start + slope * from_middle, size)
+        yield rays, samples, step[:, 0], 1 + deeper * (from_middle - at_axis)
 
 
-def _at_pixels(like: Tensor, geometry: Geometry, power: int) -> Iterator[tuple[slice, _Samples, Tensor]]:
-    """Chunks of views and image rows: the pixels' samples [view, row, column] and weights."""
+def at_pixels(like: Tensor, geometry: Geometry, power: int, layers: int = 1) -> Chunks:
+    """Chunks of views and image rows: the pixels' samples [view, row, column], weights and depths."""
     size = geometry.image_size
-    x = _tensor(np.arange(size) - (size - 1) / 2, like)
-    cos, sin = _tensor(np.stack([np.cos(geometry.angles), np.sin(geometry.angles)]), like)[..., None, None]
+    x = tensor_like(np.arange(size) - (size - 1) / 2, like)
+    cos, sin = tensor_like(np.stack([np.cos(geometry.angles), np.sin(geometry.angles)]), like)[
+        ..., None, None
+    ]
     view = torch.arange(geometry.views, device=like.device)[:, None, None]
-    for rows in _chunks(size, len(like) * size):
+    for rows in _chunks(size, len(like) * layers * size):
         y = -x[rows, None]
-        for views in _chunks(geometry.views, len(like) * size * len(y)):
+        for views in _chunks(geometry.views, len(like) * layers * size * len(y)):
             depth = 1 + geometry.divergence * geometry.pixel_size * (y * cos[views] - x * sin[views])
-            weight = depth.clamp(min=NEAREST_DEPTH) ** -power * (depth >= NEAREST_DEPTH)
-            offset = (x * cos[views] + y * sin[views]) / depth.clamp(min=NEAREST_DEPTH)
+            in_front, depth = depth >= NEAREST_DEPTH, depth.clamp(min=NEAREST_DEPTH)
+            offset = (x * cos[views] + y * sin[views]) / depth
             column = offset * (geometry.pixel_size / geometry.axis_spacing) + geometry.axis_column
-            yield rows, _Samples.at(view[views], column, geometry.detectors), weight
+            yield rows, Samples.at(view[views], column, geometry.detectors), depth**-power * in_front, depth
 
 
 def _chunks(count: int, samples_each: int) -> Iterator[slice]:
@@ -118,9 +126,9 @@ def _chunks(count: int, samples_each: int) -> Iterator[slice]:
     return (slice(start, min(start + length, count)) for start in range(0, count, length))
 
 
-def _tensor(values: np.ndarray, like: Tensor) -> Tensor:
+def tensor_like(values: np.ndarray, like: Tensor) -> Tensor:
     return torch.from_numpy(values).to(like.dtype).to(like.device)  # rounded before it moves
 
 
-def _unpadded(table: Tensor) -> Tensor:
+def unpadded(table: Tensor) -> Tensor:
     return table[..., MARGIN[0] : -MARGIN[1]]
