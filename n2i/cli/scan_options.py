@@ -20,8 +20,11 @@ _SWITCH = argparse.BooleanOptionalAction
 _OPTIONS: dict[str, dict[str, Any]] = {
     "geometry": {"metavar": "FILE", "help": "a geometry file, a Nikon .xtekct or a HelTomo parameter file"},
     "center": {"type": _number, "metavar": "COLUMN", "help": "where the axis projects, from 0, unbinned"},
+    "roll": {"type": _number, "metavar": "DEGREES", "help": "the axis's tilt on the detector; 0 for none"},
+    "source_row": {"type": _number, "metavar": "ROW", "help": "the row level with a cone's source, unbinned"},
     "image_size": {"type": int, "metavar": "N", "help": "crop or pad the image to N × N pixels"},
     "binning": {"type": int, "metavar": "N", "help": "average every N columns"},
+    "row_binning": {"type": int, "metavar": "N", "help": "average every N rows"},
     "values": {"choices": ["counts", "transmission", "line_integrals"], "help": "what the scan holds"},
     "flats": {"metavar": "PATH", "help": "frames without the object: a file, a folder or a quoted pattern"},
     "darks": {"metavar": "PATH", "help": "frames without the beam, likewise"},
@@ -33,6 +36,9 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "truncated": {"action": _SWITCH, "help": "the object is wider than the detector"},
     "skip_missing": {"action": "store_true", "help": "go on without the files that a numbered series lacks"},
     "fill_nan": {"action": "store_true", "help": "treat NaN as a dead pixel"},
+    "robust_flats": {"action": _SWITCH, "help": "leave outliers out of the mean flat and the mean dark"},
+    "unwrap": {"action": _SWITCH, "help": "read counts that wrapped below zero as unsigned"},
+    "match_frames": {"action": _SWITCH, "help": "match frames to angles by their numbers, if some were lost"},
     "entry": {"metavar": "NAME", "help": "which scan, in a file that holds several"},
     "time": {"type": int, "metavar": "N", "help": "which time of a dynamic scan, from 0"},
 }

@@ -1,4 +1,4 @@
-"""Reading a stack of frames row by row, in bounded memory and in time linear in the rows."""
+"""Reading a stack of frames by rows, in bounded memory and with each frame decoded once."""
 
 import math
 import shutil
@@ -8,61 +8,64 @@ from typing import IO, Any
 
 import numpy as np
 
-from n2i.scans.frames import ALL, BLOCK_VALUES, Array, Frames
+from n2i.scans.frames import ALL, Array, Frames
+
+READ_VALUES = 2**24  # at once: 64 MiB as float32. Rows from a folder cost one opening of every file
 
 
-class RowBlocks:
-    """Keeps one block of rows in memory.
+class StoredRows:
+    """The stored values, [row, view, column].
 
     A compressed frame is decoded whole for any of its rows, so reading block after block would take
-    quadratic time. Such frames are decoded once, into a temporary file that is sorted by block.
+    quadratic time. Such frames are decoded at the first read, into a temporary file that is sorted by row.
     """
 
     def __init__(self, frames: Frames) -> None:
-        views, _, columns = frames.shape
-        self.frames = frames
-        self.height = max(1, BLOCK_VALUES // (views * columns))
-        self._held: tuple[int, Array] | None = None
-        self._reads = 0
-        self._copy: IO[bytes] | None = None
+        views, rows, columns = frames.shape
+        self.frames, self.shape = frames, (rows, views, columns)
+        self.height = max(1, READ_VALUES // (views * columns))  # of a block that is worth a read
+        self._to_decode = frames.chunks[1] > 2 * self.height
+        self._copy: tuple[IO[bytes], np.dtype[Any]] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return RowBlocks, (self.frames,)
+        return StoredRows, (self.frames,)
 
-    def row(self, row: int) -> Array:
-        """[view, column]"""
-        start = row - row % self.height
-        held = self._held
-        if held is None or held[0] != start:
-            held = self._held = (start, self._read(start))
-        return held[1][:, row - start]
-
-    def _read(self, start: int) -> Array:
-        self._reads += 1
-        if self._reads == self.frames.direct_reads + 1 and self.frames.chunks[1] > 2 * self.height:
-            self._copy = self._decode()
+    def read(self, rows: range, views: slice = ALL) -> Array:
+        if self._to_decode:
+            self._copy, self._to_decode = self._decode(), False
+        index = slice(rows.start, rows.stop, rows.step)
         if self._copy is None:
-            return self.frames.read(ALL, slice(start, start + self.height))
-        views, rows, columns = self.frames.shape
-        shape = (views, min(self.height, rows - start), columns)
+            return self.frames.read(views, index).transpose(1, 0, 2)
         # A map has no file position, which forked loader workers would share.
-        return np.array(np.memmap(self._copy, np.float32, "r", 4 * start * views * columns, shape))
+        return np.array(np.memmap(*self._copy, "r", shape=self.shape)[index, views], np.float32)
 
-    def _decode(self) -> IO[bytes] | None:
-        """The temporary file, or None where the disk has no room for it."""
-        views, rows, columns = self.frames.shape
-        if shutil.disk_usage(tempfile.gettempdir()).free < 2 * 4 * views * rows * columns:
-            return None
-        copy = tempfile.TemporaryFile()  # noqa: SIM115 (it lives as long as this object)
-        weakref.finalize(self, copy.close)
-        band = math.ceil(self.frames.chunks[1] / self.height) * self.height
-        step = max(self.frames.chunks[0], BLOCK_VALUES // (band * columns))
+    def _decode(self) -> tuple[IO[bytes], np.dtype[Any]] | None:
+        """The temporary file and its type of values, or None where the disk has no room for it."""
+        stored, wide = self.frames.dtype.newbyteorder("="), np.dtype(np.float32)
+        for dtype in [stored, wide] if stored.itemsize < wide.itemsize else [wide]:
+            if shutil.disk_usage(tempfile.gettempdir()).free < 2 * dtype.itemsize * math.prod(self.shape):
+                break
+            file = tempfile.TemporaryFile()  # noqa: SIM115 (it lives as long as this object)
+            weakref.finalize(self, file.close)
+            if self._write(file, dtype):
+                return file, dtype
+            file.close()
+        return None
+
+    def _write(self, file: IO[bytes], dtype: np.dtype[Any]) -> bool:
+        """False if the type cannot hold what the reader makes of the stored values."""
+        rows, views, columns = self.shape
+        chunk, band = self.frames.chunks[0], min(self.frames.chunks[1], rows)
+        step = chunk * max(1, READ_VALUES // (chunk * band * columns))
         for top in range(0, rows, band):
             for view in range(0, views, step):
-                part = self.frames.read(slice(view, view + step), slice(top, top + band))
-                for start in range(0, part.shape[1], self.height):
-                    block = part[:, start : start + self.height]
-                    copy.seek(4 * columns * ((top + start) * views + view * block.shape[1]))
-                    copy.write(block.tobytes())
-        copy.flush()
-        return copy
+                part = self.frames.read(slice(view, view + step), slice(top, top + band)).transpose(1, 0, 2)
+                for row, values in enumerate(part, top):
+                    with np.errstate(invalid="ignore"):
+                        narrow = np.ascontiguousarray(values, dtype)
+                    if dtype != values.dtype and not np.array_equal(narrow, values):
+                        return False
+                    file.seek(dtype.itemsize * columns * (row * views + view))
+                    file.write(narrow.data)
+        file.flush()
+        return True

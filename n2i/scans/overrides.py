@@ -6,6 +6,7 @@ from numbers import Integral, Real
 from typing import Any
 
 from n2i.errors import InputError, did_you_mean
+from n2i.physics.geometry import MAX_ROLL
 
 CHOICES = {
     "values": ("counts", "transmission", "line_integrals"),
@@ -13,6 +14,7 @@ CHOICES = {
     "direction": ("as_listed", "reversed"),
     "layout": ("projections", "sinograms", "transposed"),
 }
+SWITCHES = ("stripes", "truncated", "skip_missing", "fill_nan", "robust_flats", "unwrap", "match_frames")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,8 +22,11 @@ class Overrides:
     """The user's choices, as `read_scan` documents them. None leaves a choice to the data."""
 
     center: float | None = None
+    roll: float | None = None
+    source_row: float | None = None
     image_size: int | None = None
     binning: int = 1
+    row_binning: int = 1
     values: str | None = None
     flats: str | None = None
     darks: str | None = None
@@ -33,6 +38,9 @@ class Overrides:
     truncated: bool | None = None
     skip_missing: bool = False
     fill_nan: bool = False
+    robust_flats: bool = True
+    unwrap: bool = True
+    match_frames: bool = True
     entry: str | None = None
     time: int | None = None
 
@@ -40,11 +48,18 @@ class Overrides:
         for name, choices in CHOICES.items():
             if (value := getattr(self, name)) not in (None, *choices):
                 raise InputError(f"--{name} is {value!r}. {did_you_mean(str(value), choices)}")
-        for name in ("stripes", "truncated", "skip_missing", "fill_nan"):
+        for name in SWITCHES:
             if (value := getattr(self, name)) not in (None, True, False):
                 raise InputError(f"{name} is {value!r}. Give True or False.")
-        if not isinstance(self.binning, Integral) or self.binning < 1:
-            raise InputError(f"--binning is {self.binning!r}. Give a whole number, 1 or more.")
+        for name in ("binning", "row_binning"):
+            if not isinstance(value := getattr(self, name), Integral) or value < 1:
+                raise InputError(f"--{name} is {value!r}. Give a whole number, 1 or more.")
+        if self.roll is not None and not (_is_number(self.roll) and abs(math.radians(self.roll)) <= MAX_ROLL):
+            raise InputError(
+                f"--roll is {self.roll!r}. Give the axis's tilt in degrees, up to {math.degrees(MAX_ROLL):.0f}."
+            )
+        if self.source_row is not None and not _is_number(self.source_row):
+            raise InputError(f"--source_row is {self.source_row!r}. Give the row level with the source.")
         if self.center is not None and not _is_number(self.center):
             raise InputError(f"--center is {self.center!r}. Give the column that the axis projects on.")
         if self.air not in (None, "margins") and not _is_number(self.air):

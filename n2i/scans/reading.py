@@ -6,23 +6,19 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from n2i.errors import InputError
-from n2i.scans.blocks import RowBlocks
-from n2i.scans.calibration.alignment import align
-from n2i.scans.calibration.angles import resolve_angles
-from n2i.scans.calibration.attenuation import find_attenuation
-from n2i.scans.calibration.beam import detector_geometry, find_cone, with_grid
-from n2i.scans.calibration.margins import find_truncation
-from n2i.scans.calibration.stripes import find_stripes
+from n2i.scans.blocks import StoredRows
+from n2i.scans.calibration.attenuation import find_attenuation, with_air
+from n2i.scans.calibration.grid import lay_out
+from n2i.scans.calibration.margins import BOTH_SIDES, find_truncation, outer_sides
+from n2i.scans.calibration.placement import measure_placement, stated_placement
+from n2i.scans.calibration.sampling import Sample, sample_rows
+from n2i.scans.calibration.stripes import Stripes, find_stripes
 from n2i.scans.formats import read_raw
-from n2i.scans.frames import ALL, BLOCK_VALUES, Array, Frames
 from n2i.scans.overrides import Overrides
 from n2i.scans.scan import Scan
-from n2i.scans.sinograms import Sinograms
-
-SAMPLE_ROWS = 7  # the calibration looks at no more
+from n2i.scans.sinograms import Calibrated
+from n2i.scans.stages import Stage
 
 
 def read_scan(
@@ -30,8 +26,11 @@ def read_scan(
     *,
     geometry: str | os.PathLike[str] | Mapping[str, Any] | None = None,
     center: float | None = None,
+    roll: float | None = None,
+    source_row: float | None = None,
     image_size: int | None = None,
     binning: int = 1,
+    row_binning: int = 1,
     values: str | None = None,
     flats: str | os.PathLike[str] | None = None,
     darks: str | os.PathLike[str] | None = None,
@@ -43,6 +42,9 @@ def read_scan(
     truncated: bool | None = None,
     skip_missing: bool = False,
     fill_nan: bool = False,
+    robust_flats: bool = True,
+    unwrap: bool = True,
+    match_frames: bool = True,
     entry: str | None = None,
     time: int | None = None,
 ) -> Scan:
@@ -51,9 +53,13 @@ def read_scan(
     Args:
         path: A file or folder in one of the formats of docs/formats.md.
         geometry: A geometry file, or its keys as a dict. It wins over what the scan itself says.
-        center: The column that the axis projects on, from 0, before binning.
+        center: The column that the axis projects on, from 0, before binning. If the axis is tilted, it
+            is the column in the source's row or, with parallel rays, in the middle row.
+        roll: The axis's tilt on the detector, in degrees. If positive, later rows have it further right.
+        source_row: The detector row that is level with the source, from 0, before binning.
         image_size: Crops or pads the image about the axis.
         binning: Averages this many neighbouring columns.
+        row_binning: Averages this many neighbouring rows. Rows and slices are then counted after it.
         values: What the scan holds: "counts", "transmission" or "line_integrals".
         flats: A file, folder or pattern of frames taken without the object.
         darks: The same, without the beam.
@@ -66,13 +72,19 @@ def read_scan(
         truncated: Whether the object is wider than the detector.
         skip_missing: Go on without the files that a numbered series lacks, and without their angles.
         fill_nan: Treat NaN as a dead pixel, not as an error.
+        robust_flats: Leave outlying frames, and zingers, out of the mean flat and the mean dark.
+        unwrap: Read counts that wrapped below zero in a signed integer type as unsigned.
+        match_frames: Where frames were dropped, match the others to their angles by the file's frame numbers.
         entry: The name of the scan, in a file that holds several.
         time: Which time of a dynamic scan, from 0.
     """
     given = Overrides(
         center=center,
+        roll=roll,
+        source_row=source_row,
         image_size=image_size,
         binning=binning,
+        row_binning=row_binning,
         values=values,
         flats=_absolute(flats),
         darks=_absolute(darks),
@@ -84,6 +96,9 @@ def read_scan(
         truncated=truncated,
         skip_missing=skip_missing,
         fill_nan=fill_nan,
+        robust_flats=robust_flats,
+        unwrap=unwrap,
+        match_frames=match_frames,
         entry=entry,
         time=time,
     )
@@ -93,30 +108,36 @@ def read_scan(
 
 def _calibrate(path: Path, described: str | dict[str, Any] | None, given: Overrides) -> Scan:
     raw = read_raw(path, described, given)
-    steps = raw.steps
-    angles, unit = resolve_angles(path, raw, given, steps)
-    geometry = detector_geometry(path, raw, angles, steps)
-    cone = find_cone(raw, geometry, steps)
+    steps, stored = raw.steps, StoredRows(raw.frames)
+    placed = stated_placement(path, raw, given)
+    rows = sample_rows(stored, placed.plane_rows)
+    values = stored.read(rows)
+    attenuation = find_attenuation(path, raw, rows, values, given, steps)
+    without_air = attenuation(values, rows)
 
-    count = raw.frames.shape[1]
-    rows, stored = _sample(raw.frames, cone.near_rows(count) if cone else list(range(count)))
-    attenuation = find_attenuation(path, raw, rows, stored, given, steps)
-    sample = np.stack([attenuation(sinogram, row) for sinogram, row in zip(stored, rows, strict=True)])
-    truncated = find_truncation(sample, given.truncated, steps)
-    geometry, direction = align(sample.mean(axis=0), geometry[attenuation.views], raw.setup, given, steps)
-    center = geometry.axis_column
+    # The axis is found with a first level of air, and tells which margins can give the final one.
+    rough = with_air(attenuation, without_air, BOTH_SIDES, raw.setup.air, given.air, [])
+    placed = measure_placement(path, placed, Sample(rows, rough(values, rows), stored, rough), raw, given)
+    sides, center = outer_sides(placed.geometry), placed.geometry.axis_column
+    attenuation = with_air(attenuation, without_air, sides, raw.setup.air, given.air, steps)
+    sample = attenuation(values, rows)
+    truncated = find_truncation(sample, sides, given.truncated, steps)
     stripes = find_stripes(sample, center, given.stripes, steps)
-    geometry = with_grid(geometry, given, steps)
+    grid = lay_out(placed, raw, given)
+    stages: list[Stage] = [attenuation, *[Stripes(center)] * stripes, *grid.stages]
 
     used = dataclasses.replace(
         given,
         center=center,
-        image_size=geometry.image_size,
+        roll=placed.roll,
+        source_row=placed.pivot if placed.geometry.divergence else None,
+        image_size=grid.geometry.image_size,
         binning=int(given.binning),
+        row_binning=int(given.row_binning),
         values=attenuation.values,
         air=attenuation.air,
-        angle_unit=unit,
-        direction=direction,
+        angle_unit=placed.angle_unit,
+        direction=placed.direction,
         layout=raw.layout,
         stripes=stripes,
         truncated=truncated,
@@ -124,27 +145,19 @@ def _calibrate(path: Path, described: str | dict[str, Any] | None, given: Overri
     return Scan(
         path=path,
         format=raw.format,
-        sinograms=Sinograms(RowBlocks(raw.frames), attenuation, center, stripes, used.binning),
-        geometry=geometry,
+        sinograms=Calibrated(path, stored, stages, grid.geometry.views, (used.row_binning, used.binning)),
+        geometry=grid.geometry,
+        volume_geometry=grid.volume_geometry,
+        row_spacing=grid.row_spacing,
         steps=steps,
         settings={"geometry": described, **dataclasses.asdict(used)},
         truncated=truncated,
-        reference=raw.reference,
-        cone=cone,
+        reference=raw.reference and raw.reference._replace(row=raw.reference.row // used.row_binning),
+        cone=grid.cone,
         warnings=raw.warnings,
         times=raw.times,
         unit=raw.setup.unit,
     )
-
-
-def _sample(frames: Frames, rows: list[int]) -> tuple[range, Array]:
-    """Some evenly spaced rows, and their stored values [row, view, column], read in one pass."""
-    views, _, columns = frames.shape
-    count = min(SAMPLE_ROWS, max(1, BLOCK_VALUES // (views * columns)), len(rows))
-    step = len(rows) // count
-    start = rows[0] + (len(rows) - 1 - step * (count - 1)) // 2
-    chosen = range(start, start + step * (count - 1) + 1, step)
-    return chosen, frames.read(ALL, slice(chosen.start, chosen.stop, step)).transpose(1, 0, 2)
 
 
 def _absolute(path: str | os.PathLike[str] | None) -> str | None:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from n2i.errors import InputError
 from n2i.physics.geometry import Geometry
 from n2i.scans.raw import Reference, Step
-from n2i.scans.sinograms import Sinograms
+from n2i.scans.sinograms import LineIntegrals
 
 INDEX = r"(-?[0-9]{1,18})"
 RANGE = re.compile(rf"{INDEX}?:{INDEX}?(?::([0-9]{{1,18}})?)?")
@@ -38,8 +38,10 @@ class Scan:
     """What `read_scan` returns.
 
     Attributes:
-        sinograms: Line integrals; `sinograms[row]` is [view, detector].
-        geometry: Of every one of those sinograms, after binning.
+        sinograms: Line integrals; `sinograms[row]` is [view, detector], and `sinograms[a:b]` a block of rows.
+        geometry: Of one of those sinograms, after binning. In a cone beam, of those near the source plane.
+        volume_geometry: Of all of them: a `ConeBeam` for a cone-beam scan, and otherwise `geometry`.
+        row_spacing: The thickness of a slice.
         steps: What was read, guessed and given, in the order of the work.
         settings: The keywords of `read_scan` that give this scan again.
         truncated: Whether the object is wider than the detector.
@@ -52,8 +54,10 @@ class Scan:
 
     path: Path
     format: str
-    sinograms: Sinograms
+    sinograms: LineIntegrals
     geometry: Geometry
+    volume_geometry: Geometry
+    row_spacing: float
     steps: list[Step]
     settings: dict[str, Any]
     truncated: bool
@@ -65,14 +69,17 @@ class Scan:
 
     @property
     def default_slices(self) -> list[int]:
-        """All rows or, of a cone-beam scan, those near the source plane."""
+        """The rows that `geometry` describes: all or, with a point source, those near its plane."""
         rows = len(self.sinograms)
         return self.cone.near_rows(rows) if self.cone else list(range(rows))
 
     def select(self, text: str | None) -> list[int]:
-        """The rows, in order, that text like `148` or `0:10,100:200:5` names. Ranges are Python's."""
+        """The rows, in order, that text like `148` or `0:10,100:200:5` names. Ranges are Python's.
+
+        None names all rows.
+        """
         if text is None:
-            return self.default_slices
+            return list(range(len(self.sinograms)))
         parts = re.sub(r"\s*:\s*", ":", str(text)).replace(",", " ").split() or [""]
         return sorted({row for part in parts for row in self._rows(part)})
 

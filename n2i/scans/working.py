@@ -2,58 +2,61 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+import torch
 
+from n2i.physics.edges import continued
+from n2i.scans.calibration.grid import long_side
+from n2i.scans.calibration.margins import BOTH_SIDES, outer_sides
 from n2i.scans.frames import Array
 from n2i.scans.scan import Scan
+from n2i.scans.sinograms import LineIntegrals
 
-MARGIN = 0.25  # of the detector's width, added on each side of a truncated scan
-EDGE_COLUMNS = 3  # averaged to find the level from which a view is continued
+MARGIN = 0.25  # of the width that a truncated scan sees, added on each side that the object passes
 NEAREST_SOURCE = 0.95  # the share of the source's distance that the grid may reach
 
 
 def working_scan(scan: Scan) -> Scan:
-    """The scan on a grid as wide as its detector, whatever size was asked for. `fit_to` gives that size.
+    """The scan on a grid as wide as it sees, whatever size was asked for. `fit_to` gives that size.
 
     A reconstruction that must explain the views, and cannot put matter where it was, piles it up at the rim.
-    For the same reason the views of a truncated scan are continued, each by itself, and fade to zero.
+    For the same reason the views of a truncated scan are continued, each by itself, and fade to zero. The
+    short side of an offset detector is not: the opposite views have measured what lies past it.
     """
-    geometry = scan.geometry
-    margin = math.ceil(MARGIN * geometry.detectors) if scan.truncated else 0
-    geometry = geometry.replace(
-        detectors=geometry.detectors + 2 * margin, center=geometry.axis_column + margin
-    )
-    width = min(geometry.detectors * geometry.axis_spacing, 2 * geometry.scanned_radius * 1.02)
+    geometry, sides = scan.geometry, outer_sides(scan.geometry)
+    seen = geometry.detectors if sides == BOTH_SIDES else 2 * long_side(geometry)
+    margin = math.ceil(MARGIN * seen) if scan.truncated else 0
+    before, after = (margin if side in sides else 0 for side in BOTH_SIDES)
+    detector = {"detectors": before + geometry.detectors + after, "center": geometry.axis_column + before}
+    geometry = geometry.replace(**detector)
+    width = min((seen + 2 * margin) * geometry.axis_spacing, 2 * geometry.scanned_radius * 1.02)
     if geometry.divergence:
         width = min(width, 2 * NEAREST_SOURCE / geometry.divergence)
     size = max(2, round(width / geometry.pixel_size))
     size += (size - geometry.image_size) % 2  # so that its pixels are among those asked for
-    sinograms: Any = _Continued(scan.sinograms, margin) if margin else scan.sinograms
     return dataclasses.replace(
-        scan, geometry=geometry.replace(image_size=size), sinograms=sinograms, truncated=False
+        scan,
+        geometry=geometry.replace(image_size=size),
+        volume_geometry=scan.volume_geometry.replace(**detector, image_size=size),
+        sinograms=_Continued(scan.sinograms, before, after) if margin else scan.sinograms,
+        truncated=False,
     )
 
 
 def fit_to(image: Array, size: int) -> Array:
-    """Crop or pad a square image about its centre."""
-    border = (size - len(image)) // 2
-    return np.pad(image, border) if border >= 0 else image[-border:border, -border:border]
+    """Crop or pad square images [..., row, column] about their centre."""
+    border = (size - image.shape[-1]) // 2
+    if border < 0:
+        return image[..., -border:border, -border:border]
+    return np.pad(image, [(0, 0)] * (image.ndim - 2) + [(border, border)] * 2)
 
 
-@dataclass(frozen=True)
-class _Continued:
-    sinograms: Sequence[Array]
-    margin: int
+class _Continued(LineIntegrals):
+    def __init__(self, measured: LineIntegrals, before: int, after: int) -> None:
+        rows, views, columns = measured.shape
+        self.measured, self.before, self.after = measured, before, after
+        self.path, self.shape = measured.path, (rows, views, before + columns + after)
 
-    def __len__(self) -> int:
-        return len(self.sinograms)
-
-    def __getitem__(self, row: int) -> Array:
-        y = self.sinograms[row]
-        fade = np.cos(np.linspace(0, math.pi / 2, self.margin + 1, dtype=np.float32)[1:]) ** 2
-        left, right = y[:, :EDGE_COLUMNS].mean(1, keepdims=True), y[:, -EDGE_COLUMNS:].mean(1, keepdims=True)
-        return np.hstack([left * fade[::-1], y, right * fade])
+    def _read(self, rows: range) -> Array:
+        return continued(torch.from_numpy(self.measured._read(rows)), self.before, self.after).numpy()

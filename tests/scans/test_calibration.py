@@ -66,8 +66,8 @@ def test_the_air_level_follows_a_drifting_source(tmp_path):
 
 
 def test_air_is_taken_only_from_the_margin_that_sees_it(tmp_path):
-    truth = project(center=70)
-    scan = read_scan(write_array(tmp_path, counts(truth)))
+    truth = project(DEGREES / 2, center=70)
+    scan = read_scan(write_array(tmp_path, counts(truth), DEGREES / 2))
     np.testing.assert_allclose(scan.sinograms[0], truth, atol=1e-4)
     assert scan.truncated
 

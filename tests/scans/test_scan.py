@@ -11,7 +11,7 @@ from PIL import Image
 
 from n2i import InputError
 from n2i.cli import inspect
-from n2i.scans import blocks, read_scan
+from n2i.scans import blocks, read_scan, stages
 from n2i.scans.formats.hdf5 import Hdf5Frames
 from n2i.scans.formats.images import ImageFrames
 from tests.scans.simulation import FAN, counts, project, write_array, write_exchange, write_geometry
@@ -55,21 +55,23 @@ def test_select_refuses_what_names_no_row(cone, text):
         cone.select(text)
 
 
-def test_a_cone_beam_keeps_to_the_source_plane(cone):
-    assert cone.select(None) == cone.default_slices == [7, 8, 9, 10, 11, 12, 13]
+def test_a_fan_of_many_rows_points_to_the_cone(cone):
+    assert cone.volume_geometry is cone.geometry and "beam: cone" in cone.warnings[0]
+    assert cone.default_slices == [7, 8, 9, 10, 11, 12, 13]
+    assert cone.select(None) == list(range(21))
     assert cone.cone_warning(cone.default_slices) is None
     assert f"{np.degrees(np.arctan(10 * 1.5 / 225)):.1f}°" in cone.cone_warning([0, 10])
 
 
 @pytest.mark.parametrize("kind", ["hdf5", "tiff"])
 def test_compressed_rows_stream_in_bounded_memory_and_linear_work(tmp_path, monkeypatch, kind):
-    monkeypatch.setattr(blocks, "BLOCK_VALUES", 3 * TRUTH.size)
+    monkeypatch.setattr(blocks, "READ_VALUES", 3 * TRUTH.size)
+    monkeypatch.setattr(stages, "BLOCK_VALUES", TRUTH.size)
     stored = (TRUTH[:, None] + np.arange(100)[:, None]).astype(np.float32)
     if kind == "hdf5":
         path = write_exchange(tmp_path / "scan.h5", stored, chunks=(1, 100, 96), compression="lzf")
     else:
         tifffile.imwrite(path := write_geometry(tmp_path).with_name("scan.tif"), stored, compression="zlib")
-    sinograms = read_scan(path, values="line_integrals", center=47.5, stripes=False).sinograms
     frames, decoded = Hdf5Frames if kind == "hdf5" else ImageFrames, []
     read = frames.read
 
@@ -78,12 +80,13 @@ def test_compressed_rows_stream_in_bounded_memory_and_linear_work(tmp_path, monk
         return values
 
     monkeypatch.setattr(frames, "read", counted)
+    sinograms = read_scan(path, values="line_integrals", center=47.5, stripes=False).sinograms
     tracemalloc.start()
     same = [np.array_equal(sinogram, stored[:, row]) for row, sinogram in enumerate(sinograms)]
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert same == [True] * 100
-    assert sum(decoded) <= 3 * len(stored)
+    assert sum(decoded) == len(stored)
     assert peak < stored.nbytes / 2
 
 

@@ -7,6 +7,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,12 +21,13 @@ from n2i.scans.calibration.margins import (
     noise_level,
     value_range,
 )
-from n2i.scans.frames import Array
+from n2i.scans.frames import ALL, Array
 from n2i.scans.overrides import Overrides
 from n2i.scans.raw import Origin, RawScan, Step
 
 DEAD = 0.05  # a pixel that responds with less than this part of its neighbours' response
 NEIGHBOURS = 9
+STUCK_VIEWS = 48  # at least so many, evenly spaced, tell whether a pixel changes
 AIR_AGREEMENT = 0.02  # a stated air level stands if the margins are this close to it
 
 
@@ -42,41 +44,46 @@ class Attenuation:
     air: float | str | None = None
     offset: float | Array = 0.0  # what `air` comes to, as a line integral: one for all views, or [view, 1]
 
-    def __call__(self, stored: Array, row: int) -> Array:
-        """One detector row's line integrals [view, column], all finite."""
-        sinogram = self.with_gaps(stored, row) - np.asarray(self.offset, np.float32)
-        dead = ~np.isfinite(sinogram)
-        columns = np.arange(sinogram.shape[1])
-        for view in np.flatnonzero(dead.any(axis=1)):
-            live = ~dead[view]
-            sinogram[view] = np.interp(columns, columns[live], sinogram[view, live]) if live.any() else 0
-        return sinogram
+    margin = 0
 
-    def with_gaps(self, stored: Array, row: int) -> Array:
-        """The line integrals before the offset, not finite wherever nothing was measured."""
-        stored = stored[self.views]
-        if not self.fill_nan and (nans := np.argwhere(np.isnan(stored))).size:
+    def __call__(self, stored: Array, rows: range) -> Array:
+        """The first stage: line integrals [row, view, column] of the views that hold a measurement."""
+        whole = len(self.views) == stored.shape[1]
+        return self.of_views(stored if whole else stored[:, self.views], rows, ALL)
+
+    def of_views(self, stored: Array, rows: range, which: slice | NDArray[np.intp]) -> Array:
+        """Line integrals, all finite, from the stored values of `self.views[which]` alone."""
+        values = self.with_gaps(stored, rows, which)
+        if np.any(self.offset):
+            values -= np.broadcast_to(np.float32(self.offset), (len(self.views), 1))[which]
+        return _filled(values)
+
+    def with_gaps(self, stored: Array, rows: range, which: slice | NDArray[np.intp] = ALL) -> Array:
+        """The same before the offset, in a new array that is not finite wherever nothing was measured."""
+        if not self.fill_nan and np.isnan(stored.min()):
+            row, view, column = np.argwhere(np.isnan(stored))[0]
             raise InputError(
-                f"{self.source}: row {row} holds {len(nans)} NaN, first in view {self.views[nans[0, 0]]}, "
-                f"column {nans[0, 1]}. Mend the file, or give --fill_nan to treat them as dead pixels."
+                f"{self.source}: row {rows[row]} holds {np.isnan(stored[row]).sum()} NaN, first in view "
+                f"{self.views[which][view]}, column {column}. Mend the file, or give --fill_nan to treat "
+                "them as dead pixels."
             )
         if self.values == "line_integrals":
-            return stored
-        dark = np.float32(0) if self.dark is None else self.dark[row]
+            return np.array(stored, np.float32, order="C")
+        dark = np.float32(0) if self.dark is None else self.dark[rows, None]
         with np.errstate(all="ignore"):
-            signal = stored - dark
+            signal = np.subtract(stored, dark, dtype=np.float32, order="C")
             if self.flat is not None:
-                gain = np.nan_to_num(self.flat[row] - dark, posinf=0, neginf=0)
-                usual = ndimage.median_filter(gain, NEIGHBOURS, mode="mirror")
-                signal /= np.where(gain > np.maximum(DEAD * usual, 0), gain, np.nan)
-            signal[:, _stuck(signal)] = np.nan
-            return np.asarray(-np.log(signal), np.float32)
+                gain = np.nan_to_num(self.flat[rows, None] - dark, posinf=0, neginf=0)
+                signal /= np.where(gain > np.maximum(DEAD * _usual(gain), 0), gain, np.nan)
+            row, column = np.nonzero(_stuck(signal[:, :: max(1, signal.shape[1] // STUCK_VIEWS)]))
+            signal[row, :, column] = np.nan
+            return np.negative(np.log(signal, out=signal), out=signal)
 
 
 def find_attenuation(
-    path: Path, raw: RawScan, rows: Sequence[int], stored: Array, given: Overrides, steps: list[Step]
+    path: Path, raw: RawScan, rows: range, stored: Array, given: Overrides, steps: list[Step]
 ) -> Attenuation:
-    """Calibrate on some rows' stored values [row, view, column]."""
+    """Calibrate on some rows' stored values [row, view, column]. `with_air` completes it."""
     views = _measured_views(path, stored, steps)
     if not given.flats and _already_corrected(raw, stored, given.values):
         raw = dataclasses.replace(raw, flat=None, dark=None)
@@ -85,7 +92,7 @@ def find_attenuation(
     attenuation = Attenuation(
         source=path, values=values, flat=raw.flat, dark=raw.dark, fill_nan=given.fill_nan, views=views
     )
-    gaps = ~np.isfinite([attenuation.with_gaps(*pair) for pair in zip(stored, rows, strict=True)])
+    gaps = ~np.isfinite(attenuation.with_gaps(stored[:, views], rows))
     if gaps.all():
         raise InputError(
             f"{path}: no value, or no flat, is above the dark level. Check --flats and --darks, or give "
@@ -93,9 +100,6 @@ def find_attenuation(
         )
     if values != "line_integrals":
         steps.append(_describe_fields(raw))
-    live = [index for index in range(len(rows)) if not gaps[index].all()]
-    sinogram = np.mean([attenuation(stored[index], rows[index]) for index in live], axis=0)
-    attenuation = _with_air(attenuation, sinogram, raw.setup.air, given.air, steps)
     finding = "None in the rows examined."
     if gaps.any():
         finding = (
@@ -106,11 +110,36 @@ def find_attenuation(
     return attenuation
 
 
+def _filled(values: Array) -> Array:
+    """In place: each run of values that are not finite becomes a line between its neighbours in the row."""
+    flat, columns = values.reshape(-1), values.shape[-1]
+    dead = np.flatnonzero(~np.isfinite(flat))
+    if not dead.size:
+        return values
+    starts = np.flatnonzero((np.diff(dead, prepend=-2) != 1) | (dead % columns == 0))
+    lengths = np.diff(starts, append=len(dead))
+    before, after = dead[starts] - 1, dead[starts] + lengths
+    has_left, has_right = (before + 1) % columns != 0, after % columns != 0
+    left = np.where(has_left, flat[before], np.where(has_right, flat[after % flat.size], 0))
+    right = np.where(has_right, flat[after % flat.size], left)
+    slope = np.repeat((right - left) / (lengths + 1), lengths)
+    flat[dead] = np.repeat(left, lengths) + slope * (dead - np.repeat(before, lengths))
+    return values
+
+
+def _usual(values: NDArray[Any]) -> NDArray[Any]:
+    """The median of the neighbouring columns."""
+    padded = np.pad(values, [(0, 0)] * (values.ndim - 1) + [(NEIGHBOURS // 2,) * 2], "reflect")
+    # As one line, which scipy filters several times faster than rows.
+    medians = ndimage.median_filter(padded.ravel(), NEIGHBOURS).reshape(padded.shape)
+    return np.asarray(medians[..., NEIGHBOURS // 2 : -(NEIGHBOURS // 2)])
+
+
 def _stuck(signal: Array) -> NDArray[np.bool_]:
-    """The columns that hardly change from view to view, and stand apart from neighbours that do."""
-    signal = np.nan_to_num(signal, posinf=0, neginf=0)
-    spread, level = signal.std(axis=0, dtype=np.float64), signal.mean(axis=0, dtype=np.float64)
-    usual_spread, usual_level = (ndimage.median_filter(x, NEIGHBOURS, mode="mirror") for x in (spread, level))
+    """The pixels [row, column] that hardly change between views, and stand apart from neighbours that do."""
+    signal = np.where(np.isfinite(signal), signal, 0)
+    spread, level = signal.std(axis=1, dtype=np.float64), signal.mean(axis=1, dtype=np.float64)
+    usual_spread, usual_level = _usual(spread), _usual(level)
     apart = np.abs(level - usual_level) > 0.2 * np.abs(usual_level)
     return np.asarray((spread <= DEAD * usual_spread) & (spread < 0.02 * np.abs(usual_level)) & apart)
 
@@ -162,18 +191,24 @@ def _describe_fields(raw: RawScan) -> Step:
     return Step("Flat and dark", finding, "read")
 
 
-def _with_air(
+def with_air(
     attenuation: Attenuation,
-    sinogram: Array,
+    sample: Array,
+    sides: Sequence[int],
     stated: float | None,
     given: float | str | None,
     steps: list[Step],
 ) -> Attenuation:
-    """Set the level of air, where neither a flat nor the file has set it already."""
+    """Set the level of air, where neither a flat nor the file has set it already.
+
+    `sample` is what `attenuation` makes of some rows, and `sides` are the margins that may see air.
+    """
     logged = attenuation.values == "line_integrals"
     if given is None and (logged or attenuation.flat is not None):
         return attenuation
-    columns = air_columns(sinogram)
+    live = sample.any(axis=(1, 2))
+    sinogram = sample[live if live.any() else ALL].mean(axis=0)
+    columns = air_columns(sinogram, sides)
     origin: Origin = "given"
     air, finding = given, ""
     if air is None:

@@ -17,7 +17,6 @@ from n2i.scans.calibration.opposites import (
     NO_MATCH,
     Floats,
     Views,
-    binned,
     has_opposite_rays,
     lowest,
     matches,
@@ -25,6 +24,7 @@ from n2i.scans.calibration.opposites import (
     rebinned,
     search,
 )
+from n2i.scans.sinograms import binned
 
 ARCS = 8  # over which the centre of mass is averaged, to judge its fit
 SEAM_GAP = math.radians(6)  # the most that a half circle may lack, beyond one step

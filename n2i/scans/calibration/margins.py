@@ -1,6 +1,7 @@
 """What the detector's margins tell: the kind of values, the level of air, and whether the object fits."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,8 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from n2i.errors import InputError
+from n2i.physics.coverage import is_offset
+from n2i.physics.geometry import Geometry
 from n2i.scans.frames import Array
 from n2i.scans.raw import Step
 
@@ -16,6 +19,7 @@ MARGIN = 0.02  # of the detector's width, on each side
 MAD_TO_SIGMA = 1.4826  # for Gaussian noise
 MAX_LINE_INTEGRAL = 30.0  # no detector measures a transmission of exp(-30)
 MAX_TRANSMISSION = 1.5  # with room for noise and drift
+BOTH_SIDES = (0, 1)  # of the detector: its first columns, and its last
 
 
 def noise_level(values: NDArray[Any]) -> float:
@@ -59,7 +63,14 @@ def guess_values(path: Path, stored: Array, integers: bool) -> tuple[str, str]:
     )
 
 
-def air_columns(sinogram: Array) -> NDArray[np.intp]:
+def outer_sides(geometry: Geometry) -> tuple[int, ...]:
+    """The sides that may lie outside the object. The short side of an offset detector never does."""
+    if not is_offset(geometry):
+        return BOTH_SIDES
+    return (1,) if geometry.axis_column < (geometry.detectors - 1) / 2 else (0,)
+
+
+def air_columns(sinogram: Array, sides: Sequence[int] = BOTH_SIDES) -> NDArray[np.intp]:
     """The margin columns that see only air, from line integrals [view, column] with any offset per view.
 
     Air is level across the columns in every view, and nothing attenuates less.
@@ -68,7 +79,8 @@ def air_columns(sinogram: Array) -> NDArray[np.intp]:
     low, high = value_range(sinogram)
     tolerance = 0.02 * (high - low) + 4 * noise * math.sqrt(2 / width)
     found: list[int] = []
-    for side in (np.arange(2 * width), sinogram.shape[1] - 1 - np.arange(2 * width)):
+    inwards = np.stack([np.arange(2 * width), sinogram.shape[1] - 1 - np.arange(2 * width)])
+    for side in inwards[list(sides)]:
         outer, inner = sinogram[:, side[:width]].mean(axis=1), sinogram[:, side[width:]].mean(axis=1)
         level = np.percentile(np.abs(inner - outer), 98) <= tolerance
         if level and np.percentile(outer, 10) <= low + 2 * tolerance:
@@ -76,24 +88,25 @@ def air_columns(sinogram: Array) -> NDArray[np.intp]:
     return np.unique(np.array(found, dtype=np.intp))
 
 
-def find_truncation(sample: Array, given: bool | None, steps: list[Step]) -> bool:
+def find_truncation(sample: Array, sides: Sequence[int], given: bool | None, steps: list[Step]) -> bool:
     """Whether the object is wider than the detector, from line integrals [row, view, column]."""
-    truncated = any(map(_reaches_edge, sample)) if given is None else bool(given)
+    truncated = any(_reaches_edge(row, sides) for row in sample) if given is None else bool(given)
+    where = "the detector" if len(sides) == 2 else "the long side of the detector"
     finding = (
         "The object is wider than the detector. FBP extends the views, so there is no bright rim, but grey "
         "values are approximate."
         if truncated
-        else "The object fits on the detector."
+        else f"The object fits on {where}."
     )
     steps.append(Step("Field of view", finding, "guessed" if given is None else "given"))
     return truncated
 
 
-def _reaches_edge(sinogram: Array) -> bool:
+def _reaches_edge(sinogram: Array, sides: Sequence[int]) -> bool:
     width = max(1, _width(sinogram) // 2)
     edges = np.stack([sinogram[:, :width].mean(axis=1), sinogram[:, -width:].mean(axis=1)])
     tolerance = 0.05 * abs(value_range(sinogram)[1]) + 3 * noise_level(sinogram) / math.sqrt(width)
-    return bool(np.percentile(edges, 95, axis=1).max() > tolerance)
+    return bool(np.percentile(edges[list(sides)], 95, axis=1).max() > tolerance)
 
 
 def _edges(values: Array) -> NDArray[np.float64]:

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from n2i.physics.geometry import Geometry
+from n2i.scans.sinograms import binned
 
 Floats: TypeAlias = NDArray[Any]
 
@@ -47,14 +48,6 @@ class Views(NamedTuple):
         after = self.values[(before + 1) % len(self.angles), columns]
         values = (1 - weight) * self.values[before, columns] + weight * after
         return np.where((np.diff(knots)[before] < 4 * self.step) | (weight < 1e-6), values, np.nan)
-
-
-def binned(values: Floats, factor: int) -> Floats:
-    """The means of every `factor` columns. Those left over at the end are dropped."""
-    if factor == 1:
-        return values
-    count = values.shape[-1] // factor
-    return np.asarray(values[..., : count * factor].reshape(*values.shape[:-1], count, factor).mean(axis=-1))
 
 
 def ordered(sinogram: Floats, angles: Floats, geometry: Geometry) -> Views:

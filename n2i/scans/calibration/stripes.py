@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
@@ -16,6 +17,17 @@ SIGNIFICANT = 5  # standard errors of a mean, which are four of a median
 # Parts of the signal's range. The clean HTC 2022 discs measure about a fifth of these, or less.
 WORTH_REMOVING_RMS = 0.003
 WORTH_REMOVING_PEAK = 0.018
+
+
+@dataclass(frozen=True)
+class Stripes:
+    """The stage that removes them, about the axis at column `center`."""
+
+    center: float
+    margin = 0
+
+    def __call__(self, block: Array, rows: range) -> Array:
+        return np.stack([remove_stripes(sinogram, self.center) for sinogram in block])
 
 
 def find_stripes(sample: Array, center: float, given: bool | None, steps: list[Step]) -> bool:

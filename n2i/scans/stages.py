@@ -1,0 +1,68 @@
+"""The calibration as a chain of stages, each of which works on a block of detector rows."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
+from itertools import pairwise
+from typing import Protocol, TypeAlias
+
+import numpy as np
+
+from n2i.scans.blocks import StoredRows
+from n2i.scans.frames import BLOCK_VALUES, Array
+
+Rows: TypeAlias = Callable[[range], Array]
+"""Gives consecutive detector rows as a new array [row, view, column]."""
+
+
+class Stage(Protocol):
+    """One step from stored values to line integrals. It can be pickled, and never mixes views."""
+
+    @property
+    def margin(self) -> int:
+        """How many rows it needs on each side of a row, to get that row right."""
+
+    def __call__(self, block: Array, rows: range) -> Array:
+        """The same detector `rows` after this step, as float32 [row, view, column]. It may overwrite `block`.
+
+        The block includes the margins, as far as the detector has them. They are dropped from the result.
+        """
+
+
+def chained(stored: StoredRows, stages: Sequence[Stage]) -> Rows:
+    """The stored rows after all the stages.
+
+    Each stage cuts the detector into the same blocks whatever is asked for, so a row has one value. It keeps
+    the blocks that the next stage's margins overlap, so going through the rows computes each block once.
+    """
+    count, views, columns = stored.shape
+    margins = [stage.margin for stage in stages] + [0]
+    source = _in_blocks(stored.read, count, stored.height, 2 * margins[0])
+    for stage, (margin, next_margin) in zip(stages, pairwise(margins), strict=True):
+        height = max(1, BLOCK_VALUES // (views * columns), 2 * margin)
+        source = _in_blocks(partial(_apply, stage, source, count), count, height, 2 * next_margin)
+    return source
+
+
+def _apply(stage: Stage, source: Rows, count: int, rows: range) -> Array:
+    padded = range(max(0, rows.start - stage.margin), min(count, rows.stop + stage.margin))
+    result = stage(source(padded), padded)
+    return result if padded == rows else result[rows.start - padded.start : rows.stop - padded.start].copy()
+
+
+def _in_blocks(make: Rows, count: int, height: int, overlap: int) -> Rows:
+    """`make`, called for whole blocks only. Requests that overlap by so many rows find them still here."""
+
+    @lru_cache(maxsize=1 + math.ceil(overlap / height))
+    def block(top: int) -> Array:
+        return make(range(top, min(top + height, count)))
+
+    def gather(rows: range) -> Array:
+        first = rows.start - rows.start % height
+        result = np.empty((len(rows), *block(first).shape[1:]), np.float32)
+        for top in range(first, rows.stop, height):
+            start, stop = max(top, rows.start), min(top + height, rows.stop)
+            result[start - rows.start : stop - rows.start] = block(top)[start - top : stop - top]
+        return result
+
+    return gather
