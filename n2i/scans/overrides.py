@@ -56,7 +56,7 @@ class Overrides:
                 raise InputError(f"--{name} is {value!r}. Give a whole number, 1 or more.")
         if self.roll is not None and not (_is_number(self.roll) and abs(math.radians(self.roll)) <= MAX_ROLL):
             raise InputError(
-                f"--roll is {self.roll!r}. Give the axis's tilt in degrees, up to {math.degrees(MAX_ROLL):.0f}."
+                f"--roll is {self.roll!r}. Give the tilt in degrees, up to {math.degrees(MAX_ROLL):.0f}."
             )
         if self.source_row is not None and not _is_number(self.source_row):
             raise InputError(f"--source_row is {self.source_row!r}. Give the row level with the source.")

@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from n2i.errors import InputError
 from n2i.scans.blocks import StoredRows
 from n2i.scans.calibration.attenuation import find_attenuation, with_air
@@ -121,7 +123,11 @@ def _calibrate(path: Path, described: str | dict[str, Any] | None, given: Overri
     sides, center = outer_sides(placed.geometry), placed.geometry.axis_column
     attenuation = with_air(attenuation, without_air, sides, raw.setup.air, given.air, steps)
     sample = attenuation(values, rows)
-    truncated = find_truncation(sample, sides, given.truncated, steps)
+    spread = sample_rows(stored, range(stored.shape[0]))  # in a cone, `rows` are near the source plane
+    all_over = (
+        sample if spread == rows else np.concatenate([sample, attenuation(stored.read(spread), spread)])
+    )
+    truncated = find_truncation(all_over, sides, given.truncated, steps)
     stripes = find_stripes(sample, center, given.stripes, steps)
     grid = lay_out(placed, raw, given)
     stages: list[Stage] = [attenuation, *[Stripes(center)] * stripes, *grid.stages]
