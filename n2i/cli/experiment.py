@@ -1,141 +1,145 @@
 """`n2i fit`, `validate`, `test` and `predict`."""
 
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
 import yaml
 from lightning.fabric.utilities.exceptions import MisconfigurationException
-from lightning.pytorch import Trainer
+from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.utilities import rank_zero_only
 
-from n2i.cli.layers import Layers, differences, gather, storable
+from n2i.cli.conflicts import check_fit, check_resume, check_weights, resumes_here
+from n2i.cli.layers import Layers, gather, storable
 from n2i.cli.parser import ExperimentCLI
+from n2i.data.shards import digest
 from n2i.errors import InputError, Interrupted
 from n2i.files import write_text
+from n2i.training.checkpoints import Checkpoints, Recorded
 from n2i.training.hardware import keep_freed_memory
-from n2i.training.loading import load_weights
 from n2i.training.logs import finish_wandb, wandb_logger
-from n2i.training.slices import SliceWriter, file_name
+from n2i.training.results import Results
+from n2i.training.runs import Run
 from n2i.training.trainer import make_trainer
-
-SAME_WEIGHTS = "recompute"  # the one setting of a network that changes neither its weights nor its output
+from n2i.training.writer import SliceWriter, file_name
 
 
 def run(command: str, argv: list[str]) -> None:
     keep_freed_memory()
     layers = gather(command, argv)
     cli = ExperimentCLI(command, layers)
-    _check(command, layers, cli)
-    if cli.config["threads"] is not None:
-        torch.set_num_threads(max(1, cli.config["threads"]))
-    model: Any = cli.model
-    data: Any = cli.datamodule
-    data.order_seed = cli.config["seed_everything"]
-    if layers.trains:
-        model.config = storable(cli.resolved)
-    if layers.checkpoint and layers.checkpoint_path:
-        load_weights(model.model, layers.checkpoint, layers.checkpoint_path)
-        if command != "fit":
-            model.on_load_checkpoint(layers.checkpoint)
-    trainer = _trainer(command, layers, cli)
-    try:
-        _RUNNERS[command](trainer, model, data, layers)
-    except Interrupted as stop:
-        raise Interrupted(f"{stop.message} Add `--ckpt_path last` to go on.", stop.signal) from None
-    except MisconfigurationException as error:
-        raise InputError(f"trainer: {error}") from error
-    finally:
-        finish_wandb(trainer.loggers)
+    if not cli.resolved["trainer"]["fast_dev_run"]:
+        return Experiment(command, layers, cli).run()
+    with TemporaryDirectory() as folder:  # a trial neither fills the run's folder nor minds what it holds
+        layers.run, layers.starts_anew = Run(Path(folder)), command == "fit"
+        return Experiment(command, layers, cli).run()
 
 
-def _check(command: str, layers: Layers, cli: ExperimentCLI) -> None:
-    if layers.checkpoint:
-        stored, asked = (
-            layers.checkpoint["n2i"]["config"]["model"]["network"],
-            cli.resolved["model"]["network"],
-        )
-        if conflicts := [
-            text for text in differences(stored, asked, "model.network") if SAME_WEIGHTS not in text
-        ]:
-            raise InputError(
-                f"{layers.checkpoint_path} holds another network: {'; '.join(conflicts)}. Leave that setting "
-                "out, or use a checkpoint of the network that you ask for."
+class Experiment:
+    """One command. Nothing in the run's folder changes until the settings and the data prove good."""
+
+    def __init__(self, command: str, layers: Layers, cli: ExperimentCLI) -> None:
+        check_weights(command, layers, cli.resolved)
+        if command == "fit":
+            check_fit(layers, cli.resolved["trainer"], cli.config["overwrite"])
+        self.command, self.layers, self.cli, self.folder = command, layers, cli, layers.run.folder
+        self.model: Any = cli.model
+        self.data: Any = cli.datamodule
+        self.settings = vars(cli.config_init["trainer"]) | {"default_root_dir": self.folder}
+        self.results = Results(self.data)
+
+    def run(self) -> None:
+        if self.cli.config["threads"] is not None:
+            torch.set_num_threads(max(1, self.cli.config["threads"]))
+        if self.layers.checkpoint:
+            self.model.start_from(self.layers.checkpoint, self.layers.checkpoint_path)
+            if self.command != "fit":
+                self.model.on_load_checkpoint(self.layers.checkpoint)
+        trainer = self._trainer()
+        try:
+            outcome = getattr(self, self.command)(trainer)
+        except Interrupted as stop:
+            raise Interrupted(f"{stop.message} Add `--ckpt_path last` to go on.", stop.signal) from None
+        except MisconfigurationException as error:
+            raise InputError(f"trainer: {error}") from error
+        finally:
+            finish_wandb(trainer.loggers)
+        if trainer.is_global_zero:
+            trial = self.settings["fast_dev_run"]
+            print("The trial ran through, and kept nothing." if trial else outcome, flush=True)
+
+    def fit(self, trainer: Trainer) -> str:
+        resumed = None if self.layers.starts_anew else self.layers.checkpoint
+        path = self.layers.checkpoint_path if resumed else None
+        trainer.fit(self.model, datamodule=self.data, ckpt_path=path, weights_only=True)
+        if resumed and resumed["global_step"] == trainer.global_step:
+            return (
+                f"Nothing was trained: the run had ended at step {trainer.global_step}. Raise its limit to "
+                "go on, or start a new run from it with --weights."
             )
-    if command != "fit":
-        return
-    if not layers.trains:
-        raise InputError("A baseline has nothing to train. Run `n2i test` with this config.")
-    resumes_here = layers.checkpoint_path and layers.checkpoint_path.resolve().is_relative_to(
-        layers.run.folder.resolve()
-    )
-    if layers.run.used and not resumes_here and not cli.config["overwrite"]:
-        raise InputError(
-            f"{layers.run.folder} already holds a run. Resume it with `--ckpt_path last`, replace it with "
-            "`--overwrite`, or name another folder with `--trainer.default_root_dir`."
+        return (
+            f"Trained for {trainer.global_step} steps. Best checkpoint: {self.layers.run.checkpoint('best')}"
         )
-    settings = cli.resolved["trainer"]
-    if (
-        settings["max_steps"] < 0
-        and settings["max_epochs"] in (None, -1)
-        and not (settings["max_time"] or settings["fast_dev_run"])
-    ):
-        raise InputError("The schedule needs an end. Give --trainer.max_steps or --trainer.max_time.")
 
+    def validate(self, trainer: Trainer) -> str:
+        trainer.validate(self.model, datamodule=self.data, verbose=False)
+        return "  ".join(f"{key} {value:.6g}" for key, value in self.model.summary.items())
 
-def _trainer(command: str, layers: Layers, cli: ExperimentCLI) -> Trainer:
-    """Nothing in the run's folder changes until the settings and the data are known to be good."""
-    data: Any = cli.datamodule
-    settings = dict(vars(cli.config_init["trainer"]))
-    try:
-        trainer = make_trainer(settings)
-    except (MisconfigurationException, ValueError, TypeError) as error:
-        raise InputError(f"trainer: {error}") from error
-    if rank_zero_only.rank == 0:  # type: ignore[attr-defined]
-        parts = {"fit": ("train", "validation"), "validate": ("validation",)}.get(command, (data.test_on,))
-        fingerprints = {part: data.fingerprint(part) for part in parts}
-        if command == "fit" and cli.config["overwrite"] and not layers.checkpoint:
-            layers.run.clear()
-        if command == "fit" or not layers.trains or not (layers.run.folder / "config.yaml").exists():
-            write_text(layers.run.folder / "config.yaml", yaml.safe_dump(cli.resolved, sort_keys=False))
-        facts = {"seed": cli.config["seed_everything"], "data": fingerprints, "config": cli.resolved}
-        record = layers.run.note(command, facts)
-        if settings["logger"] in (None, True):
-            trainer.loggers = [*trainer.loggers, wandb_logger(layers.run.folder, record["id"], cli.resolved)]
-            trainer.loggers[-1].log_hyperparams({"versions": record[command]["versions"]})
-    return trainer
+    def test(self, trainer: Trainer) -> str:
+        trainer.test(self.model, datamodule=self.data, verbose=False)
+        scores = "{method}: PSNR {psnr:.2f} dB, SSIM {ssim:.3f} on {slices} {part} slices"
+        return f"{scores.format(**self.results.metrics)}. Picture: {self.folder / 'picture.png'}"
 
+    def predict(self, trainer: Trainer) -> str:
+        trainer.predict(self.model, datamodule=self.data, return_predictions=False)
+        return f"Wrote {len(self.data.entries(self.data.test_on))} slices to {self.folder / 'predictions'}"
 
-def _fit(trainer: Trainer, model: Any, data: Any, layers: Layers) -> None:
-    resumable = layers.checkpoint and "optimizer_states" in layers.checkpoint  # bare weights only start a run
-    trainer.fit(
-        model, datamodule=data, ckpt_path=layers.checkpoint_path if resumable else None, weights_only=True
-    )
-    _say(
-        trainer, f"Trained for {trainer.global_step} steps. Best checkpoint: {layers.run.checkpoint('best')}"
-    )
+    def _trainer(self) -> Trainer:
+        is_first = rank_zero_only.rank == 0  # type: ignore[attr-defined]
+        fingerprints = self._read_data() if is_first else {}
+        given = self.settings["callbacks"] or []
+        callbacks = [*(given if isinstance(given, list) else [given]), *self._callbacks(fingerprints)]
+        try:
+            trainer = make_trainer(self.settings | {"callbacks": callbacks})
+        except (MisconfigurationException, ValueError, TypeError) as error:
+            raise InputError(f"trainer: {error}") from error
+        if is_first:
+            self._open_folder(trainer, fingerprints)
+        return trainer
 
+    def _read_data(self) -> dict[str, str]:
+        """Returns each part's fingerprint."""
+        if self.command == "test":
+            self.data.test_dataloader()  # refuses data without ground truth
+        if self.command == "fit":
+            print(self.data.describe(), flush=True)
+        parts = {"fit": ("train", "validation"), "validate": ("validation",)}
+        return {part: self.data.fingerprint(part) for part in parts.get(self.command, (self.data.test_on,))}
 
-def _validate(trainer: Trainer, model: Any, data: Any, layers: Layers) -> None:
-    trainer.validate(model, datamodule=data, verbose=False)
-    _say(trainer, "  ".join(f"{key} {value:.6g}" for key, value in model.summary.items()))
+    def _callbacks(self, fingerprints: dict[str, str]) -> list[Callback]:
+        if self.command == "predict":
+            return [SliceWriter(lambda name: self.folder / "predictions" / file_name(name))]
+        if self.command != "fit":
+            return [self.results]
+        callbacks = [self.results, Recorded(storable(self.cli.resolved))]
+        basis = digest(fingerprints)
+        former = digest(self.layers.run.record().get("fit", {}).get("data", fingerprints))
+        if fingerprints and self.layers.checkpoint:
+            same_data = (self.layers.checkpoint["n2i"].get("basis") or former) == basis
+            check_resume(self.layers, self.settings["max_steps"], same_data, self.cli.config["overwrite"])
+        if self.settings["enable_checkpointing"] is not False:
+            callbacks.append(Checkpoints(basis, former))
+        return callbacks
 
-
-def _test(trainer: Trainer, model: Any, data: Any, layers: Layers) -> None:
-    trainer.test(model, datamodule=data, verbose=False)
-    scores = "{method}: PSNR {psnr:.2f} dB, SSIM {ssim:.3f} on {slices} {part} slices".format(**model.summary)
-    _say(trainer, f"{scores}. Picture: {layers.run.folder / 'picture.png'}")
-
-
-def _predict(trainer: Trainer, model: Any, data: Any, layers: Layers) -> None:
-    folder = layers.run.folder / "predictions"
-    trainer.callbacks.append(SliceWriter(lambda name: folder / file_name(name)))  # type: ignore[attr-defined]
-    trainer.predict(model, datamodule=data, return_predictions=False)
-    _say(trainer, f"Wrote {len(data.entries(data.test_on))} slices to {folder}")
-
-
-def _say(trainer: Trainer, text: str) -> None:
-    if trainer.is_global_zero:
-        print(text, flush=True)
-
-
-_RUNNERS = {"fit": _fit, "validate": _validate, "test": _test, "predict": _predict}
+    def _open_folder(self, trainer: Trainer, fingerprints: dict[str, str]) -> None:
+        config, run = self.cli.resolved, self.layers.run
+        if self.command == "fit" and self.cli.config["overwrite"] and not resumes_here(self.layers):
+            run.clear()
+        if self.command == "fit" or not self.layers.trains or not (self.folder / "config.yaml").exists():
+            write_text(self.folder / "config.yaml", yaml.safe_dump(config, sort_keys=False))
+        facts = {"seed": config["seed_everything"], "data": fingerprints, "config": config}
+        record = run.note(self.command, facts)
+        if self.settings["logger"] in (None, True) and not self.settings["fast_dev_run"]:
+            trainer.loggers = [*trainer.loggers, wandb_logger(self.folder, record["id"], config)]
+            trainer.loggers[-1].log_hyperparams({"versions": record[self.command]["versions"]})

@@ -14,10 +14,11 @@ from lightning.pytorch import seed_everything
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from n2i import baselines, networks, objectives
-from n2i.cli.layers import EXPERIMENTS, Layers
+from n2i.cli.layers import Layers
 from n2i.data.module import Sinograms
 from n2i.errors import InputError
 from n2i.training.baseline import Baseline, Swept
+from n2i.training.experiments import EXPERIMENTS
 from n2i.training.learned import Learned
 from n2i.training.trainer import DEFAULTS
 
@@ -61,6 +62,9 @@ class ExperimentCLI(LightningCLI):
             "--ckpt_path", type=str | None, help="A checkpoint, shipped weights, `best` or `last`."
         )
         parser.add_argument(
+            "--weights", type=str | None, help="Start a new run from this checkpoint, run or shipped weights."
+        )
+        parser.add_argument(
             "--overwrite", action="store_true", help="Let `fit` replace the run in its folder."
         )
         parser.add_argument(
@@ -69,6 +73,10 @@ class ExperimentCLI(LightningCLI):
         parser.add_argument(
             "--threads", type=int | None, help="CPU threads of each process. Default: its share."
         )
+        if self.layers.trains:
+            parser.link_arguments("data.split", "model.split")
+        elif self.layers.has("sweep"):
+            parser.link_arguments("data", "model.data", apply_on="instantiate")
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
         configs = [f"--config={json.dumps(config, default=str)}" for config in self.layers.configs]

@@ -1,1 +1,17 @@
 """Slices and scans in, batches out: sources, HDF5 shards and DataModules."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from n2i.data.module import MeasuredSinograms, Sinograms
+    from n2i.data.samples import collate
+
+__all__ = ["MeasuredSinograms", "Sinograms", "collate"]
+
+
+def __getattr__(name: str) -> Any:
+    """Imported on first use, so that the sources and the phantoms need neither torch nor Lightning."""
+    if name not in __all__:
+        raise AttributeError(f"module 'n2i.data' has no attribute {name!r}")
+    return getattr(import_module("n2i.data.samples" if name == "collate" else "n2i.data.module"), name)

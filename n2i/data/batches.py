@@ -4,6 +4,7 @@ A training batch is a pure function of the seed and its number. That is what mak
 loader workers and a run on several processes take the same steps.
 """
 
+import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import count, groupby
@@ -12,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import Dataset, Sampler
+from torch.utils.data import Dataset, DistributedSampler
 
 from n2i.data.measured import validation_split
 from n2i.data.shards import Shard
@@ -42,6 +43,14 @@ class Group(NamedTuple):
     split: Split
     seed: int  # for what else is random in this step
     truth: Tensor | None = None  # [batch, row, column]
+    splitting: Splitting | None = None  # from which a training step's split was drawn
+    kept_out: bool = False  # whether training never sees the split's held views, so that they can judge it
+
+    def singles(self) -> Iterator["Group"]:
+        """A group for each slice."""
+        for i, name in enumerate(self.names):
+            truth = None if self.truth is None else self.truth[i, None]
+            yield self._replace(names=[name], sinogram=self.sinogram[i, None], truth=truth)
 
     def to(self, device: torch.device) -> "Group":
         truth = None if self.truth is None else self.truth.to(device)
@@ -55,7 +64,7 @@ class Batches(Dataset[list[Group]]):
     entries: Sequence[Entry]
     splitting: Splitting
     size: int
-    measured: bool
+    keeps_out: bool  # some views, from all training
     with_truth: bool
     rank: int = 0
     processes: int = 1
@@ -69,8 +78,8 @@ class Batches(Dataset[list[Group]]):
             [self.entries[i] for i in self._places(number) if i < len(self.entries)]
         ):
             views = geometry.views
-            split = validation_split(views) if self.measured else self.splitting.splits(views)[0]
-            groups.append(self._group(entries, geometry, split, seed=0))
+            split = validation_split(views) if self.keeps_out else self.splitting.splits(views)[0]
+            groups.append(self._group(entries, geometry, split, seed=0)._replace(kept_out=self.keeps_out))
         return groups
 
     def _places(self, number: int) -> range:
@@ -82,7 +91,8 @@ class Batches(Dataset[list[Group]]):
             return torch.from_numpy(np.stack([shard.read(kind, position) for shard, position in entries]))
 
         truth = read("images") if self.with_truth else None
-        return Group([entry.name for entry in entries], read("sinograms"), geometry, split, seed, truth)
+        names = [entry.name for entry in entries]
+        return Group(names, read("sinograms"), geometry, split, seed, truth, self.splitting)
 
 
 @dataclass
@@ -96,10 +106,9 @@ class TrainingBatches(Batches):
         groups = []
         for geometry, entries in _by_geometry([self._entry(place) for place in self._places(number)]):
             rng = np.random.default_rng([self.seed, STEP, number])
-            usable = validation_split(geometry.views).seen if self.measured else np.arange(geometry.views)
-            group = self._group(
-                entries, geometry[usable], self._split(len(usable), rng), int(rng.integers(2**62))
-            )
+            usable = validation_split(geometry.views).seen if self.keeps_out else np.arange(geometry.views)
+            split = draw_split(self.splitting, len(usable), rng, self.scattered)
+            group = self._group(entries, geometry[usable], split, int(rng.integers(2**62)))
             groups.append(group._replace(sinogram=group.sinogram[:, usable]))
         return groups
 
@@ -109,16 +118,13 @@ class TrainingBatches(Batches):
             np.random.default_rng([self.seed, ORDER, shuffle]).permutation(len(self.entries))[index]
         ]
 
-    def _split(self, views: int, rng: np.random.Generator) -> Split:
-        if self.scattered:
-            return self.splitting.scattered(views, rng)
-        splits = self.splitting.splits(views)
-        return splits[rng.integers(len(splits))]
-
 
 @dataclass
-class Onwards(Sampler[int]):
-    """An epoch's batch numbers, from wherever the trainer now stands."""
+class Onwards(DistributedSampler[int]):
+    """An epoch's batch numbers, from wherever the trainer now stands.
+
+    Each process has its share already. Lightning would deal out any sampler again but a distributed one.
+    """
 
     first: Callable[[], int]
     length: int
@@ -128,6 +134,18 @@ class Onwards(Sampler[int]):
 
     def __len__(self) -> int:
         return self.length
+
+
+def draw_split(splitting: Splitting, views: int, rng: np.random.Generator, scattered: bool = False) -> Split:
+    if scattered:
+        return splitting.scattered(views, rng)
+    splits = splitting.splits(views)
+    return splits[rng.integers(len(splits))]
+
+
+def run_seed() -> int:
+    """What `lightning.seed_everything` was given, or zero. It fixes the order, splits and augmentation."""
+    return int(os.environ.get("PL_GLOBAL_SEED", 0))
 
 
 def _by_geometry(entries: Sequence[Entry]) -> Iterator[tuple[Geometry, list[Entry]]]:

@@ -15,9 +15,9 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from n2i.data.image_files import file_stamp, open_stack
 from n2i.data.levels import Levels, survey
-from n2i.data.slices import Slice, Source, resample
-from n2i.data.stacks import file_stamp, open_stack
+from n2i.data.truth import Slice, Source, resample
 from n2i.errors import InputError
 
 HELD_OUT = 0.1  # of the scans or slices, for the test and again for validation

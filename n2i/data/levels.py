@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from n2i.data.stacks import file_stamp, open_stack
+from n2i.data.image_files import file_stamp, open_stack
 from n2i.errors import check_format
 from n2i.files import write_text
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,19 +14,34 @@ from n2i.physics.splits import Split, Splitting
 from n2i.scans import Scan
 
 VALIDATION = Splitting(seen=9, held=1)
+VALIDATION_ROWS = 3  # of each scan
+
+
+class Rows(NamedTuple):
+    """The rows to use of one scan."""
+
+    name: str
+    sinograms: Any  # `sinograms[row]` is [view, detector]
+    geometry: Geometry
+    rows: Sequence[int]
+    scan: Scan | None = None  # if they come from files
 
 
 @dataclass(frozen=True)
 class Measured:
     """A row of a scan, as an item of a shard, with its views in angle order."""
 
-    scan: Scan
+    source: Rows
     row: int
-    name: str
     stamp: str
 
+    @property
+    def name(self) -> str:
+        return f"{self.source.name}/{self.row}"
+
     def make(self) -> dict[str, NDArray[np.float32]]:
-        return {"sinograms": self.scan.sinograms[self.row][angle_order(self.scan.geometry)]}
+        sinogram = np.asarray(self.source.sinograms[self.row], np.float32)
+        return {"sinograms": sinogram[angle_order(self.source.geometry)]}
 
 
 class Unstored(Shard):
@@ -38,11 +54,26 @@ class Unstored(Shard):
         return self.items[index].make()[kind]
 
 
-def scan_shards(folder: Path, scan: Scan, rows: Sequence[int], name: str, stored: bool) -> list[Shard]:
-    stamp = scan_stamp(scan)
-    items = [Measured(scan, row, f"{name}/{row}", stamp) for row in rows]
-    contents = folder, items, scan.geometry[angle_order(scan.geometry)], {"calibration": scan.settings}
-    return sharded(*contents) if stored else [Unstored(*contents)]
+class InMemory(Shard):
+    """Rows that are made once and written nowhere."""
+
+    def ensure(self) -> None:
+        self.arrays = [item.make() for item in self.items]
+
+    def read(self, kind: str, index: int) -> NDArray[np.float32]:
+        return self.arrays[index][kind]
+
+
+def row_shards(source: Rows, part: str, cache: Path | None) -> list[Shard]:
+    """All rows train, and all are predicted as the "test" part. A few of them validate."""
+    scan = source.scan if cache else None
+    stamp, recipe = (scan_stamp(scan), {"calibration": scan.settings}) if scan else ("", {})
+    rows = evenly_spaced(source.rows, VALIDATION_ROWS) if part == "validation" else source.rows
+    items = [Measured(source, row, stamp) for row in rows]
+    contents = cache or Path(), items, source.geometry[angle_order(source.geometry)], recipe
+    if part == "test":
+        return [Unstored(*contents)]
+    return sharded(*contents) if scan else [InMemory(*contents)]
 
 
 def scan_stamp(scan: Scan) -> str:

@@ -1,39 +1,38 @@
-"""The one DataModule: simulated scans of known slices, or measured scans."""
+"""The two DataModules: simulated scans of known slices, and measured scans."""
 
-import math
-import zlib
+import os
 from collections.abc import Sequence
-from functools import cached_property
+from dataclasses import asdict
+from functools import cached_property, wraps
+from inspect import signature
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
-import torch
-from lightning.pytorch import LightningDataModule
-from rich.console import Console
-from rich.progress import track
-from torch.utils.data import DataLoader
+import numpy as np
+from numpy.typing import ArrayLike
 
-from n2i.data.batches import Batches, Entry, Group, Onwards, TrainingBatches
-from n2i.data.measured import evenly_spaced, scan_shards, validation_split
-from n2i.data.shards import Shard, digest, sharded
+from n2i.data.measured import VALIDATION_ROWS, Rows, evenly_spaced, row_shards
+from n2i.data.sharded import ShardedData, StartMethod
+from n2i.data.shards import Shard, sharded
 from n2i.data.simulation import Simulated, Simulation
 from n2i.data.sources import Source, open_source
 from n2i.errors import InputError
-from n2i.physics.splits import Splitting
+from n2i.physics.geometry import Geometry
 from n2i.scans import Scan, find_scans, read_scan
 from n2i.scans.working import working_scan
 
+__all__ = ["VALIDATION_ROWS", "MeasuredSinograms", "Sinograms"]
+
 VALIDATION_SLICES = 50  # at most, of simulated data
-VALIDATION_ROWS = 3  # of each measured scan
-EPOCH_STEPS = 250  # at least; few slices would otherwise restart the loader's workers every few steps
+Measurement = str | os.PathLike[str] | Scan | Rows
 
 
-class Sinograms(LightningDataModule):
-    """Noisy sinograms, from HDF5 shards that are made once.
+class Sinograms(ShardedData):
+    """Simulated noisy scans of known slices, from HDF5 shards that are made once.
 
     Args:
-        source: A walnut folder, a folder of image slices or `phantoms`, whose scans are simulated; or a
-            measured scan, a folder of them or a list of them.
+        source: A walnut folder, a folder of images, a volume or `phantoms`, whose scans are simulated. A
+            measured scan, a folder of them or a list of them gives a `MeasuredSinograms` instead.
         split: Sets of views seen : sets held out.
         scattered: Hold out views at random, as many as the split says, instead of interleaved sets.
         batch_size: Slices per step on each process.
@@ -53,6 +52,8 @@ class Sinograms(LightningDataModule):
         seed: With a slice's name, it fixes that slice's noise.
     """
 
+    has_truth = True
+
     def __init__(
         self,
         source: str | list[str] = "data/walnuts",
@@ -60,7 +61,7 @@ class Sinograms(LightningDataModule):
         scattered: bool = False,
         batch_size: int = 1,
         num_workers: int = 0,
-        start_method: Literal["fork", "spawn", "forkserver"] | None = None,
+        start_method: StartMethod | None = None,
         cache: str = "data/shards",
         test_on: Literal["test", "validation"] = "test",
         image_size: int | None = None,
@@ -74,130 +75,133 @@ class Sinograms(LightningDataModule):
         photons: float | None = None,
         seed: int = Simulation.seed,
     ) -> None:
-        super().__init__()
-        if batch_size < 1 or num_workers < 0:
-            raise InputError("Give a data.batch_size of 1 or more, and a data.num_workers of 0 or more.")
-        self.source, self.image_size, self.phantoms = source, image_size, phantoms
-        self.splitting, self.scattered = Splitting.parse(split), scattered
-        self.batch_size, self.num_workers, self.start_method = batch_size, num_workers, start_method
+        super().__init__(split, scattered, batch_size, num_workers, start_method)
+        if not isinstance(source, str | os.PathLike):
+            raise InputError("data.source is an empty list. Name a folder, a scan or `phantoms`.")
+        self.source, self.image_size, self.phantoms = os.fspath(source), image_size, phantoms
         self.cache, self.test_on = Path(cache), test_on
         self.simulation = Simulation(
             views, detectors, detector_width, source_distance, detector_distance, noise, photons, seed
         )
-        self.order_seed = 0  # of the order of slices, the splits and the augmentation: the run's seed
-        self.train_with_truth = False
-        self._entries: dict[str, list[Entry]] = {}
+
+    @wraps(__init__)  # type: ignore[misc]
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        given = signature(Sinograms.__init__).bind(None, *args, **kwargs) if cls is Sinograms else None
+        if not given or not (scans := _scans_in(given.arguments.get("source", []))):
+            return super().__new__(cls)
+        given.apply_defaults()
+        shared = signature(MeasuredSinograms).parameters.keys() & given.arguments.keys()
+        return MeasuredSinograms(scans, **{key: given.arguments[key] for key in shared})
 
     @cached_property
-    def scans(self) -> list[tuple[Scan, Sequence[int]]]:
-        """The measured scans, each with the rows to use. Empty for a source of ground truth."""
-        if self.source == "phantoms":
-            return []
-        if isinstance(self.source, str):
-            paths = find_scans(Path(self.source)) if Path(self.source).exists() else []
-        else:
-            paths = [found for path in self.source for found in find_scans(Path(path)) or [Path(path)]]
-        scans = [working_scan(read_scan(path)) for path in paths]
-        return [(scan, scan.default_slices) for scan in scans]
-
-    @property
-    def measured(self) -> bool:
-        return bool(self.scans)
-
-    def entries(self, part: str) -> list[Entry]:
-        """The slices of "train", "validation" or "test". The first call builds missing shards."""
-        if part not in self._entries:
-            shards = self._measured_shards(part) if self.measured else self._simulated_shards(part)
-            console = Console(stderr=True)
-            quiet = not console.is_terminal or all(shard.path.exists() for shard in shards)
-            for shard in track(
-                shards, f"Preparing {part} data", console=console, transient=True, disable=quiet
-            ):
-                views = shard.geometry.views
-                self.splitting.check(len(validation_split(views).seen) if self.measured else views)
-                shard.ensure()
-            self._entries[part] = [Entry(shard, i) for shard in shards for i in range(len(shard.items))]
-        return self._entries[part]
-
-    def fingerprint(self, part: str, count: int | None = None) -> str:
-        """Equal for equal data, wherever it lies: from the geometry, the recipe, the names and the pixels."""
-        entries, kind = self.entries(part)[:count], "sinograms" if self.measured else "images"
-        recipes = sorted(
-            {
-                digest([entry.shard.geometry.to_dict(), entry.shard.recipe])
-                for entry in entries
-                if not entry.position
-            }
-        )
-        return digest(
-            [
-                recipes,
-                [(entry.name, zlib.crc32(entry.shard.read(kind, entry.position).data)) for entry in entries],
-            ]
-        )
-
-    def batches(self, part: str, with_truth: bool = True) -> Batches:
-        """This process's share of a part."""
-        place = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
-        with_truth = with_truth and not self.measured
-        return Batches(self.entries(part), self.splitting, self.batch_size, self.measured, with_truth, *place)
-
-    def train_dataloader(self) -> DataLoader[list[Group]]:
-        trainer = self.trainer
-        assert trainer is not None
-        if self.train_with_truth and self.measured:
-            raise InputError(
-                f"{self.source}: a measured scan has no ground truth. Use a self-supervised objective."
-            )
-        share = self.batches("train", self.train_with_truth)
-        batches = TrainingBatches(**vars(share), seed=self.order_seed, scattered=self.scattered)
-        together = trainer.accumulate_grad_batches
-        steps = math.ceil(len(batches) / together)
-        length = together * (steps if trainer.max_epochs not in (None, -1) else max(steps, EPOCH_STEPS))
-        return self._loader(batches, sampler=Onwards(lambda: trainer.global_step * together, length))
-
-    def val_dataloader(self) -> DataLoader[list[Group]]:
-        return self._loader(self.batches("validation"))
-
-    def test_dataloader(self) -> DataLoader[list[Group]]:
-        return self._loader(self.batches(self.test_on))
-
-    def predict_dataloader(self) -> DataLoader[list[Group]]:
-        return self._loader(self.batches(self.test_on, with_truth=False))
-
-    def transfer_batch_to_device(
-        self, batch: list[Group], device: torch.device, dataloader_idx: int
-    ) -> list[Group]:
-        return [group.to(device) for group in batch]
-
-    @cached_property
-    def _truth(self) -> Source:
-        if not isinstance(self.source, str):
-            raise InputError("data.source is an empty list. Name a folder, a scan or `phantoms`.")
+    def truth(self) -> Source:
         return open_source(self.source, image_size=self.image_size, phantoms=self.phantoms)
 
-    def _simulated_shards(self, part: str) -> list[Shard]:
-        truths = self._truth.slices(part)
+    def shards(self, part: str) -> list[Shard]:
+        truths = self.truth.slices(part)
         chosen = evenly_spaced(range(len(truths)), VALIDATION_SLICES if part == "validation" else len(truths))
         items = [Simulated(truths[index], self.simulation) for index in chosen]
-        return sharded(
-            self.cache, items, self.simulation.geometry(self._truth.image_size), self.simulation.recipe()
+        geometry = self.simulation.geometry(self.truth.image_size)
+        return sharded(self.cache, items, geometry, self.simulation.recipe())
+
+    def describe(self) -> str:
+        return f"{self.source}: {self.truth.image_size}"
+
+    def state_dict(self) -> dict[str, Any]:
+        """A checkpoint keeps these settings, so that `n2i test --ckpt_path` finds the same data."""
+        source = {"source": self.source, "image_size": self.image_size, "phantoms": self.phantoms}
+        return {key: np.asarray(value).tolist() for key, value in (source | asdict(self.simulation)).items()}
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name != "scans":
+            return object.__setattr__(self, name, value)
+        self.__class__ = MeasuredSinograms  # type: ignore[assignment]
+        vars(self).update(_given=[value[0][0]], _rows=value[0][1])
+
+
+class MeasuredSinograms(ShardedData):
+    """Measured scans, which have no ground truth. Every tenth view is kept out of training, to validate on.
+
+    Args:
+        scans: What `n2i.read_scan` returns or reads, or a list of those. Their geometries may differ.
+        rows: The detector rows to use of each. None is all that are true slices.
+        cache: A folder for shards of the training rows. None holds them in memory.
+
+    The other arguments are those of `Sinograms`. `from_arrays` takes sinograms that are in memory.
+    """
+
+    has_truth = False
+    __setattr__ = Sinograms.__setattr__  # type: ignore[assignment]
+
+    def __init__(
+        self,
+        scans: Measurement | list[Measurement],
+        rows: Sequence[int] | None = None,
+        split: str | int = "3:1",
+        scattered: bool = False,
+        batch_size: int = 1,
+        num_workers: int = 0,
+        start_method: StartMethod | None = None,
+        cache: str | os.PathLike[str] | None = None,
+    ) -> None:
+        super().__init__(split, scattered, batch_size, num_workers, start_method)
+        self._given, self._rows = scans if isinstance(scans, list) else [scans], rows
+        self.cache = None if cache is None else Path(cache)
+        if not self._given or (rows is not None and not len(rows)):
+            raise InputError("There is nothing to train on. Give at least one scan, and one row of it.")
+
+    @classmethod
+    def from_arrays(
+        cls, y: ArrayLike, geometry: Geometry, rows: Sequence[int] | None = None, **settings: Any
+    ) -> Self:
+        """From line integrals [view, detector] or [row, view, detector], on the geometry's own grid."""
+        array = np.asarray(y)
+        if geometry.sinogram_shape not in (array.shape, array.shape[1:]):
+            raise InputError(
+                f"The sinograms have shape {array.shape}, but the geometry needs [row, view, detector] to "
+                f"end in {geometry.sinogram_shape}. Give the geometry that belongs to them."
+            )
+        array = array.reshape(-1, *geometry.sinogram_shape)
+        return cls(Rows("array", array, geometry, range(len(array))), rows, **settings)
+
+    @cached_property
+    def scans(self) -> list[Rows]:
+        return [self._chosen(_opened(given, number)) for number, given in enumerate(self._given)]
+
+    def shards(self, part: str) -> list[Shard]:
+        return [shard for scan in self.scans for shard in row_shards(scan, part, self.cache)]
+
+    def describe(self) -> str:
+        return "\n".join(
+            f"{each.scan.path if each.scan else each.name}: a measured scan. {len(each.rows)} rows train, of "
+            f"{each.geometry.views} views, for images of {each.geometry.image_size}². "
+            "Every tenth view validates."
+            for each in self.scans
         )
 
-    def _measured_shards(self, part: str) -> list[Shard]:
-        shards = []
-        for number, (scan, rows) in enumerate(self.scans):
-            rows = evenly_spaced(rows, VALIDATION_ROWS) if part == "validation" else rows
-            shards += scan_shards(self.cache, scan, rows, f"{number}_{scan.path.stem}", part != "test")
-        return shards
+    def test_dataloader(self) -> Any:
+        raise InputError("A measured scan has no ground truth to test on. Use `n2i predict`.")
 
-    def _loader(self, batches: Batches, **options: Any) -> DataLoader[list[Group]]:
-        context = self.start_method if self.num_workers else None
-        return DataLoader(
-            batches,
-            batch_size=None,
-            collate_fn=list,
-            num_workers=self.num_workers,
-            multiprocessing_context=context,
-            **options,
-        )
+    def _chosen(self, scan: Rows) -> Rows:
+        if self._rows is None:
+            return scan
+        count = len(scan.sinograms)
+        if outside := [row for row in self._rows if not 0 <= row < count]:
+            raise InputError(f"{scan.name}: it has no row {outside[0]}. Give rows from 0 to {count - 1}.")
+        return scan._replace(rows=self._rows)
+
+
+def _opened(given: Measurement, number: int) -> Rows:
+    if isinstance(given, Rows):
+        return given
+    scan = working_scan(given if isinstance(given, Scan) else read_scan(given))
+    return Rows(f"{number}_{scan.path.stem}", scan.sinograms, scan.geometry, scan.default_slices, scan)
+
+
+def _scans_in(source: Any) -> list[Measurement]:
+    """Nothing, for a source of ground truth. All that a list names is measured."""
+    if isinstance(source, Scan):
+        return [source]
+    if isinstance(source, list | tuple):
+        return [found for each in source for found in _scans_in(each) or [each]]
+    return list(find_scans(source)) if source and source != "phantoms" and Path(source).exists() else []

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from n2i.data.slices import PARTS, Slice, Source, resample
+from n2i.data.truth import PARTS, Slice, Source, resample
 from n2i.data.walnuts import IMAGE_SIZE
 
 VERSION = 1  # raise it with any change to the pictures, so that shards are rebuilt

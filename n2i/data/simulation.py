@@ -10,7 +10,7 @@ import torch
 from numpy.typing import NDArray
 
 from n2i import limits
-from n2i.data.slices import Slice
+from n2i.data.truth import Slice
 from n2i.errors import InputError
 from n2i.physics import noise
 from n2i.physics.geometry import FanBeam, Geometry

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from n2i import limits
 from n2i.data.folders import Folder
+from n2i.data.image_files import SUFFIXES
 from n2i.data.phantoms import Phantoms
-from n2i.data.slices import PARTS, Slice, Source
-from n2i.data.stacks import SUFFIXES
+from n2i.data.truth import PARTS, Slice, Source
 from n2i.data.walnuts import DEFAULT_FOLDER, GROUND_TRUTH, Walnuts, walnut_number
 from n2i.errors import InputError
 

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from n2i.data.image_files import file_stamp, open_stack
 from n2i.data.levels import survey
-from n2i.data.slices import Slice, Source, resample
-from n2i.data.stacks import file_stamp, open_stack
+from n2i.data.truth import Slice, Source, resample
 from n2i.errors import InputError
 
 DEFAULT_FOLDER = Path("data/walnuts")

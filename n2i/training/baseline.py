@@ -1,6 +1,7 @@
 """Reconstructors that need no training, in the test loop."""
 
 import json
+from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
@@ -8,6 +9,7 @@ from torch import Tensor, nn
 
 from n2i import __version__
 from n2i.baselines import FBPFamily, TVFamily
+from n2i.data.module import Sinograms
 from n2i.data.shards import digest
 from n2i.errors import InputError
 from n2i.files import write_csv, write_text
@@ -38,6 +40,8 @@ class Swept(Scored):
 
     Args:
         sweep: The family.
+        data: The slices to pick on, which must include those that it then reconstructs unless it picks on
+            the validation slices.
         pick: One setting from the "validation" slices; one from the "test" slices; or one for each "slice".
             The last two look at the ground truth that they are scored on, as the paper's TV does.
         backend: Of the ray transform.
@@ -46,11 +50,14 @@ class Swept(Scored):
     def __init__(
         self,
         sweep: FBPFamily | TVFamily,
+        data: Sinograms,
         pick: Literal["validation", "test", "slice"] = "validation",
         backend: BackendName = "auto",
     ) -> None:
         super().__init__()
-        self.family, self.pick, self.backend = sweep, pick, backend
+        if not data.has_truth:
+            raise InputError("A sweep needs ground truth. For a scan, use `n2i reconstruct --method tv`.")
+        self.family, self.data, self.pick, self.backend = sweep, data, pick, backend
         self.curves: dict[str, list[float]] = {}
 
     def reconstruct(self, y: Tensor, geometry: Geometry, name: str) -> Tensor:
@@ -66,7 +73,6 @@ class Swept(Scored):
         return super().facts() | {"uses_ground_truth": uses.get(self.pick), "setting": setting}
 
     def on_test_start(self) -> None:
-        super().on_test_start()
         self._sweep(self.data.test_on)
 
     def on_validation_start(self) -> None:
@@ -79,17 +85,13 @@ class Swept(Scored):
         return int(np.mean(list(self.curves.values()), axis=0).argmax())
 
     def _sweep(self, scored_part: str) -> None:
-        if self.data.measured:
-            raise InputError(
-                f"{self.data.source}: a sweep needs ground truth. Use `n2i reconstruct --method tv`."
-            )
         part = "validation" if self.pick == "validation" else scored_part
         key = digest([self.data.fingerprint(part), self.family.settings, self.backend, __version__])
         kept = self.data.cache / f"sweep-{key}.json"  # the two ways to pick from one sweep share it
         if self.trainer.strategy.broadcast(kept.exists()):
             self.curves = json.loads(kept.read_text(encoding="utf-8"))
         else:
-            self.curves = self.gathered(self._curves(part), part)
+            self.curves = self.gathered(self._curves(part))
         if self.trainer.is_global_zero:
             write_text(kept, json.dumps(self.curves))
             rows = (
@@ -97,13 +99,16 @@ class Swept(Scored):
                 for name, curve in self.curves.items()
                 for setting, value in zip(self.family.settings, curve, strict=True)
             )
-            write_csv(self.folder / "sweep.csv", rows)
+            write_csv(Path(self.trainer.default_root_dir, "sweep.csv"), rows)
 
-    def _curves(self, part: str) -> dict[str, list[float]]:
-        batches, curves = self.data.batches(part), {}
-        for number in range(len(batches)):
-            for name, y, geometry, truth in slices(batches[number]):
-                assert truth is not None
-                images = self.family.images(y.to(self.device), RayTransform(geometry, self.backend))
-                curves[name] = [psnr(image.cpu(), truth) for image in images]
-        return curves
+    def _curves(self, part: str) -> list[dict[str, list[float]]]:
+        batches = self.data.batches(part)
+        return [
+            {name: self._curve(y, geometry, truth) for name, y, geometry, truth in slices(batches[number])}
+            for number in range(len(batches))
+        ]
+
+    def _curve(self, y: Tensor, geometry: Geometry, truth: Tensor | None) -> list[float]:
+        assert truth is not None
+        images = self.family.images(y.to(self.device), RayTransform(geometry, self.backend))
+        return [psnr(image.cpu(), truth) for image in images]

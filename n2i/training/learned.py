@@ -1,15 +1,20 @@
 """Training any network by any objective."""
 
 import math
+import os
 import statistics
 import time
-from typing import Any, Literal
+from dataclasses import asdict
+from inspect import signature
+from pathlib import Path
+from typing import Any, Literal, Self
 
+import numpy as np
 import torch
-from lightning.pytorch.callbacks import Timer
 from torch import Tensor, nn
 
-from n2i.data.batches import Group
+from n2i.data.batches import STEP, Group, run_seed
+from n2i.data.samples import as_groups
 from n2i.errors import InputError
 from n2i.objectives import Batch, HeldOutViews, Objective, Supervised
 from n2i.physics.backends import BackendName
@@ -18,17 +23,18 @@ from n2i.physics.geometry import Geometry
 from n2i.physics.splits import Splitting
 from n2i.physics.symmetry import SYMMETRIES, Symmetry
 from n2i.physics.units import normalise
-from n2i.training import loading
-from n2i.training.logs import log_panel
+from n2i.training import loading, schedule
 from n2i.training.model import Model, Options
 from n2i.training.muon import Muon
-from n2i.training.scored import Scored, make_example, slices
+from n2i.training.scored import Scored
 
 BETAS = (0.9, 0.99)  # the paper's
 
 
 class Learned(Scored):
-    """A network and the objective that trains it.
+    """A network and the objective that trains it, under any Lightning Trainer.
+
+    It logs `train_loss` and `val_loss` and, where the batches have a ground truth, PSNR and SSIM.
 
     Args:
         network: A module that takes (sinogram, ray transform) to an image.
@@ -42,6 +48,7 @@ class Learned(Scored):
         optimizer: "muon" needs about five times the learning rate of "adam".
         learning_rate: Its peak. It falls along a cosine, to zero at the end of training.
         warmup_steps: Over which it rises first, if that is no more than a tenth of the training.
+        split: Sets of views seen : sets held out. None is the DataModule's, and 3:1 for other batches.
     """
 
     def __init__(
@@ -57,6 +64,7 @@ class Learned(Scored):
         optimizer: Literal["adam", "muon"] = "adam",
         learning_rate: float = 1e-3,
         warmup_steps: int = 50,
+        split: str | int | None = None,
     ) -> None:
         super().__init__()
         if not 0 < learning_rate < math.inf:
@@ -64,117 +72,172 @@ class Learned(Scored):
                 f"model.learning_rate is {learning_rate}. Give a number above zero, such as 0.001."
             )
         options = Options(weighting, backend, constrained, nonnegative, symmetries)
-        self.model = Model(network, objective, Splitting(), options)
-        self.augment, self.optimizer = augment, optimizer
+        self.model = Model(
+            network, objective, Splitting() if split is None else Splitting.parse(split), options
+        )
+        self.augment, self.optimizer, self.split = augment, optimizer, split
         self.learning_rate, self.warmup_steps = learning_rate, warmup_steps
-        self.config: dict[str, Any] = {}  # what checkpoints say of the run
-        self.steps, self.seconds, self.best_loss = 0, 0.0, math.inf
-        self.losses: dict[str, float] = {}
+        self.steps, self.seconds, self.saw_truth = 0, 0.0, isinstance(objective, Supervised)
+        self._losses: list[dict[str, float]] = []
 
-    @property
-    def supervised(self) -> bool:
-        return isinstance(self.model.objective, Supervised)
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls,
+        checkpoint_path: str | os.PathLike[str],
+        map_location: str | torch.device | None = None,
+        *,
+        trust: bool = False,
+        **changes: Any,
+    ) -> Self:
+        """From anything that `n2i.load` takes, and as safely. Keywords replace the stored arguments."""
+        for key in ("strict", "weights_only"):  # Lightning's; both always hold
+            changes.pop(key, None)
+        path = loading.locate(checkpoint_path)
+        checkpoint = loading.read_checkpoint(path, trust, unbuilt=changes)
+        stored, known = checkpoint["n2i"]["config"]["model"], signature(cls).parameters
+        with loading.building(path):
+            settings = {key: value for key, value in stored.items() if key in known}
+            module = cls(**settings | loading.build_parts(checkpoint, path, changes) | changes)
+        loading.load_weights(module.model, checkpoint, path)
+        module.on_load_checkpoint(checkpoint)
+        return module.to(map_location or "cpu")
 
-    def setup(self, stage: str) -> None:
-        self.model.splitting = self.data.splitting
-        self.data.train_with_truth = self.supervised
+    def start_from(self, checkpoint: loading.Checkpoint, path: Path) -> None:
+        """Take a checkpoint's weights, and none of its progress."""
+        loading.load_weights(self.model, checkpoint, path)
+        self.saw_truth |= loading.saw_truth(checkpoint)
 
-    def reconstruct(self, y: Tensor, geometry: Geometry, name: str) -> Tensor:
+    def reconstruct(self, y: Tensor, geometry: Geometry, name: str = "") -> Tensor:
         return self.model.reconstruct(y, geometry)
 
     def facts(self) -> dict[str, Any]:
         return super().facts() | {
+            "network": type(self.model.network).__name__,
+            "objective": type(self.model.objective).__name__,
+            "weighting": self.model.options.weighting,
+            "split": str(self.model.splitting),
             "steps": self.steps,
             "parameters": sum(parameter.numel() for parameter in self.parameters()),
             "training_seconds": self.seconds,
-            "uses_ground_truth": "to train" if self.supervised else None,
+            "uses_ground_truth": "to train" if self.saw_truth else None,
         }
+
+    def groups(self, batch: Any, batch_idx: int) -> list[Group]:
+        rng = (
+            np.random.default_rng([run_seed(), STEP, self.global_step, batch_idx]) if self.training else None
+        )
+        return as_groups(batch, f"{batch_idx}.{self.global_rank}", self.model.splitting, rng)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         optimizer = (Muon if self.optimizer == "muon" else torch.optim.Adam)(self.parameters(), 1.0, BETAS)
         for group in optimizer.param_groups:
-            group["share"] = group["lr"]
+            group["share"], group["lr"] = group["lr"], group["lr"] * self.learning_rate
         return optimizer
 
     def progress(self) -> float:
-        """From 0 to 1: by steps, or by time where only `max_time` limits the run."""
-        trainer = self.trainer
-        if trainer.max_steps < 0 and trainer.max_epochs == -1:
-            timer = next(callback for callback in trainer.callbacks if isinstance(callback, Timer))  # type: ignore[attr-defined]
-            spent = timer.time_elapsed()
-            return trainer.strategy.broadcast(
-                min(1.0, spent / max(spent + (timer.time_remaining() or 0), 1e-9))
-            )
-        return min(1.0, trainer.global_step / max(1, trainer.estimated_stepping_batches))
+        return schedule.progress(self.trainer)
 
     def on_train_start(self) -> None:
         self._started = time.monotonic() - self.seconds
 
-    def on_train_batch_start(self, batch: list[Group], batch_idx: int) -> None:
-        progress = self.progress()
-        warm = min(1.0, max((self.global_step + 1) / max(1, self.warmup_steps), 10 * progress))
-        self.rate = self.learning_rate * warm * (1 + math.cos(math.pi * progress)) / 2
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        self.rate = schedule.rate(self.trainer, self.learning_rate, self.warmup_steps)
         for group in self.trainer.optimizers[0].param_groups:
             group["lr"] = self.rate * group["share"]
 
-    def training_step(self, batch: list[Group], batch_idx: int) -> Tensor:
-        names = [name for group in batch for name in group.names]
-        losses = (self._loss(group, self.model.objective) * len(group.names) for group in batch)
-        loss = torch.stack(list(losses)).sum() / len(names)
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        groups = self.groups(batch, batch_idx)
+        self._follow(groups[0].splitting)
+        names = [name for group in groups for name in group.names]
+        loss = torch.stack([self._loss(group) * len(group.names) for group in groups]).sum() / len(names)
         shares = self.from_all((names, float(loss.detach())))
         for names, value in shares:
             self._check_finite(value, names)
         self.train_loss = statistics.fmean(value for _, value in shares)
         self.seconds = time.monotonic() - self._started
+        self.log("train_loss", self.train_loss, prog_bar=True, batch_size=1)
+        self.log_dict({"learning_rate": self.rate, "seconds": self.seconds}, batch_size=1)
         return loss
 
-    def validation_step(self, batch: list[Group], batch_idx: int) -> None:
-        """The objective's own loss. For a measured scan, the error on the views that training never sees."""
-        objective = HeldOutViews() if self.data.measured else self.model.objective
-        for group in batch:
-            for i, name in enumerate(group.names):
-                truth = None if group.truth is None else group.truth[i, None]
-                one = group._replace(sinogram=group.sinogram[i, None], truth=truth)
-                self.losses[name] = float(self._loss(one, objective))
-        if self.trainer.state.fn != "fit":
-            self.score(batch)
-        elif batch_idx == 0 and self.trainer.is_global_zero and not self.data.measured:
-            name, y, geometry, truth = next(slices(batch))
-            assert truth is not None
-            example = make_example(name, y, geometry, self.reconstruct(y, geometry, name), truth)
-            log_panel(self.trainer, "validation/images", [example], self.folder / "logs/validation.png")
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        self.steps = self.global_step
+        if self.progress() >= 1 and not self.trainer.fit_loop._should_accumulate():
+            self.trainer.should_stop = True  # which makes Lightning validate once more
+
+    def validation_step(self, batch: Any, batch_idx: int) -> None:
+        groups = self.groups(batch, batch_idx)
+        self._losses.append(
+            {one.names[0]: float(self._loss(one)) for each in groups for one in each.singles()}
+        )
+        self.score(groups)
 
     def on_validation_epoch_end(self) -> None:
         super().on_validation_epoch_end()
-        losses, self.losses = self.gathered(self.losses, "validation"), {}
+        losses, self._losses = self.gathered(self._losses), []
         for name, value in losses.items():
             self._check_finite(value, [name])
         self.summary["val_loss"] = statistics.fmean(losses.values())
-        self.log("val_loss", self.summary["val_loss"], logger=False, batch_size=1)
+        self.log("val_loss", self.summary["val_loss"], prog_bar=True, batch_size=1)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        state = {"config": self.config, "seconds": self.seconds, "best_loss": self.best_loss}
-        checkpoint["n2i"] = {"format": loading.FORMAT, **state}
+        """A callback that knows more of the run has written its part already, and that stands."""
+        parts = {role: loading.describe(getattr(self.model, role)) for role in loading.OWN_CLASSES}
+        training = {
+            key: getattr(self, key) for key in ("augment", "optimizer", "learning_rate", "warmup_steps")
+        }
+        settings = {
+            key: np.asarray(value).item() for key, value in (asdict(self.model.options) | training).items()
+        }
+        model = {role: spec for role, (spec, _) in parts.items()} | settings
+        own = {
+            "format": loading.FORMAT,
+            "config": {"model": model, "data": {"split": str(self.model.splitting)}, "trainer": {}},
+            "unrecorded": {role: names for role, (_, names) in parts.items() if names},
+            "seconds": self.seconds,
+            "saw_truth": self.saw_truth,
+        }
+        checkpoint["n2i"] = own | checkpoint.get("n2i", {})
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.steps = checkpoint["global_step"]
-        self.seconds, self.best_loss = checkpoint["n2i"]["seconds"], checkpoint["n2i"]["best_loss"]
+        self.steps, self.seconds = checkpoint["global_step"], checkpoint["n2i"]["seconds"]
+        self.saw_truth |= loading.saw_truth(checkpoint)
+        if self.split is None:
+            self.model.splitting = Splitting.parse(checkpoint["n2i"]["config"]["data"]["split"])
 
-    def _loss(self, group: Group, objective: Objective | Supervised) -> Tensor:
+    def _follow(self, splitting: Splitting | None) -> None:
+        """Inference must split the views as training does."""
+        if splitting and splitting != self.model.splitting:
+            if self.split is not None:
+                raise InputError(
+                    f"Learned has the split {self.model.splitting}, but its data has {splitting}. "
+                    "Give the split to the DataModule alone."
+                )
+            self.model.splitting = splitting
+
+    def _loss(self, group: Group) -> Tensor:
+        """The objective's. Where some views are kept out of all training, the error on those."""
+        objective = HeldOutViews() if group.kept_out else self.model.objective
         generator = torch.Generator().manual_seed(group.seed)
         move = SYMMETRIES[group.seed % len(SYMMETRIES)] if self.augment and self.training else Symmetry()
         y, A, scale = normalise(group.sinogram, self.model.transform(group.geometry))
         batch = Batch(*move.scan(y, A), group.split, generator)
-        if isinstance(objective, Supervised):
-            assert group.truth is not None
-            return objective(self.model, batch, move.image(group.truth) / scale)
-        return (objective if self.training else objective.validation_loss)(self.model, batch)
+        if not isinstance(objective, Supervised):
+            loss = (objective if self.training else objective.validation_loss)(self.model, batch)
+        elif group.truth is None:
+            raise InputError(f"Slice {group.names[0]} has no ground truth. Use a self-supervised objective.")
+        else:
+            loss = objective(self.model, batch, move.image(group.truth) / scale)
+        if not isinstance(loss, Tensor) or loss.numel() != 1:
+            raise InputError(
+                f"{type(objective).__name__} returned no single number. Return a tensor's `.mean()`."
+            )
+        return loss
 
     def _check_finite(self, loss: float, names: list[str]) -> None:
         if not math.isfinite(loss):
             step = self.global_step + self.training
             raise InputError(
-                f"The loss is {loss} at step {step}, on slice {', '.join(names)}. "
-                f"The checkpoints in {self.folder} are from before that. Check the slice, or lower "
+                f"The loss is {loss} at step {step}, on slice {', '.join(names)}. The checkpoints in "
+                f"{self.trainer.default_root_dir} are from before that. Check the slice, or lower "
                 "--model.learning_rate."
             )

@@ -16,7 +16,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from n2i.files import write_csv
 from n2i.training.panels import Example, draw_panel
 
-COLUMNS = ("step", "seconds", "train_loss", "val_loss", "learning_rate")
+COLUMNS = ("step", "seconds", "train_loss", "val_loss", "learning_rate", "val_psnr", "val_ssim")
 
 
 class CurveLogger(Logger):
@@ -38,10 +38,11 @@ class CurveLogger(Logger):
     def log_hyperparams(self, *_: Any, **__: Any) -> None:
         """They are in config.yaml."""
 
+    def log_metrics(self, *_: Any, **__: Any) -> None:
+        """The points come from `Curves`, which averages the training loss."""
+
     @rank_zero_only
-    def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
-        if "seconds" not in metrics or step is None:
-            return
+    def add(self, metrics: Mapping[str, float], step: int) -> None:
         if self.rows is None:  # what was logged after the checkpoint that this run resumes is now redone
             self.rows = [row for row in read_curve(self.path) if int(row["step"]) < step]
         self.rows.append(dict.fromkeys(COLUMNS) | {**metrics, "step": step})
@@ -94,7 +95,7 @@ def finish_wandb(loggers: Sequence[Logger]) -> None:
 
 
 class Curves(Callback):
-    """Logs the losses. A point of the training loss is the mean since the point before."""
+    """Fills logs/metrics.csv. A point of the training loss is the mean since the point before."""
 
     def __init__(self) -> None:
         self.losses: list[float] = []
@@ -109,12 +110,14 @@ class Curves(Callback):
             self.losses.clear()
 
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:
-        if trainer.state.fn == "fit":
-            self._log(trainer, module, val_loss=module.summary["val_loss"])
+        if trainer.state.fn == "fit" and not trainer.sanity_checking:
+            scores = {f"val_{key.removeprefix('val_')}": value for key, value in module.summary.items()}
+            self._log(trainer, module, **scores)
 
     def _log(self, trainer: Trainer, module: Any, **values: float) -> None:
         for logger in trainer.loggers:
-            logger.log_metrics({"seconds": round(module.seconds, 2), **values}, trainer.global_step)
+            if isinstance(logger, CurveLogger):
+                logger.add({"seconds": round(module.seconds, 2), **values}, trainer.global_step)
 
 
 def log_panel(trainer: Trainer, key: str, examples: Sequence[Example], path: Path) -> None:

@@ -1,6 +1,7 @@
 """A trained reconstructor, as users hold it. It needs no Lightning."""
 
 from dataclasses import dataclass
+from inspect import signature
 from typing import Any, Literal, TypeVar
 
 import numpy as np
@@ -41,6 +42,7 @@ class Model(nn.Module):
         self, network: nn.Module, objective: Objective | Supervised, splitting: Splitting, options: Options
     ) -> None:
         super().__init__()
+        _check_parts(network, objective)
         self.network, self.objective, self.splitting, self.options = network, objective, splitting, options
 
     @torch.no_grad()
@@ -76,7 +78,17 @@ class Model(nn.Module):
     def forward(self, y: Tensor, A: RayTransform) -> Tensor:
         """The reconstructor that an objective trains. It takes a normalised scan."""
         f = self.network(y, A)
+        self._check_output(f, (*y.shape[: -len(A.geometry.sinogram_shape)], *A.geometry.image_shape))
         return band_limit(f) * scanned_circle(A.geometry).to(f) if self.options.constrained else f
+
+    def _check_output(self, f: Any, shape: tuple[int, ...]) -> None:
+        """Another shape could broadcast against the target, and give a wrong loss without a word."""
+        if not isinstance(f, Tensor) or f.shape != shape:
+            found = f"shape {tuple(f.shape)}" if isinstance(f, Tensor) else f"a {type(f).__name__}"
+            raise InputError(
+                f"The network {type(self.network).__name__} returned {found}, and not a tensor of shape "
+                f"{shape}. Return [batch, row, column], with no axis for channels: `image[:, 0]` drops one."
+            )
 
     def _infer(self, y: Tensor, A: RayTransform) -> Tensor:
         if not is_even(A.geometry):  # ODL's weighting would be wrong for a short scan, say
@@ -90,3 +102,30 @@ class Model(nn.Module):
         if isinstance(self.objective, Supervised):
             return self(y, A)
         return self.objective.infer(self, y, A, self.splitting.splits(A.geometry.views))
+
+
+def _check_parts(network: Any, objective: Any) -> None:
+    if not isinstance(network, nn.Module):
+        raise InputError(
+            f"The network is {network!r}. Give an instance of a torch.nn.Module, such as UNet()."
+        )
+    if not isinstance(objective, Objective | Supervised):
+        raise InputError(
+            f"The objective is {objective!r}. Give an instance of n2i.objectives.Objective, such as Rescan()."
+        )
+    truth = ["truth"] if isinstance(objective, Supervised) else []
+    for role, part, method, arguments in (
+        ("network", network, "forward", ["y", "A"]),
+        ("objective", objective, "__call__", ["reconstruct", "batch", *truth]),
+    ):
+        function, wanted = getattr(part, method), f"`{method}(self, {', '.join(arguments)})`"
+        if getattr(function, "__func__", None) is nn.Module.forward:
+            raise InputError(f"The {role} {type(part).__name__} has no {method}. Write {wanted}.")
+        try:
+            signature(function).bind(*arguments)
+        except ValueError:  # compiled code may have no signature
+            continue
+        except TypeError:
+            hint = ": y is the sinogram, and `A.fbp(y)` its image" if role == "network" else ""
+            found = f"`{method}({', '.join(['self', *signature(function).parameters])})`"
+            raise InputError(f"The {role} {type(part).__name__} has {found}. Write {wanted}{hint}.") from None

@@ -25,11 +25,9 @@ class RunProgress(ProgressBar):
 
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:
         if self.enabled and trainer.state.fn == "fit":
-            loss = module.summary["val_loss"]
-            print(
-                f"step {trainer.global_step:>6}  {module.seconds:6.0f} s  validation loss {loss:.6g}",
-                flush=True,
-            )
+            line = f"step {trainer.global_step:>6}  {module.seconds:6.0f} s"
+            psnr = f"  PSNR {module.summary['psnr']:.2f} dB" if "psnr" in module.summary else ""
+            print(f"{line}  validation loss {module.summary['val_loss']:.6g}{psnr}", flush=True)
 
     def on_test_batch_end(
         self, trainer: Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0

@@ -5,6 +5,7 @@ import platform
 import shutil
 import uuid
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
@@ -17,8 +18,11 @@ from n2i.files import write_text
 
 FORMAT = 1  # of run.json
 PACKAGES = ("n2i", "torch", "lightning", "torchmetrics", "numba", "numpy", "h5py", "astra-toolbox", "odl")
+SCORES = "metrics.json"
+OUTDATED = "metrics.outdated.json"  # the scores of weights that have since been trained further
 OUTPUTS = (
-    "metrics.json",  # it vouches for the rest, so it goes first
+    SCORES,  # it vouches for the rest, so it goes first
+    OUTDATED,
     "checkpoints",
     "logs",
     "predictions",
@@ -41,13 +45,16 @@ class Run:
     @property
     def used(self) -> bool:
         return any(
-            path.exists()
-            for path in (self.checkpoint("last"), self.checkpoint("best"), self.folder / "metrics.json")
+            path.exists() for path in (self.checkpoint("last"), self.checkpoint("best"), self.folder / SCORES)
         )
 
     def clear(self) -> None:
         """Remove what n2i wrote, and nothing else."""
         remove(self.folder, OUTPUTS)
+
+    def outdate_scores(self) -> None:
+        with suppress(FileNotFoundError):
+            (self.folder / SCORES).replace(self.folder / OUTDATED)
 
     def record(self) -> dict[str, Any]:
         """run.json: the W&B id, and what each command ran with. A new run gets a new id."""

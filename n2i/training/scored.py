@@ -1,38 +1,31 @@
 """The one test loop, which scores every reconstructor in the same way."""
 
-import json
+import math
 import statistics
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from pathlib import Path
+from collections.abc import Iterator, Mapping
+from itertools import zip_longest
 from typing import Any, NamedTuple, cast
 
-import numpy as np
 import torch
 from lightning.pytorch import LightningModule
 from torch import Tensor
 from torchmetrics.functional.image import peak_signal_noise_ratio, structural_similarity_index_measure
 
 from n2i.data.batches import Group
-from n2i.data.measured import evenly_spaced
-from n2i.data.module import Sinograms
+from n2i.data.samples import as_groups
 from n2i.errors import InputError
-from n2i.files import atomic, write_csv, write_text
 from n2i.physics.geometry import Geometry
-from n2i.physics.transform import RayTransform
-from n2i.training.logs import log_panel, log_table
-from n2i.training.panels import Example
+from n2i.physics.splits import Splitting
 
-FORMAT = 1  # of metrics.json
-EXAMPLES = 3
+SSIM_REACH = 5  # pixels, from the middle of its window
 
 
 class Score(NamedTuple):
     psnr: float
     ssim: float
     seconds: float
-    example: Example | None = None
 
 
 def psnr(image: Tensor, truth: Tensor) -> float:
@@ -42,17 +35,23 @@ def psnr(image: Tensor, truth: Tensor) -> float:
 
 def ssim(image: Tensor, truth: Tensor) -> float:
     """Of one image [row, column], with data range 1 and an 11 × 11 Gaussian window of σ = 1.5."""
+    if min(image.shape) <= SSIM_REACH:
+        return math.nan
     pair = image[None, None].float(), truth[None, None].float()
     return float(cast(Tensor, structural_similarity_index_measure(*pair, data_range=1.0)))
 
 
 class Scored(LightningModule, ABC):
-    """Scores are kept by slice name and gathered at the end, whatever the batch size or process count."""
+    """Scores are kept by slice name and gathered at the end, whatever the batch size or process count.
+
+    It logs `val_psnr`, `val_ssim`, `test_psnr` and `test_ssim`, and writes no file.
+    """
 
     def __init__(self) -> None:
         super().__init__()
-        self.scores: dict[str, Score] = {}
-        self.summary: dict[str, Any] = {}
+        self.scores: dict[str, Score] = {}  # of the last validation or test, in the order of the data
+        self.summary: dict[str, Any] = {}  # their means
+        self._batches: list[dict[str, Score]] = []
 
     @abstractmethod
     def reconstruct(self, y: Tensor, geometry: Geometry, name: str) -> Tensor:
@@ -68,66 +67,57 @@ class Scored(LightningModule, ABC):
             "setting": None,
         }
 
-    @property
-    def data(self) -> Sinograms:
-        return self.trainer.datamodule  # type: ignore[attr-defined]
+    def groups(self, batch: Any, batch_idx: int) -> list[Group]:
+        return as_groups(batch, f"{batch_idx}.{self.global_rank}", Splitting(1, 1))
 
-    @property
-    def folder(self) -> Path:
-        return Path(self.trainer.default_root_dir)
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        """Lightning's own would try to take the geometry apart."""
+        if isinstance(batch, list):
+            return [self.transfer_batch_to_device(part, device, dataloader_idx) for part in batch]
+        if isinstance(batch, Mapping):
+            return {
+                key: value.to(device) if isinstance(value, Tensor) else value for key, value in batch.items()
+            }
+        return batch.to(device) if hasattr(batch, "to") else batch
 
-    def on_test_start(self) -> None:
-        if self.data.measured:
-            raise InputError(
-                f"{self.data.source}: a measured scan has no ground truth to test on. Use `n2i predict`."
-            )
-        self.scores = {}
-
-    def test_step(self, batch: list[Group], batch_idx: int) -> None:
-        self.score(batch, shown=self._names(self.data.test_on, EXAMPLES))
-
-    def on_test_epoch_end(self) -> None:
-        part = self.data.test_on
-        scores = self.gathered(self.scores, part)
-        self.summary = {
-            "format": FORMAT,
-            "method": self.folder.resolve().name,
-            **mean_scores(scores),
-            "slices": len(scores),
-            "part": part,
-            "views": self.data.simulation.views,
-            "seconds_per_slice": statistics.median(score.seconds for score in scores.values()),
-            "threads": torch.get_num_threads(),
-            **self.facts(),
-        }
-        if self.trainer.is_global_zero:
-            self._write_results(scores)
-
-    def validation_step(self, batch: list[Group], batch_idx: int) -> None:
-        self.score(batch)
+    def validation_step(self, batch: Any, batch_idx: int) -> None:
+        self.score(self.groups(batch, batch_idx))
 
     def on_validation_epoch_end(self) -> None:
-        scores, self.scores = self.gathered(self.scores, "validation"), {}
-        self.summary = mean_scores(scores) if scores else {}
+        self._summarise("val")
 
-    def predict_step(self, batch: list[Group], batch_idx: int) -> list[tuple[str, Tensor]]:
-        return [(name, self._image(y, geometry, name)) for name, y, geometry, _ in slices(batch)]
+    def test_step(self, batch: Any, batch_idx: int) -> dict[str, Tensor]:
+        groups = self.groups(batch, batch_idx)
+        if any(group.truth is None for group in groups):
+            raise InputError(
+                "This batch has no ground truth to test on. Give it a 'truth', or use `predict`."
+            )
+        return self.score(groups)
 
-    def score(self, batch: list[Group], shown: tuple[str, ...] = ()) -> None:
-        for name, y, geometry, truth in slices(batch):
-            if truth is None:
-                continue
+    def on_test_epoch_end(self) -> None:
+        self._summarise("test")
+
+    def predict_step(self, batch: Any, batch_idx: int) -> list[tuple[str, Tensor]]:
+        groups = self.groups(batch, batch_idx)
+        return [(name, self._image(y, geometry, name)) for name, y, geometry, _ in slices(groups)]
+
+    def score(self, groups: list[Group]) -> dict[str, Tensor]:
+        """Score the slices that have a ground truth. Returns their images, by name."""
+        images, scores = {}, {}
+        for name, y, geometry, truth in slices([group for group in groups if group.truth is not None]):
+            assert truth is not None
             start = time.perf_counter()
-            image, truth = self._image(y, geometry, name), truth.cpu()
-            seconds = time.perf_counter() - start
-            example = make_example(name, y, geometry, image, truth) if name in shown else None
+            images[name] = self._image(y, geometry, name)
+            seconds, pair = time.perf_counter() - start, (images[name], truth.cpu())
             with torch.autocast("cpu", enabled=False):
-                self.scores[name] = Score(psnr(image, truth), ssim(image, truth), seconds, example)
+                scores[name] = Score(psnr(*pair), ssim(*pair), seconds)
+        self._batches.append(scores)
+        return images
 
-    def gathered(self, by_name: dict[str, Any], part: str) -> dict[str, Any]:
-        """Every process's values, in the order of the data."""
-        merged = {name: value for share in self.from_all(by_name) for name, value in share.items()}
-        return {name: merged[name] for name in self._names(part) if name in merged}
+    def gathered(self, batches: list[dict[str, Any]]) -> dict[str, Any]:
+        """From each process's values for each of its batches, all values in the order of the data."""
+        turns = zip_longest(*self.from_all(batches), fillvalue=dict[str, Any]())
+        return {name: value for turn in turns for batch in turn for name, value in batch.items()}
 
     def from_all(self, value: Any) -> list[Any]:
         values = [value] * self.trainer.world_size
@@ -140,26 +130,10 @@ class Scored(LightningModule, ABC):
         with torch.autocast(self.device.type, enabled=False):
             return self.reconstruct(y, geometry, name).cpu()
 
-    def _names(self, part: str, count: int | None = None) -> tuple[str, ...]:
-        entries = self.data.entries(part)
-        return tuple(entries[i].name for i in evenly_spaced(range(len(entries)), count or len(entries)))
-
-    def _write_results(self, scores: dict[str, Score]) -> None:
-        (self.folder / "metrics.json").unlink(missing_ok=True)  # it comes last, and vouches for the rest
-        rows = [{"slice": name, "psnr": score.psnr, "ssim": score.ssim} for name, score in scores.items()]
-        write_csv(self.folder / "slices.csv", rows)
-        log_table(
-            self.trainer, "test/slices", rows, {f"test/{key}": self.summary[key] for key in ("psnr", "ssim")}
-        )
-        if examples := [score.example for score in scores.values() if score.example]:
-            with atomic(self.folder / "examples.npz") as partial, partial.open("wb") as file:
-                columns = zip(("names", *Example._fields[1:]), zip(*examples, strict=True), strict=True)
-                np.savez_compressed(
-                    file, allow_pickle=False, **{key: np.array(column) for key, column in columns}
-                )
-            log_panel(self.trainer, "test/images", examples, self.folder / "picture.png")
-        self.summary["data"] = self.data.fingerprint(self.data.test_on, count=len(scores))
-        write_text(self.folder / "metrics.json", json.dumps(self.summary, indent=2) + "\n")
+    def _summarise(self, stage: str) -> None:
+        self.scores, self._batches = self.gathered(self._batches), []
+        self.summary = mean_scores(self.scores) if self.scores else {}
+        self.log_dict({f"{stage}_{key}": value for key, value in self.summary.items()}, batch_size=1)
 
 
 def slices(batch: list[Group]) -> Iterator[tuple[str, Tensor, Geometry, Tensor | None]]:
@@ -172,8 +146,3 @@ def mean_scores(scores: dict[str, Score]) -> dict[str, float]:
     return {
         key: statistics.fmean(getattr(score, key) for score in scores.values()) for key in ("psnr", "ssim")
     }
-
-
-def make_example(name: str, y: Tensor, geometry: Geometry, image: Tensor, truth: Tensor) -> Example:
-    fbp = RayTransform(geometry, weighting="odl").fbp(y)
-    return Example(name, fbp.cpu().numpy(), image.cpu().numpy(), truth.cpu().numpy())

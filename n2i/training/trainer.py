@@ -8,6 +8,7 @@ import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.loggers import Logger
+from lightning.pytorch.trainer.connectors.checkpoint_connector import _CheckpointConnector
 
 from n2i.errors import InputError
 from n2i.training.checkpoints import AtomicIO, Checkpoints
@@ -26,6 +27,14 @@ DEFAULTS: dict[str, Any] = {
 }
 
 
+class _NamedCheckpointsOnly(_CheckpointConnector):
+    """Under SLURM, Lightning would load any hpc_ckpt_N.ckpt in the folder unasked. No setting stops it."""
+
+    @property
+    def _hpc_resume_path(self) -> None:
+        return None
+
+
 def make_trainer(settings: dict[str, Any], loggers: Sequence[Logger] = ()) -> Trainer:
     """From the Trainer's arguments, of which `default_root_dir` is the run's folder."""
     settings = DEFAULTS | settings
@@ -34,7 +43,9 @@ def make_trainer(settings: dict[str, Any], loggers: Sequence[Logger] = ()) -> Tr
         isinstance(c, ProgressBar) for c in callbacks
     ):
         callbacks.append(RunProgress())
-    if settings.get("enable_checkpointing") is not False:
+    if settings.get("enable_checkpointing") is not False and not any(
+        isinstance(c, Checkpoints) for c in callbacks
+    ):
         callbacks.append(Checkpoints())
     settings |= {
         "callbacks": [Curves(), *callbacks],
@@ -42,7 +53,9 @@ def make_trainer(settings: dict[str, Any], loggers: Sequence[Logger] = ()) -> Tr
         "plugins": [*_listed(settings.get("plugins")), AtomicIO()],
         "precision": _precision(settings),
     }
-    return Trainer(**settings)
+    trainer = Trainer(**settings)
+    trainer._checkpoint_connector = _NamedCheckpointsOnly(trainer)
+    return trainer
 
 
 def _precision(settings: dict[str, Any]) -> Any:

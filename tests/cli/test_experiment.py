@@ -10,8 +10,8 @@ import yaml
 
 import n2i
 from n2i import InputError
-from n2i.cli.layers import EXPERIMENTS
 from n2i.data.shards import Shard
+from n2i.training.experiments import EXPERIMENTS
 from tests.cli.tiny import BEST, DATA, LPD, QUIET, checkpoint, finish, into, metrics, weights
 
 RUN = Path("runs/lpd_min")
@@ -116,7 +116,7 @@ def test_a_used_folder_is_not_overwritten_unasked(n2i_here):
 
 def test_flags_win_over_the_config_and_the_config_over_the_checkpoint(n2i_here):
     n2i_here("fit", *LPD, "--trainer.max_steps=1")
-    Path("mine.yaml").write_text("data:\n  views: 20\n  split: 2:1\n", encoding="utf-16")
+    Path("mine.yaml").write_text("data:\n  views: 20\n  split: 3:1\n", encoding="utf-16")
     best = f"--ckpt_path={RUN}/checkpoints/best.ckpt"
     for flags, views in (
         ([], 30),

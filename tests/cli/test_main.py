@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from n2i import InputError
-from n2i.cli.layers import read_config
 from n2i.cli.main import COMMANDS
+from n2i.training.experiments import read_config
 from tests.cli.tiny import finish
 
 

@@ -47,6 +47,30 @@ def test_seventeen_slices_on_two_processes_count_as_seventeen(n2i_here, n2i_proc
     assert out.count("PSNR") == 1
 
 
+PLAIN = """
+import lightning, n2i, torch
+from n2i.data import Sinograms
+from n2i.training import Learned
+
+lightning.seed_everything(0)
+data = Sinograms("phantoms", image_size=24, views=30, phantoms=24)
+module = Learned(n2i.networks.LearnedPrimalDual(16, 2, 1), n2i.objectives.Noise2Inverse(), weighting="odl")
+trainer = lightning.Trainer(max_steps=3, gradient_clip_val=1.0, devices=2, accelerator="cpu")
+trainer.fit(module, data)
+scores = trainer.test(module, data)
+if trainer.is_global_zero:
+    torch.save(scores, "scores.pt")
+"""
+
+
+def test_lightnings_own_trainer_on_two_processes_gives_the_commands_score(n2i_here, n2i_process):
+    Path("plain.py").write_text(PLAIN)
+    finish(n2i_process("plain.py", launcher=[sys.executable]))
+    n2i_here("fit", *LPD, "--trainer.max_steps=3", "--data.batch_size=2")
+    n2i_here("test", *LPD)
+    assert torch.load("scores.pt")[0]["test_psnr"] == pytest.approx(metrics("runs/lpd_min")["psnr"], abs=1e-4)
+
+
 def test_two_processes_reconstruct_a_scan(n2i_here, n2i_process, tmp_path):
     scan, _ = write_scan(tmp_path)
     out, _ = finish(n2i_process("reconstruct", *scan, "--out=two", "--minutes=0.03", "--devices=2"))

@@ -1,0 +1,103 @@
+"""What a run keeps of its scores: metrics.json, a row for each slice, and pictures."""
+
+import json
+import statistics
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch import Callback, Trainer
+from torch import Tensor
+
+from n2i.data.batches import Group
+from n2i.data.measured import evenly_spaced
+from n2i.data.sharded import ShardedData
+from n2i.files import atomic, write_csv, write_text
+from n2i.physics.geometry import Geometry
+from n2i.physics.transform import RayTransform
+from n2i.training.logs import log_panel, log_table
+from n2i.training.panels import Example
+from n2i.training.runs import OUTDATED, SCORES, remove
+from n2i.training.scored import slices
+
+FORMAT = 1  # of metrics.json
+EXAMPLES = 3
+
+
+class Results(Callback):
+    """Writes into the trainer's folder what a module scored on this data."""
+
+    def __init__(self, data: ShardedData) -> None:
+        self.data = data
+        self.examples: dict[str, Example] = {}
+        self.shown: list[str] = []
+        self.metrics: dict[str, Any] = {}
+
+    def on_validation_batch_end(
+        self, trainer: Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
+    ) -> None:
+        if trainer.state.fn == "fit" and trainer.is_global_zero and batch_idx == 0 and self.data.has_truth:
+            name, y, geometry, truth = next(slices(batch))
+            example = _example(name, y, geometry, module.reconstruct(y, geometry, name), truth)
+            path = Path(trainer.default_root_dir, "logs/validation.png")
+            log_panel(trainer, "validation/images", [example], path)
+
+    def on_test_start(self, trainer: Trainer, module: Any) -> None:
+        entries = self.data.entries(self.data.test_on)
+        self.shown, self.examples = (
+            [entries[i].name for i in evenly_spaced(range(len(entries)), EXAMPLES)],
+            {},
+        )
+
+    def on_test_batch_end(
+        self,
+        trainer: Trainer,
+        module: Any,
+        outputs: Any,
+        batch: list[Group],
+        batch_idx: int,
+        dataloader_idx: int = 0,
+    ) -> None:
+        for name, y, geometry, truth in slices(batch):
+            if name in self.shown:
+                self.examples[name] = _example(name, y, geometry, outputs[name], truth)
+
+    def on_test_end(self, trainer: Trainer, module: Any) -> None:
+        folder, part, scores = Path(trainer.default_root_dir), self.data.test_on, module.scores
+        examples = module.gathered([self.examples])
+        self.metrics = {
+            "format": FORMAT,
+            "method": folder.resolve().name,
+            **module.summary,
+            "slices": len(scores),
+            "part": part,
+            "views": self.data.entries(part)[0].shard.geometry.views,
+            "seconds_per_slice": statistics.median(score.seconds for score in scores.values()),
+            "threads": torch.get_num_threads(),
+            **module.facts(),
+        }
+        if not trainer.is_global_zero:
+            return
+        remove(folder, (SCORES, OUTDATED))  # metrics.json comes last, and vouches for the rest
+        rows = [{"slice": name, "psnr": score.psnr, "ssim": score.ssim} for name, score in scores.items()]
+        write_csv(folder / "slices.csv", rows)
+        log_table(trainer, "test/slices", rows, {f"test/{key}": mean for key, mean in module.summary.items()})
+        if examples:
+            _write_examples(trainer, [examples[name] for name in self.shown if name in examples], folder)
+        self.metrics["data"] = self.data.fingerprint(part, count=len(scores))
+        write_text(folder / SCORES, json.dumps(self.metrics, indent=2) + "\n")
+
+
+def _example(name: str, y: Tensor, geometry: Geometry, image: Tensor, truth: Tensor | None) -> Example:
+    assert truth is not None
+    fbp = RayTransform(geometry, weighting="odl").fbp(y)
+    return Example(name, fbp.cpu().numpy(), image.cpu().numpy(), truth.cpu().numpy())
+
+
+def _write_examples(trainer: Trainer, examples: Sequence[Example], folder: Path) -> None:
+    columns = zip(("names", *Example._fields[1:]), zip(*examples, strict=True), strict=True)
+    with atomic(folder / "examples.npz") as partial, partial.open("wb") as file:
+        np.savez_compressed(file, allow_pickle=False, **{key: np.array(column) for key, column in columns})
+    log_panel(trainer, "test/images", examples, folder / "picture.png")

@@ -1,0 +1,34 @@
+"""Writing each reconstructed slice to a file of its own."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+from lightning.pytorch import Callback, Trainer
+
+from n2i.files import atomic
+from n2i.scans.working import fit_to
+
+
+class SliceWriter(Callback):
+    """Float32 TIFFs, each whole or absent. Every process writes its own share."""
+
+    def __init__(self, path_of: Callable[[str], Path], size: int | None = None) -> None:
+        self.path_of, self.size = path_of, size
+
+    def on_predict_batch_end(
+        self, trainer: Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
+    ) -> None:
+        for name, image in outputs:
+            image = np.asarray(image, np.float32)
+            with atomic(self.path_of(name)) as partial, partial.open("wb") as file:
+                tifffile.imwrite(file, fit_to(image, self.size or len(image)))
+
+
+def file_name(name: str) -> str:
+    """A slice's name as a relative path that stays in its folder and sorts in order."""
+    parts = [re.sub(r"^\.+", "_", part) for part in re.split(r"[/\\]", name) if part]
+    return "/".join([*parts[:-1], parts[-1].zfill(5) if parts[-1].isdecimal() else parts[-1]]) + ".tiff"
