@@ -45,28 +45,27 @@ def _run(
     )
     factors = np.full((geometry.rows, geometry.detectors), factors, given.dtype)
     ones = np.ones(geometry.image_shape[:2], given.dtype)
-    data, views = _table(
-        cone.margin, (min(VIEWS_TOGETHER, geometry.views), cone.detectors, cone.ray_stride), given.dtype
-    )
+    data = _table(min(VIEWS_TOGETHER, geometry.views), cone.detectors, cone.ray_stride, given.dtype)
     for x, y in zip(*((wanted, given) if to_volume else (given, wanted)), strict=True):
-        volume, lines = _table(cone.margin, (size + 2 * BORDER, size, cone.voxel_stride), given.dtype)
+        volume = _table(size + 2 * BORDER, size, cone.voxel_stride, given.dtype)
         if not to_volume:
-            _turn(x, 0, lines[BORDER:-BORDER], ones, False)
+            _turn(x, 0, volume[BORDER:-BORDER], ones, False)
         for first in range(0, geometry.views, VIEWS_TOGETHER):
             angles = geometry.angles[first : first + VIEWS_TOGETHER]
             if to_volume:
-                _turn(y, first, views[: len(angles)], factors, False)
-            kernel(volume, data, np.cos(angles), np.sin(angles), cone, torch.get_num_threads())
+                _turn(y, first, data[: len(angles)], factors, False)
+            kernel(
+                volume.ravel(), data.ravel(), np.cos(angles), np.sin(angles), cone, torch.get_num_threads()
+            )
             if not to_volume:
-                _turn(y, first, views[: len(angles)], factors, True)
+                _turn(y, first, data[: len(angles)], factors, True)
                 data.fill(0)
         if to_volume:
-            _turn(x, 0, lines[BORDER:-BORDER], ones, True)
+            _turn(x, 0, volume[BORDER:-BORDER], ones, True)
     return torch.from_numpy(wanted)
 
 
 def _describe(geometry: ConeBeam, power: int) -> kernels.Cone:
-    zeros = margin(geometry.depths)
     return kernels.Cone(
         size=geometry.image_size,
         detectors=geometry.detectors,
@@ -78,16 +77,20 @@ def _describe(geometry: ConeBeam, power: int) -> kernels.Cone:
         power=power,
         slices=len(geometry.slices),
         rows=geometry.rows,
-        margin=zeros,
-        voxel_stride=-(-len(geometry.slices) // LANES) * LANES + zeros,
-        ray_stride=-(-geometry.rows // LANES) * LANES + zeros,
+        margin=margin(geometry.depths),
+        voxel_stride=_stride(len(geometry.slices)),
+        ray_stride=_stride(geometry.rows),
     )
 
 
-def _table(zeros: int, shape: tuple[int, int, int], dtype: Any) -> tuple[Array, Array]:
-    """Flat, and as [line, column, height] with a border of columns."""
-    flat = aligned_zeros((zeros + shape[0] * (shape[1] + 2 * BORDER) * shape[2],), dtype)
-    return flat, flat[zeros:].reshape(shape[0], -1, shape[2])
+def _stride(length: int) -> int:
+    """In vectors. It is odd, since columns a power of two apart would crowd into a few of the cache's sets."""
+    return -(-length // LANES) | 1
+
+
+def _table(lines: int, columns: int, stride: int, dtype: Any) -> Array:
+    """[line, column, height], with a border of columns."""
+    return aligned_zeros((lines, columns + 2 * BORDER, stride * LANES), dtype)
 
 
 @Kernel

@@ -5,13 +5,12 @@ each pixel for FBP. Both tables have BORDER spare columns at each side. Lengths 
 summed in one order, whatever the number of threads.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit, prange
 
-from n2i.physics.backends.numba.heights import inlined, pull, push
+from n2i.physics.backends.numba.heights import LANES, LINK, inlined, pull, push, vectors
 from n2i.physics.backends.numba.joseph import BITS, BORDER, ONE, Array, trace
 from n2i.physics.backends.numba.threads import Kernel
 from n2i.physics.geometry import NEAREST_DEPTH
@@ -31,7 +30,7 @@ class Cone(NamedTuple):
     power: int
     slices: int
     rows: int
-    margin: int  # column k of a table starts at element margin + k · its stride
+    margin: int  # in vectors, as are the distances from one column of a table to the next
     voxel_stride: int
     ray_stride: int
 
@@ -42,7 +41,7 @@ def project(volume: Array, data: Array, cos: Array, sin: Array, cone: Cone, thre
     for group in prange(groups):
         views = np.int64(group) * len(cos) // groups, (np.int64(group) + 1) * len(cos) // groups
         for begin in range(0, cone.size, BAND):
-            _cross_band(volume, data, cos, sin, cone, views, begin, (True, True), False)
+            _cross_band(volume, data, cos, sin, cone, views, begin, (True, True), None)
 
 
 @Kernel
@@ -59,21 +58,29 @@ def transpose(volume: Array, data: Array, cos: Array, sin: Array, cone: Cone, th
 @Kernel
 def backproject(volume: Array, data: Array, cos: Array, sin: Array, cone: Cone, threads: int) -> None:
     tiles = -(-cone.size // TILE)
-    for tile in prange(tiles * tiles):
-        for first in range(0, len(cos), PIXEL_VIEWS):
-            views = first, min(len(cos), first + PIXEL_VIEWS)
-            _shade_tile(volume, data, cos, sin, cone, views, divmod(np.int64(tile), tiles), False)
+    for thread in prange(threads):
+        for tile in range(np.int64(thread), tiles * tiles, threads):
+            _shade_tile(volume, data, cos, sin, cone, (0, len(cos)), divmod(tile, tiles), None)
 
 
 @Kernel
 def backproject_transpose(
     volume: Array, data: Array, cos: Array, sin: Array, cone: Cone, threads: int
 ) -> None:
-    tiles, groups = -(-cone.size // TILE), threads * -(-len(cos) // (threads * PIXEL_VIEWS))
-    for group in prange(groups):
-        views = np.int64(group) * len(cos) // groups, (np.int64(group) + 1) * len(cos) // groups
+    tiles = -(-cone.size // TILE)
+    for thread in prange(threads):
+        views = np.int64(thread) * len(cos) // threads, (np.int64(thread) + 1) * len(cos) // threads
         for tile in range(tiles * tiles):
             _shade_tile(volume, data, cos, sin, cone, views, divmod(tile, tiles), True)
+
+
+@inlined
+def _scratch(links: int, length: int, cone: Cone, like: Array) -> tuple[Array, Array]:
+    """Room for the links of one column, and for their blends, which start on a vector's boundary."""
+    line = (vectors(length) + 2 * cone.margin) * LANES
+    memory = np.zeros(links * line + LANES, like.dtype)
+    first = -(memory.ctypes.data // memory.itemsize) % LANES
+    return np.empty(links, LINK), memory[np.int64(first) :][: links * line].reshape(links, line)
 
 
 @inlined
@@ -103,7 +110,7 @@ def _in_order(cos: Array, sin: Array, cone: Cone, views: Any, begin: int, kinds:
     return order
 
 
-@njit(error_model="numpy")
+@njit(error_model="numpy", fastmath={"contract"}, no_cpython_wrapper=True)
 def _cross_band(
     volume: Array,
     data: Array,
@@ -113,9 +120,11 @@ def _cross_band(
     views: Any,
     begin: int,
     kinds: Any,
-    back: bool,
+    back: Any,
 ) -> None:
+    """`back` is True or None, of which Numba compiles only the one branch."""
     side, half, lengths = cone.size + 2 * BORDER, (cone.size - 1) / 2, (cone.slices, cone.rows)
+    links, blends = _scratch(BAND, cone.slices if back is None else cone.rows, cone, data)
     for ray in _in_order(cos, sin, cone, views, begin, kinds):
         view, column = divmod(ray, cone.detectors)
         steep, first, stop, position, change, length = _trace(cos[view], sin[view], column, cone, begin)
@@ -123,48 +132,52 @@ def _cross_band(
         down, right = -cos[view] * cone.divergence, -sin[view] * cone.divergence  # how the depth grows
         per_step, per_position = (down, right) if steep else (right, down)
         depth = 1 + (first - half) * per_step + (position / ONE - BORDER - half) * per_position
-        deeper = per_step + change / ONE * per_position
-        at = cone.margin + cone.ray_stride * (view * (cone.detectors + 2 * BORDER) + BORDER + column)
+        deeper, count = per_step + change / ONE * per_position, 0
         for step in range(first, stop):
-            if depth >= NEAREST_DEPTH:
-                near = cone.margin + cone.voxel_stride * (
-                    (step + BORDER) * along + (position >> BITS) * across
-                )
-                far = (position & (ONE - 1)) * (length / ONE)
-                pair, weights = (near, near + across * cone.voxel_stride), (length - far, far)
-                line = cone.source_slice - cone.source_row * depth, depth, 1 / depth
-                if back:
-                    push(data, at, volume, pair, weights, line, lengths)
-                else:
-                    pull(data, at, volume, pair, weights, line, lengths)
+            link, share = links[np.uint64(count)], (position & (ONE - 1)) * (length / ONE)
+            link.near = ((step + BORDER) * along + (position >> BITS) * across) * cone.voxel_stride
+            link.far = link.near + across * cone.voxel_stride
+            link.near_weight, link.far_weight = length - share, share
+            link.start, link.step, link.per_step = (
+                cone.source_slice - cone.source_row * depth,
+                depth,
+                1 / depth,
+            )
+            count += depth >= NEAREST_DEPTH
             position, depth = position + change, depth + deeper
+        at = (view * (cone.detectors + 2 * BORDER) + BORDER + column) * cone.ray_stride
+        if back is None:
+            pull(data, at, volume, links, count, lengths, blends)
+        else:
+            push(data, at, volume, links, count, lengths, blends)
 
 
-@njit(error_model="numpy")
+@njit(error_model="numpy", fastmath={"contract"}, no_cpython_wrapper=True)
 def _shade_tile(
-    volume: Array, data: Array, cos: Array, sin: Array, cone: Cone, views: Any, tile: Any, back: bool
+    volume: Array, data: Array, cos: Array, sin: Array, cone: Cone, views: Any, tile: Any, back: Any
 ) -> None:
     side, half, lengths = cone.size + 2 * BORDER, (cone.size - 1) / 2, (cone.rows, cone.slices)
-    per_column = 1 / cone.spacing
-    for i in range(tile[0] * TILE, min(cone.size, (tile[0] + 1) * TILE)):
-        for j in range(tile[1] * TILE, min(cone.size, (tile[1] + 1) * TILE)):
-            x, y, at = (
-                j - half,
-                half - i,
-                cone.margin + cone.voxel_stride * ((i + BORDER) * side + j + BORDER),
-            )
-            for view in range(*views):
-                depth = 1 + (y * cos[view] - x * sin[view]) * cone.divergence
-                scale = 1 / depth
-                column = (x * cos[view] + y * sin[view]) * per_column * scale + cone.axis
-                if depth < NEAREST_DEPTH or not -1 < column < cone.detectors:
-                    continue
-                left, weight = math.floor(column), scale * scale if cone.power == 2 else scale
-                near = cone.margin + cone.ray_stride * (view * (cone.detectors + 2 * BORDER) + BORDER + left)
-                far = (column - left) * weight
-                pair, weights = (near, near + cone.ray_stride), (weight - far, far)
-                line = cone.source_row - cone.source_slice * scale, scale, depth
-                if back:
-                    push(volume, at, data, pair, weights, line, lengths)
+    links, blends = _scratch(PIXEL_VIEWS, cone.rows if back is None else cone.slices, cone, data)
+    per_column, line = 1 / cone.spacing, cone.detectors + 2 * BORDER
+    for first in range(views[0], views[1], PIXEL_VIEWS):
+        for i in range(tile[0] * TILE, min(cone.size, (tile[0] + 1) * TILE)):
+            for j in range(tile[1] * TILE, min(cone.size, (tile[1] + 1) * TILE)):
+                x, y, count = j - half, half - i, 0
+                for view in range(first, min(views[1], first + PIXEL_VIEWS)):
+                    c, s, link = cos[np.uint64(view)], sin[np.uint64(view)], links[np.uint64(count)]
+                    depth = 1 + (y * c - x * s) * cone.divergence
+                    scale = 1 / depth
+                    column = (x * c + y * s) * per_column * scale + (cone.axis + BORDER)
+                    if depth >= NEAREST_DEPTH and BORDER - 1 < column < cone.detectors + BORDER:
+                        weight = scale * scale if cone.power == 2 else scale
+                        link.near = (view * line + int(column)) * cone.ray_stride
+                        link.far = link.near + cone.ray_stride
+                        link.far_weight = (column - int(column)) * weight
+                        link.near_weight = weight - link.far_weight
+                        link.start = cone.source_row - cone.source_slice * scale
+                        link.step, link.per_step, count = scale, depth, count + 1
+                at = ((i + BORDER) * side + j + BORDER) * cone.voxel_stride
+                if back is None:
+                    pull(volume, at, data, links, count, lengths, blends)
                 else:
-                    pull(volume, at, data, pair, weights, line, lengths)
+                    push(volume, at, data, links, count, lengths, blends)

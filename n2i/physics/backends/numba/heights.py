@@ -2,14 +2,13 @@
 
 For one column of voxels and one view, the detector row is linear in the height. So is the height along a
 column of rays where it crosses a plane of voxels. With the axis innermost in memory, each operator is then
+a list of links. A link blends two columns of one table, and adds that to a column of the other by
 
-    target[k] += Σ_j tent((start + k · step - j) / radius) · source[j]
+    target[k] += Σ_j tent((start + k · step - j) / radius) · blend[j]
 
-for a list of pairs of columns. A radius of 1 interpolates, and its transpose is the same sum with 1 / step
-as both step and radius. The step is near 1, so the lanes of a vector need nearly consecutive samples: a few
-shifted loads hold them all, and no gather or permute is needed.
-
-A table is a flat array of columns, with enough zeros between them that no load needs a check.
+A radius of 1 interpolates, and the transpose is the same sum with 1 / step as both step and radius. The step
+is near 1, so a vector's lanes need nearly consecutive samples: a few shifted loads hold them all, and there
+is no gather or permute. Tables are flat, and their columns are named by the number of their first vector.
 """
 
 import math
@@ -22,11 +21,13 @@ from n2i.physics.backends.numba.joseph import BITS, ONE, Array
 from n2i.physics.backends.numba.lanes import (
     accumulate,
     centred,
+    load,
     load_from,
     magnitude,
     real,
     spread,
     spread_bits,
+    store,
     where_negative,
     where_positive,
 )
@@ -34,99 +35,146 @@ from n2i.physics.backends.numba.lanes import (
 LANES = 8
 WIDTH = (0,) * LANES
 HALF = (LANES - 1) / 2
-NEAR = 1 / (LANES - 1)  # a step this near to 1 needs only three loads
+LINK = np.dtype(
+    [
+        *((name, "i8") for name in ("near", "far")),  # the two columns
+        *((name, "f8") for name in ("near_weight", "far_weight", "start", "step", "per_step")),
+        # Worked out from those: the vectors to write, the loads for each, and where they start, in fixed point.
+        *((name, "i8") for name in ("first", "stop", "taps", "place", "advance")),
+    ]
+)
 
 inlined = njit(forceinline=True, error_model="numpy", fastmath={"contract"}, no_cpython_wrapper=True)
 
 
 def margin(depths: tuple[float, float]) -> int:
-    """The zeros that a column needs on each side, in whole vectors, for steps of depth and 1 / depth."""
-    longest = max(1 / depths[0], depths[1])
-    return LANES * math.ceil(((LANES + 1) * longest + 3) / LANES)
+    """The vectors of zeros on each side of a blend that spare its loads any check."""
+    return math.ceil(((LANES + 1) * max(1 / depths[0], depths[1]) + 3) / LANES)
 
 
 @inlined
-def _start(start: float, step: float, per_step: float, radius: float, taps: int, lengths: Any) -> Any:
-    """The target's first and last vector that touch the source, and the first one's place in fixed point.
+def vectors(length: int) -> int:
+    return (length + LANES - 1) // LANES
 
-    Rounded, that place is the first load's. The rest, as a signed fraction, is from the taps' middle.
+
+@inlined
+def pull(
+    target: Array, at: int, source: Array, links: Array, count: int, lengths: Any, blends: Array
+) -> None:
+    """Add the first `count` links to the target's column `at`.
+
+    `lengths` are those of a source's column and a target's. `blends` has a line for each link, of the source's
+    length between two margins. Each loop's turns are independent, so the processor overlaps them.
     """
-    source, target = lengths
-    first = max(0, int(((-radius - start) * per_step - (LANES - 1)) * (1 / LANES) + 1))
-    stop = min(
-        (target + LANES - 1) // LANES, int(max(0.0, (source - 1 + radius - start) * per_step / LANES + 1))
-    )
-    place = start + (first * LANES + HALF) * step - HALF - (taps - 1) / 2
-    return first, stop, np.int64(place * ONE), np.int64(step * (LANES * ONE))
+    line = blends.shape[1] // LANES
+    zeros = (line - vectors(lengths[0])) // 2
+    for k in range(np.uint64(count)):
+        link = links[k]
+        _plan(link, link.start, link.step, link.per_step, 1.0, lengths[0], lengths[1])
+    for k in range(np.uint64(count)):
+        link, blend = links[k], np.int64(k) * line + zeros
+        near, far = link.near, link.far
+        near_weight, far_weight = (
+            spread(link.near_weight, source, WIDTH),
+            spread(link.far_weight, source, WIDTH),
+        )
+        end = link.place + (link.stop - link.first - 1) * link.advance
+        last = min(vectors(lengths[0]), vectors((end >> BITS) + link.taps + LANES))
+        for j in range(max(0, link.place >> BITS) // LANES, last):
+            value = near_weight * load(source, near + j, WIDTH) + far_weight * load(source, far + j, WIDTH)
+            store(blends, blend + j, value)
+    for k in range(np.uint64(count)):
+        _interpolate(target, at, blends, (np.int64(k) * line + zeros) * LANES, links[k])
 
 
 @inlined
-def _taps(step: float, radius: float) -> int:
-    return int((LANES - 1) * abs(step - 1) + 2 * radius) + 1
-
-
-@inlined
-def _tent(distance: Any, like: Array) -> Any:
-    weight = spread(1, like, WIDTH) - magnitude(distance)
-    return where_positive(weight, weight, spread(0, like, WIDTH))
-
-
-@inlined
-def pull(target: Array, at: int, source: Array, pair: Any, weights: Any, line: Any, lengths: Any) -> None:
-    """Add to the target's column `at` a weighted `pair` of the source's, interpolated along `line`.
-
-    Columns are named by their first element. `line` is (start, step, 1 / step), and `lengths` are those of
-    a source's column and a target's.
-    """
-    start, step, per_step = line
-    taps = 3 if abs(step - 1) <= NEAR else _taps(step, 1.0)
-    first, stop, place, advance = _start(start, step, per_step, 1.0, taps, lengths)
-    fraction, change = spread_bits(place, WIDTH), spread_bits(advance, WIDTH)
-    lanes, unit = centred(source, WIDTH) * spread(step - 1, source, WIDTH), spread(1 / ONE, source, WIDTH)
-    near, far = spread(weights[0], source, WIDTH), spread(weights[1], source, WIDTH)
-    place, apart, at = place + ONE // 2, pair[1] - pair[0], at // LANES
-    if taps == 3:
-        for vector in range(at + first, at + stop):
-            a, t = pair[0] + (place >> BITS), real(fraction, source) * unit + lanes
-            b = a + apart
-            middle = near * load_from(source, a + 1, WIDTH) + far * load_from(source, b + 1, WIDTH)
-            side = (
-                near * where_negative(t, load_from(source, a, WIDTH), load_from(source, a + 2, WIDTH))
-                - middle
-            )
-            side += far * where_negative(t, load_from(source, b, WIDTH), load_from(source, b + 2, WIDTH))
-            accumulate(target, vector, middle + magnitude(t) * side)
+def push(
+    target: Array, at: int, source: Array, links: Array, count: int, lengths: Any, blends: Array
+) -> None:
+    """The transpose of `pull`: it adds the target's column to the source's. `blends` has the target's length."""
+    zeros = (blends.shape[1] // LANES - vectors(lengths[1])) // 2
+    for j in range(vectors(lengths[1])):
+        store(blends, zeros + j, load(target, at + j, WIDTH))
+    for k in range(np.uint64(count)):
+        link = links[k]
+        _plan(
+            link, -link.start * link.per_step, link.per_step, link.step, link.per_step, lengths[1], lengths[0]
+        )
+    for k in range(np.uint64(count)):
+        link = links[k]
+        near, far, taps = link.near, link.far, link.taps
+        near_weight, far_weight = (
+            spread(link.near_weight, source, WIDTH),
+            spread(link.far_weight, source, WIDTH),
+        )
+        place, advance, fraction, change, lanes = _cursor(link, link.per_step, zeros * LANES, blends)
+        per_radius, unit = spread(link.step, source, WIDTH), spread(1 / ONE, source, WIDTH)
+        for j in range(link.first, link.stop):
+            t = (real(fraction, source) * unit + lanes) * per_radius
+            if taps == 3:
+                value = _tents(blends, place >> BITS, 3, t, per_radius)
+            else:
+                value = _tents(blends, place >> BITS, taps, t, per_radius)
+            accumulate(source, near + j, near_weight * value)
+            accumulate(source, far + j, far_weight * value)
             place, fraction = place + advance, fraction + change
-        return
-    lanes += spread((taps - 1) / 2, source, WIDTH)
-    for vector in range(at + first, at + stop):
-        a, t = pair[0] + (place >> BITS), real(fraction, source) * unit + lanes
-        value = spread(0, source, WIDTH)
-        for tap in range(a, a + taps):
-            sample = near * load_from(source, tap, WIDTH) + far * load_from(source, tap + apart, WIDTH)
-            value += _tent(t, source) * sample
-            t = t - spread(1, source, WIDTH)
-        accumulate(target, vector, value)
-        place, fraction = place + advance, fraction + change
 
 
 @inlined
-def push(target: Array, at: int, source: Array, pair: Any, weights: Any, line: Any, lengths: Any) -> None:
-    """The transpose of `pull`, with the same arguments: it adds the target's column to the source's pair."""
-    start, radius, step = line[0], line[2], line[2]
-    taps = _taps(step, radius)
-    first, stop, place, advance = _start(-start * step, step, line[1], radius, taps, (lengths[1], lengths[0]))
-    fraction, change = spread_bits(place, WIDTH), spread_bits(advance, WIDTH)
-    per_radius, unit = spread(line[1], source, WIDTH), spread(line[1] / ONE, source, WIDTH)
-    lanes = centred(source, WIDTH) * spread(step - 1, source, WIDTH) + spread((taps - 1) / 2, source, WIDTH)
-    near, far = spread(weights[0], source, WIDTH), spread(weights[1], source, WIDTH)
-    place, lanes = place + ONE // 2, lanes * per_radius
-    for vector in range(first, stop):
-        a, t = at + (place >> BITS), real(fraction, source) * unit + lanes
-        value = spread(0, source, WIDTH)
-        for tap in range(a, a + taps):
-            value += _tent(t, source) * load_from(target, tap, WIDTH)
-            t = t - per_radius
-        accumulate(source, pair[0] // LANES + vector, near * value)
-        accumulate(source, pair[1] // LANES + vector, far * value)
-        place, fraction = place + advance, fraction + change
+def _plan(
+    link: Any, start: float, step: float, per_step: float, radius: float, given: int, wanted: int
+) -> None:
+    """Rounded down, `place` is the first load's. What is left, less ½, is a distance from the loads' middle."""
+    link.taps = max(3, int((LANES - 1) * abs(step - 1) + 2 * radius) + 1)
+    link.first = max(0, int(((-radius - start) * per_step + 1) * (1 / LANES)))
+    link.stop = min(vectors(wanted), int((given - 1 + radius - start) * per_step * (1 / LANES) + 1))
+    link.place = int((start + (link.first * LANES + HALF) * step - HALF - link.taps / 2 + 1) * ONE)
+    link.advance = int(step * (LANES * ONE))
+
+
+@inlined
+def _cursor(link: Any, step: float, origin: int, like: Array) -> Any:
+    """The place and its advance; the same as signed fractions in lanes; and each lane's own distance."""
+    fraction, change = spread_bits(link.place + ONE // 2, WIDTH), spread_bits(link.advance, WIDTH)
+    lanes = centred(like, WIDTH) * spread(step - 1, like, WIDTH)
+    return link.place + origin * ONE, link.advance, fraction, change, lanes
+
+
+@inlined
+def _interpolate(target: Array, at: int, blend: Array, origin: int, link: Any) -> None:
+    place, advance, fraction, change, lanes = _cursor(link, link.step, origin, blend)
+    unit, taps = spread(1 / ONE, blend, WIDTH), link.taps
+    if taps == 3:  # the usual case, in which a lane needs the middle load and one of the other two
+        for k in range(at + link.first, at + link.stop):
+            j, t = place >> BITS, real(fraction, blend) * unit + lanes
+            middle = load_from(blend, j + 1, WIDTH)
+            side = where_negative(t, load_from(blend, j, WIDTH), load_from(blend, j + 2, WIDTH))
+            accumulate(target, k, middle + magnitude(t) * (side - middle))
+            place, fraction = place + advance, fraction + change
+    elif taps == 4:
+        half = spread(0.5, blend, WIDTH)
+        for k in range(at + link.first, at + link.stop):
+            j, t = place >> BITS, real(fraction, blend) * unit + lanes
+            low, high = load_from(blend, j + 1, WIDTH), load_from(blend, j + 2, WIDTH)
+            outer = where_negative(t, load_from(blend, j, WIDTH), load_from(blend, j + 3, WIDTH))
+            inner, past = where_negative(t, low, high), magnitude(t) - half
+            side = where_negative(past, where_negative(t, high, low), outer)
+            accumulate(target, k, inner + magnitude(past) * (side - inner))
+            place, fraction = place + advance, fraction + change
+    else:
+        for k in range(at + link.first, at + link.stop):
+            t = real(fraction, blend) * unit + lanes
+            accumulate(target, k, _tents(blend, place >> BITS, taps, t, spread(1, blend, WIDTH)))
+            place, fraction = place + advance, fraction + change
+
+
+@inlined
+def _tents(line: Array, first: int, taps: int, t: Any, spacing: Any) -> Any:
+    """Σ of the loads from `first` on, each under its tent. `t` and `spacing` are in the tents' radii."""
+    zero = total = spread(0, line, WIDTH)
+    t += spread((taps - 1) / 2, line, WIDTH) * spacing
+    for tap in range(taps):
+        weight = spread(1, line, WIDTH) - magnitude(t)
+        total += where_positive(weight, weight, zero) * load_from(line, first + tap, WIDTH)
+        t = t - spacing
+    return total
