@@ -1,0 +1,129 @@
+"""Stripes that stand out, narrow or wide: a step up and a step down that stay in place as the object turns."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from n2i.scans.calibration.margins import MAD_TO_SIGMA
+from n2i.scans.calibration.opposites import binned
+from n2i.scans.corrections.kernels import MEDIAN_REACH, running_median
+from n2i.scans.corrections.mirror import mirrored
+from n2i.scans.frames import Array
+
+MARGIN = MEDIAN_REACH
+SIGNIFICANT = 6.0  # standard errors, for a band's higher step
+PARTNER = 0.5  # of that, for its other steps
+PERSISTENT = 0.8  # the share of the arcs in which a step has its sign
+CLOSED = 0.35  # of the highest step: how nearly a band's steps must cancel
+MOST_STEPS = 4  # of one band
+WIDEST = 0.2  # of the detector
+SOFT = 4  # columns are binned by this, to find bands with soft edges
+FEWEST_BINS = 48
+
+
+class Step(NamedTuple):
+    """Differences between neighbouring columns, `start:stop`, that have one sign."""
+
+    start: int
+    stop: int
+    height: float
+    certain: bool
+
+
+def band_errors(arcs: Array, axes: NDArray[np.float64], faintest: float) -> Array:
+    """What bands add to the means over arcs of views [row, arc, column]. Needs MARGIN rows.
+
+    `axes` holds the column of the axis in each row. Steps lower than `faintest` are left.
+    """
+    errors = np.zeros_like(arcs)
+    if len(arcs) > 2 * MARGIN:  # a faint band shows once several rows agree on it
+        errors += _search(running_median(_jumps(arcs), axis=0), axes, faintest)
+    errors += _search(_jumps(arcs - errors), axes, faintest)
+    columns = arcs.shape[-1]
+    if columns >= SOFT * FEWEST_BINS:
+        soft = _search(_jumps(binned(arcs - errors, SOFT)), (axes + 0.5) / SOFT - 0.5, faintest)
+        for row in np.flatnonzero(soft.any(axis=(1, 2))):
+            fine = ndimage.uniform_filter1d(soft[row].repeat(SOFT, axis=-1), SOFT + 1)
+            errors[row, :, : fine.shape[-1]] += fine
+    return errors
+
+
+def _jumps(arcs: Array) -> Array:
+    """From each column to the next, less the object's slope there."""
+    differences = np.diff(arcs, axis=-1)
+    return differences - running_median(differences)
+
+
+def _search(jumps: Array, axes: NDArray[np.float64], faintest: float) -> Array:
+    errors = np.zeros((*jumps.shape[:2], jumps.shape[2] + 1), np.float32)
+    for row, axis in enumerate(axes):
+        for steps in _bands(_steps(jumps[row], axis, faintest), WIDEST * errors.shape[2]):
+            start, stop = steps[0].start, steps[-1].stop
+            errors[row, :, start + 1 : stop] += _band_error(jumps[row], steps)
+    return errors
+
+
+def _steps(jumps: Array, axis: float, faintest: float) -> list[Step]:
+    """The steps that persist through one row's jumps [arc, column], and have no mirror image."""
+    typical = np.median(jumps, axis=0)
+    spread = MAD_TO_SIGMA * np.quantile(np.abs(typical), 0.75) / 1.7  # the median is often exactly zero
+    least = np.maximum(SIGNIFICANT * np.maximum(_standard_error(jumps), spread), faintest)
+    found = (np.abs(typical) > PARTNER * least) & ((jumps * typical > 0).mean(axis=0) >= PERSISTENT)
+    steps = []
+    for sign in (1, -1):
+        opposite = mirrored(ndimage.maximum_filter1d(-sign * typical, 3), axis - 0.5)
+        twin = opposite > np.maximum(np.abs(typical) / 3, 2.5 * spread)
+        for (run,) in ndimage.find_objects(ndimage.label(found & (sign * typical > 0))[0]):
+            if not twin[run].any():
+                certain = bool((np.abs(typical[run]) > least[run]).any())
+                steps.append(Step(run.start, run.stop, float(typical[run].sum()), certain))
+    return sorted(steps)
+
+
+def _standard_error(values: Array) -> Array:
+    """Of the median over arcs. It comes from their differences, so that a slow drift does not count."""
+    scatter = MAD_TO_SIGMA * np.median(np.abs(np.diff(values, axis=0)), axis=0) / math.sqrt(2)
+    return np.asarray(scatter * math.sqrt(math.pi / 2 / len(values)))
+
+
+def _bands(steps: list[Step], widest: float) -> list[list[Step]]:
+    """Runs of steps that end at the level where they began. The narrowest are taken first."""
+    runs = [steps[i : i + n] for n in range(2, MOST_STEPS + 1) for i in range(len(steps) - n + 1)]
+    closed = [run for run in runs if _closes(run) and run[-1].stop - run[0].start <= widest]
+    if not closed:
+        return []
+    bands, left = [], set(steps)
+    for run in sorted(closed, key=lambda run: run[-1].stop - run[0].start):
+        if left.issuperset(run):
+            bands.append(run)
+            left.difference_update(run)
+    return bands + _bands(sorted(left), widest)  # a wide band may have had narrow ones inside
+
+
+def _closes(run: list[Step]) -> bool:
+    heights = [step.height for step in run]
+    return any(step.certain for step in run) and abs(sum(heights)) <= CLOSED * max(map(abs, heights))
+
+
+def _band_error(jumps: Array, steps: list[Step]) -> Array:
+    """[arc, column] between the first step and the last: one profile, whose strength may drift."""
+    start, stop = steps[0].start, steps[-1].stop
+    own = np.zeros((len(jumps), stop - start), np.float32)
+    for step in steps:
+        own[:, step.start - start : step.stop - start] = jumps[:, step.start : step.stop]
+    typical = np.median(own, axis=0)
+    profile = np.cumsum(typical - typical.sum() * np.abs(typical) / np.abs(typical).sum())[:-1]
+    return np.outer(_trend(own @ typical / (typical @ typical)), profile).astype(np.float32)
+
+
+def _trend(strength: Array) -> Array:
+    """Ones, or a line through the strength in each arc where that plainly drifts."""
+    half = len(strength) // 2
+    rise = np.median(strength[-half:] - strength[:half])
+    if abs(rise) < max(2 * SIGNIFICANT * _standard_error(strength), 0.1):
+        return np.ones_like(strength)
+    line = rise * np.arange(len(strength)) / (len(strength) - half)
+    return np.asarray(line + np.median(strength - line), np.float32)

@@ -1,0 +1,105 @@
+"""Stripes: errors that a detector pixel makes in every view. They reconstruct as rings, in every split alike.
+
+Each pixel loses one offset, or one slow curve in time. Filters that smooth a sorted sinogram would move values,
+and so noise, between views, which would let training cheat.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import legendre
+from numpy.typing import NDArray
+
+from n2i.scans.corrections import bands, pattern
+from n2i.scans.frames import Array
+
+MARGIN = bands.MARGIN + pattern.MARGIN
+ARCS = 24  # the views are averaged over these first
+DEGREES = 3  # of the polynomial in time that an offset may be: constant, linear, quadratic
+REFERENCES = 4  # the next degrees, which hold only the object and noise
+FEWEST_VIEWS, FEWEST_COLUMNS = 12, 36
+# Parts of the signal's range. The clean HTC 2022 discs and TomoPy's tooth stay below them.
+WORTH_REMOVING_RMS = 0.004
+WORTH_REMOVING_PEAK = 0.018
+FAINTEST_BAND = 0.004
+DRIFTS = 3.0  # times the variance that the object and the noise leave in a moment
+
+
+@dataclass(frozen=True, eq=False)
+class Stripes:
+    """What a scan's stripes are like, and their removal.
+
+    Attributes:
+        order: The views, by angle.
+        scale: The range of the line integrals.
+        spectra: Of the pattern that all pixels have, [degree in time, down, across].
+    """
+
+    order: NDArray[np.intp]
+    scale: float
+    spectra: Array
+    peak: float = 0.0  # of the bands in the rows that were measured
+
+    @classmethod
+    def measure(cls, y: Array, axes: NDArray[np.float64], order: NDArray[np.intp], scale: float) -> Stripes:
+        """From neighbouring rows y [row, view, column], whose axis is in the columns `axes`."""
+        arcs = arc_means(y, order)
+        errors = bands.band_errors(arcs, axes, FAINTEST_BAND * scale)
+        moments = _moments(arcs - errors)
+        symmetric = pattern.is_symmetric(moments[0], axes)
+        spectra = np.stack(
+            [pattern.pattern_spectrum(image, moments[DEGREES:], symmetric) for image in moments[:DEGREES]]
+        )
+        usual = pattern.pattern_spectrum(moments[DEGREES], 0 * moments[-1:], symmetric=False)
+        for drift in spectra[1:]:
+            fine = drift[:, pattern.WIDTH // 2 :].mean()
+            least = max(DRIFTS * usual[:, pattern.WIDTH // 2 :].mean(), (WORTH_REMOVING_RMS * scale / 4) ** 2)
+            drift *= fine > least
+        return cls(order, scale, spectra, float(np.abs(errors).max()))
+
+    @property
+    def rms(self) -> float:
+        return float(np.sqrt(self.spectra[..., pattern.WIDTH // 2 :].mean(axis=(1, 2)).sum()))
+
+    @property
+    def drift(self) -> bool:
+        return bool(self.spectra[1:].any())
+
+    def offsets(self, arcs: Array, axes: NDArray[np.float64]) -> Array:
+        """Each pixel's polynomial [row, degree, column], from its `arc_means`. Needs MARGIN rows."""
+        errors = bands.band_errors(arcs, axes, FAINTEST_BAND * self.scale)
+        moments, offsets = _moments(arcs - errors), _moments(errors)[:DEGREES]
+        references = moments[DEGREES:] if self.drift else moments[1 : 1 + REFERENCES]
+        for degree, spectrum in enumerate(self.spectra):
+            if spectrum.any():
+                offsets[degree] += pattern.pattern_in(moments[degree], references, spectrum)
+        return offsets.transpose(1, 0, 2)
+
+    def subtract(self, y: Array, offsets: Array) -> Array:
+        """y [row, view, column] without those `offsets`."""
+        curves = _polynomials(len(self.order), DEGREES)[np.argsort(self.order)]
+        return np.asarray(y - curves @ offsets, np.float32)
+
+    def remove(self, y: Array, axes: NDArray[np.float64]) -> Array:
+        """y [row, view, column] without its stripes. Needs MARGIN rows."""
+        return self.subtract(y, self.offsets(arc_means(y, self.order), axes))
+
+
+def arc_means(y: Array, order: NDArray[np.intp]) -> Array:
+    """[row, arc, column]: all that the search for stripes needs of y [row, view, column]."""
+    arcs = np.array_split(order, min(ARCS, len(order)))
+    return np.stack([y[:, views].mean(axis=1) for views in arcs], axis=1)
+
+
+def _moments(arcs: Array) -> Array:
+    """[degree, row, column]: the polynomials in time that fit [row, arc, column]."""
+    fit = np.linalg.pinv(_polynomials(arcs.shape[1], DEGREES + REFERENCES))
+    return np.asarray(fit @ arcs).transpose(1, 0, 2)
+
+
+def _polynomials(times: int, degrees: int) -> Array:
+    """Legendre's [time, degree], each with a mean square of one."""
+    values = legendre.legvander((2 * np.arange(times) + 1) / times - 1, degrees - 1)
+    return np.asarray(values * np.sqrt(2 * np.arange(degrees) + 1), np.float32)
