@@ -1,6 +1,7 @@
 """What the user says of a scan, over what its files say."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -14,7 +15,16 @@ CHOICES = {
     "direction": ("as_listed", "reversed"),
     "layout": ("projections", "sinograms", "transposed"),
 }
-SWITCHES = ("stripes", "truncated", "skip_missing", "fill_nan", "robust_flats", "unwrap", "match_frames")
+SWITCHES = (
+    *("zingers", "interpolate_flats", "fading", "nonlinear", "stripes", "truncated"),
+    *("skip_missing", "fill_nan", "robust_flats", "unwrap", "match_frames"),
+)
+POSITIVE = {
+    "paganin": "the material's δ/β, such as 100",
+    "energy": "the beam's energy in keV",
+    "propagation": "the distance from the object to the detector in mm",
+    "pitch": "the width of a detector pixel in mm",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,7 +44,16 @@ class Overrides:
     angle_unit: str | None = None
     direction: str | None = None
     layout: str | None = None
+    zingers: bool | None = None
+    interpolate_flats: bool | None = None
+    fading: bool | None = None
+    nonlinear: bool | None = None
     stripes: bool | None = None
+    paganin: float | None = None
+    energy: float | None = None
+    propagation: float | None = None
+    pitch: float | None = None
+    beam_hardening: str | Sequence[float] | None = None
     truncated: bool | None = None
     skip_missing: bool = False
     fill_nan: bool = False
@@ -51,6 +70,9 @@ class Overrides:
         for name in SWITCHES:
             if (value := getattr(self, name)) not in (None, True, False):
                 raise InputError(f"{name} is {value!r}. Give True or False.")
+        for name, meaning in POSITIVE.items():
+            if (value := getattr(self, name)) is not None and not (_is_number(value) and value > 0):
+                raise InputError(f"--{name} is {value!r}. Give {meaning}.")
         for name in ("binning", "row_binning"):
             if not isinstance(value := getattr(self, name), Integral) or value < 1:
                 raise InputError(f"--{name} is {value!r}. Give a whole number, 1 or more.")

@@ -2,25 +2,25 @@
 
 import dataclasses
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from n2i.errors import InputError
 from n2i.scans.blocks import StoredRows
-from n2i.scans.calibration.attenuation import find_attenuation, with_air
+from n2i.scans.calibration.air import with_air
+from n2i.scans.calibration.attenuation import find_attenuation
 from n2i.scans.calibration.grid import lay_out
 from n2i.scans.calibration.margins import BOTH_SIDES, find_truncation, outer_sides
 from n2i.scans.calibration.placement import measure_placement, stated_placement
-from n2i.scans.calibration.sampling import Sample, sample_rows
-from n2i.scans.calibration.stripes import Stripes, find_stripes
+from n2i.scans.calibration.sampling import sample_rows
+from n2i.scans.corrections.choosing import find_corrections
+from n2i.scans.corrections.flats import without_zingers
+from n2i.scans.corrections.survey import Survey
 from n2i.scans.formats import read_raw
 from n2i.scans.overrides import Overrides
 from n2i.scans.scan import Scan
 from n2i.scans.sinograms import Calibrated
-from n2i.scans.stages import Stage
 
 
 def read_scan(
@@ -40,7 +40,16 @@ def read_scan(
     angle_unit: str | None = None,
     direction: str | None = None,
     layout: str | None = None,
+    zingers: bool | None = None,
+    interpolate_flats: bool | None = None,
+    fading: bool | None = None,
+    nonlinear: bool | None = None,
     stripes: bool | None = None,
+    paganin: float | None = None,
+    energy: float | None = None,
+    propagation: float | None = None,
+    pitch: float | None = None,
+    beam_hardening: str | Sequence[float] | None = None,
     truncated: bool | None = None,
     skip_missing: bool = False,
     fill_nan: bool = False,
@@ -70,7 +79,16 @@ def read_scan(
         direction: "as_listed", or "reversed" to negate the angles.
         layout: Of a TIFF or .npy: "projections" [view, row, column], "sinograms" [row, view, column] or
             "transposed" [row, column, view].
+        zingers: Whether to remove the bright spots of stray rays.
+        interpolate_flats: Whether each view gets its own flat, between those taken before and after it.
+        fading: Whether to follow the beam's strength by the air in each view, unless `air` is given.
+        nonlinear: Whether to replace detector pixels whose error changes from view to view.
         stripes: Whether to remove stripes, which reconstruct as rings.
+        paganin: Retrieves the phase of a material with this δ/β. The next three are for it alone.
+        energy: In keV.
+        propagation: From the object to the detector, in mm.
+        pitch: The width of a detector pixel, in mm, before binning.
+        beam_hardening: Coefficients (a, b, …) that replace y by ay + by² + …, or "auto" for one material.
         truncated: Whether the object is wider than the detector.
         skip_missing: Go on without the files that a numbered series lacks, and without their angles.
         fill_nan: Treat NaN as a dead pixel, not as an error.
@@ -94,7 +112,16 @@ def read_scan(
         angle_unit=angle_unit,
         direction=direction,
         layout=layout,
+        zingers=zingers,
+        interpolate_flats=interpolate_flats,
+        fading=fading,
+        nonlinear=nonlinear,
         stripes=stripes,
+        paganin=paganin,
+        energy=energy,
+        propagation=propagation,
+        pitch=pitch,
+        beam_hardening=beam_hardening,
         truncated=truncated,
         skip_missing=skip_missing,
         fill_nan=fill_nan,
@@ -112,25 +139,22 @@ def _calibrate(path: Path, described: str | dict[str, Any] | None, given: Overri
     raw = read_raw(path, described, given)
     steps, stored = raw.steps, StoredRows(raw.frames)
     placed = stated_placement(path, raw, given)
+    raw, in_flats = (raw, 0) if given.zingers is False else without_zingers(raw)
     rows = sample_rows(stored, placed.plane_rows)
     values = stored.read(rows)
     attenuation = find_attenuation(path, raw, rows, values, given, steps)
-    without_air = attenuation(values, rows)
+    survey = Survey.of(stored, attenuation, rows, values, in_flats, given.zingers, steps)
 
     # The axis is found with a first level of air, and tells which margins can give the final one.
-    rough = with_air(attenuation, without_air, BOTH_SIDES, raw.setup.air, given.air, [])
-    placed = measure_placement(path, placed, Sample(rows, rough(values, rows), stored, rough), raw, given)
+    rough = with_air(attenuation, survey.plane.y, BOTH_SIDES, raw.setup.air, given, [])
+    placed = measure_placement(path, placed, survey.for_the_axis(stored, rough, given.nonlinear), raw, given)
     sides, center = outer_sides(placed.geometry), placed.geometry.axis_column
-    attenuation = with_air(attenuation, without_air, sides, raw.setup.air, given.air, steps)
-    sample = attenuation(values, rows)
-    spread = sample_rows(stored, range(stored.shape[0]))  # in a cone, `rows` are near the source plane
-    all_over = (
-        sample if spread == rows else np.concatenate([sample, attenuation(stored.read(spread), spread)])
-    )
-    truncated = find_truncation(all_over, sides, given.truncated, steps)
-    stripes = find_stripes(sample, center, given.stripes, steps)
+    attenuation = with_air(attenuation, survey.plane.y, sides, raw.setup.air, given, steps)
+    survey = survey.less(attenuation.offset)
+    truncated = find_truncation(survey.spread.y, sides, given.truncated, steps)
+    corrections, chosen = find_corrections(attenuation, survey, placed, truncated, raw, given)
     grid = lay_out(placed, raw, given)
-    stages: list[Stage] = [attenuation, *[Stripes(center)] * stripes, *grid.stages]
+    stages = [*corrections, *grid.stages]
 
     used = dataclasses.replace(
         given,
@@ -140,13 +164,11 @@ def _calibrate(path: Path, described: str | dict[str, Any] | None, given: Overri
         image_size=grid.geometry.image_size,
         binning=int(given.binning),
         row_binning=int(given.row_binning),
-        values=attenuation.values,
-        air=attenuation.air,
         angle_unit=placed.angle_unit,
         direction=placed.direction,
         layout=raw.layout,
-        stripes=stripes,
         truncated=truncated,
+        **chosen,
     )
     return Scan(
         path=path,

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,13 +12,10 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from n2i.errors import InputError
-from n2i.scans.calibration.margins import (
-    MAX_LINE_INTEGRAL,
-    air_columns,
-    guess_values,
-    noise_level,
-    value_range,
-)
+from n2i.scans.calibration.margins import MAX_LINE_INTEGRAL, guess_values
+from n2i.scans.corrections.flats import FlatsInTime, beam_changes
+from n2i.scans.corrections.gaps import filled
+from n2i.scans.corrections.zingers import remove_zingers
 from n2i.scans.frames import ALL, Array
 from n2i.scans.overrides import Overrides
 from n2i.scans.raw import Origin, RawScan, Step
@@ -28,7 +23,6 @@ from n2i.scans.raw import Origin, RawScan, Step
 DEAD = 0.05  # a pixel that responds with less than this part of its neighbours' response
 NEIGHBOURS = 9
 STUCK_VIEWS = 48  # at least so many, evenly spaced, tell whether a pixel changes
-AIR_AGREEMENT = 0.02  # a stated air level stands if the margins are this close to it
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -43,6 +37,8 @@ class Attenuation:
     views: NDArray[np.intp]  # those that hold a measurement
     air: float | str | None = None
     offset: float | Array = 0.0  # what `air` comes to, as a line integral: one for all views, or [view, 1]
+    in_time: FlatsInTime | None = None  # each view's own flat, in place of the mean
+    zingers: bool = False  # removes them too, which suits whole frames; for blocks of rows it is a stage
 
     margin = 0
 
@@ -56,7 +52,7 @@ class Attenuation:
         values = self.with_gaps(stored, rows, which)
         if np.any(self.offset):
             values -= np.broadcast_to(np.float32(self.offset), (len(self.views), 1))[which]
-        return _filled(values)
+        return remove_zingers(filled(values)) if self.zingers else filled(values)
 
     def with_gaps(self, stored: Array, rows: range, which: slice | NDArray[np.intp] = ALL) -> Array:
         """The same before the offset, in a new array that is not finite wherever nothing was measured."""
@@ -74,7 +70,10 @@ class Attenuation:
             signal = np.subtract(stored, dark, dtype=np.float32, order="C")
             if self.flat is not None:
                 gain = np.nan_to_num(self.flat[rows, None] - dark, posinf=0, neginf=0)
-                signal /= np.where(gain > np.maximum(DEAD * _usual(gain), 0), gain, np.nan)
+                live = gain > np.maximum(DEAD * _usual(gain), 0)
+                if self.in_time:
+                    gain = self.in_time.at(self.views[which], rows) - dark
+                signal /= np.where(live, gain, np.nan)
             row, column = np.nonzero(_stuck(signal[:, :: max(1, signal.shape[1] // STUCK_VIEWS)]))
             signal[row, :, column] = np.nan
             return np.negative(np.log(signal, out=signal), out=signal)
@@ -107,24 +106,26 @@ def find_attenuation(
             "interpolated from its neighbours in the same view."
         )
     steps.append(Step("Dead pixels", finding, "guessed"))
-    return attenuation
+    return _with_flats_in_time(attenuation, raw, rows, stored, given.interpolate_flats, steps)
 
 
-def _filled(values: Array) -> Array:
-    """In place: each run of values that are not finite becomes a line between its neighbours in the row."""
-    flat, columns = values.reshape(-1), values.shape[-1]
-    dead = np.flatnonzero(~np.isfinite(flat))
-    if not dead.size:
-        return values
-    starts = np.flatnonzero((np.diff(dead, prepend=-2) != 1) | (dead % columns == 0))
-    lengths = np.diff(starts, append=len(dead))
-    before, after = dead[starts] - 1, dead[starts] + lengths
-    has_left, has_right = (before + 1) % columns != 0, after % columns != 0
-    left = np.where(has_left, flat[before], np.where(has_right, flat[after % flat.size], 0))
-    right = np.where(has_right, flat[after % flat.size], left)
-    slope = np.repeat((right - left) / (lengths + 1), lengths)
-    flat[dead] = np.repeat(left, lengths) + slope * (dead - np.repeat(before, lengths))
-    return values
+def _with_flats_in_time(
+    attenuation: Attenuation, raw: RawScan, rows: range, stored: Array, given: bool | None, steps: list[Step]
+) -> Attenuation:
+    if len(raw.flats_in_time) < 2 or attenuation.flat is None or attenuation.values == "line_integrals":
+        return attenuation
+    flats = FlatsInTime.of(raw.flats_in_time)
+    timed = dataclasses.replace(attenuation, in_time=flats)
+    use = beam_changes(attenuation(stored, rows), timed(stored, rows)) if given is None else given
+    finding = f"Flats were taken at {len(flats.places)} times. " + (
+        "Each view gets its own, interpolated between them."
+        if use
+        else "They agree, so their mean serves all views."
+        if given is None
+        else "Their mean serves all views."
+    )
+    steps.append(Step("Flats in time", finding, "guessed" if given is None else "given"))
+    return timed if use else attenuation
 
 
 def _usual(values: NDArray[Any]) -> NDArray[Any]:
@@ -189,66 +190,3 @@ def _describe_fields(raw: RawScan) -> Step:
         (False, False): "There are no flats and no darks.",
     }[raw.flat is not None, raw.dark is not None]
     return Step("Flat and dark", finding, "read")
-
-
-def with_air(
-    attenuation: Attenuation,
-    sample: Array,
-    sides: Sequence[int],
-    stated: float | None,
-    given: float | str | None,
-    steps: list[Step],
-) -> Attenuation:
-    """Set the level of air, where neither a flat nor the file has set it already.
-
-    `sample` is what `attenuation` makes of some rows, and `sides` are the margins that may see air.
-    """
-    logged = attenuation.values == "line_integrals"
-    if given is None and (logged or attenuation.flat is not None):
-        return attenuation
-    live = sample.any(axis=(1, 2))
-    sinogram = sample[live if live.any() else ALL].mean(axis=0)
-    columns = air_columns(sinogram, sides)
-    origin: Origin = "given"
-    air, finding = given, ""
-    if air is None:
-        air, finding, origin = _guess_air(
-            sinogram, columns, 1.0 if attenuation.values == "transmission" else stated
-        )
-    if isinstance(air, str):
-        if not len(columns):
-            raise InputError(f"{attenuation.source}: neither margin sees only air. Give --air as a number.")
-        offset = _air_levels(sinogram, columns, logged)[:, None]
-        finding = f"Taken for each view from {len(columns)} columns of air in its margins."
-    elif logged or air > 0:
-        air, offset = float(air), np.asarray(air if logged else -math.log(air), np.float32)
-        finding = f"Air reads {air:.6g}{finding}."
-    else:
-        raise InputError(f"--air is {air:g}. Give the count of an unattenuated ray, above zero.")
-    steps.append(Step("Air level", finding, origin))
-    return dataclasses.replace(attenuation, air=air, offset=offset)
-
-
-def _guess_air(
-    sinogram: Array, columns: NDArray[np.intp], stated: float | None
-) -> tuple[float | str, str, Origin]:
-    if not len(columns):
-        if stated:
-            return stated, ", as the scan implies", "read"
-        doubt = " or more: the margins are not air, so this is the brightest level. Give --air if you know it"
-        return math.exp(-value_range(sinogram)[0]), doubt, "guessed"
-    levels = _air_levels(sinogram, columns, logged=False)
-    if (
-        levels.std() > 2 * noise_level(sinogram[:, columns]) / math.sqrt(len(columns)) + 1e-4
-    ):  # the source drifts
-        return "margins", "", "guessed"
-    level = float(np.exp(-levels.astype(np.float64)).mean())
-    if stated and abs(level / stated - 1) < AIR_AGREEMENT:
-        return stated, ", as the scan implies and its margins confirm", "read"
-    return level, f" in {len(columns)} columns of the margins", "guessed"
-
-
-def _air_levels(sinogram: Array, columns: NDArray[np.intp], logged: bool) -> Array:
-    """Each view's line integral in air. Counts are averaged before the logarithm, which would bias them."""
-    margins = sinogram[:, columns].astype(np.float64)
-    return np.asarray(margins.mean(axis=1) if logged else -np.log(np.exp(-margins).mean(axis=1)), np.float32)

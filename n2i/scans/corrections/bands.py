@@ -1,4 +1,4 @@
-"""Stripes that stand out, narrow or wide: a step up and a step down that stay in place as the object turns."""
+"""Stripes that stand out, narrow or wide: a rising and a falling edge that stay in place as the object turns."""
 
 import math
 from typing import NamedTuple
@@ -14,29 +14,31 @@ from n2i.scans.corrections.mirror import mirrored
 from n2i.scans.frames import Array
 
 MARGIN = MEDIAN_REACH
-SIGNIFICANT = 6.0  # standard errors, for a band's higher step
-PARTNER = 0.5  # of that, for its other steps
-PERSISTENT = 0.8  # the share of the arcs in which a step has its sign
-CLOSED = 0.35  # of the highest step: how nearly a band's steps must cancel
-MOST_STEPS = 4  # of one band
+SIGNIFICANT = 6.0  # standard errors, for a band's higher edge
+PARTNER = 0.5  # of that, for its other edges
+PERSISTENT = 0.8  # the share of the arcs in which an edge has its sign
+CLOSED = 0.35  # of the highest edge: how nearly a band's edges must cancel
+MOST_EDGES = 4  # of one band
+NARROW = 6  # columns. Further apart, two edges may be halves of unrelated stripes
 WIDEST = 0.2  # of the detector
 SOFT = 4  # columns are binned by this, to find bands with soft edges
 FEWEST_BINS = 48
 
 
-class Step(NamedTuple):
+class Edge(NamedTuple):
     """Differences between neighbouring columns, `start:stop`, that have one sign."""
 
     start: int
     stop: int
     height: float
     certain: bool
+    lasting: bool  # the next few columns keep the new level
 
 
 def band_errors(arcs: Array, axes: NDArray[np.float64], faintest: float) -> Array:
     """What bands add to the means over arcs of views [row, arc, column]. Needs MARGIN rows.
 
-    `axes` holds the column of the axis in each row. Steps lower than `faintest` are left.
+    `axes` holds the column of the axis in each row. Edges lower than `faintest` are left.
     """
     errors = np.zeros_like(arcs)
     if len(arcs) > 2 * MARGIN:  # a faint band shows once several rows agree on it
@@ -60,27 +62,29 @@ def _jumps(arcs: Array) -> Array:
 def _search(jumps: Array, axes: NDArray[np.float64], faintest: float) -> Array:
     errors = np.zeros((*jumps.shape[:2], jumps.shape[2] + 1), np.float32)
     for row, axis in enumerate(axes):
-        for steps in _bands(_steps(jumps[row], axis, faintest), WIDEST * errors.shape[2]):
-            start, stop = steps[0].start, steps[-1].stop
-            errors[row, :, start + 1 : stop] += _band_error(jumps[row], steps)
+        for edges in _bands(_edges(jumps[row], axis, faintest), WIDEST * errors.shape[2]):
+            start, stop = edges[0].start, edges[-1].stop
+            errors[row, :, start + 1 : stop] += _band_error(jumps[row], edges)
     return errors
 
 
-def _steps(jumps: Array, axis: float, faintest: float) -> list[Step]:
-    """The steps that persist through one row's jumps [arc, column], and have no mirror image."""
+def _edges(jumps: Array, axis: float, faintest: float) -> list[Edge]:
+    """The edges that persist through one row's jumps [arc, column], and have no mirror image."""
     typical = np.median(jumps, axis=0)
     spread = MAD_TO_SIGMA * np.quantile(np.abs(typical), 0.75) / 1.7  # the median is often exactly zero
     least = np.maximum(SIGNIFICANT * np.maximum(_standard_error(jumps), spread), faintest)
     found = (np.abs(typical) > PARTNER * least) & ((jumps * typical > 0).mean(axis=0) >= PERSISTENT)
-    steps = []
+    edges = []
     for sign in (1, -1):
         opposite = mirrored(ndimage.maximum_filter1d(-sign * typical, 3), axis - 0.5)
         twin = opposite > np.maximum(np.abs(typical) / 3, 2.5 * spread)
         for (run,) in ndimage.find_objects(ndimage.label(found & (sign * typical > 0))[0]):
             if not twin[run].any():
                 certain = bool((np.abs(typical[run]) > least[run]).any())
-                steps.append(Step(run.start, run.stop, float(typical[run].sum()), certain))
-    return sorted(steps)
+                height = float(typical[run].sum())
+                around = typical[max(run.start - NARROW // 2, 0) : run.stop + NARROW // 2].sum()
+                edges.append(Edge(run.start, run.stop, height, certain, around / height > 1 - CLOSED))
+    return sorted(edges)
 
 
 def _standard_error(values: Array) -> Array:
@@ -89,13 +93,13 @@ def _standard_error(values: Array) -> Array:
     return np.asarray(scatter * math.sqrt(math.pi / 2 / len(values)))
 
 
-def _bands(steps: list[Step], widest: float) -> list[list[Step]]:
-    """Runs of steps that end at the level where they began. The narrowest are taken first."""
-    runs = [steps[i : i + n] for n in range(2, MOST_STEPS + 1) for i in range(len(steps) - n + 1)]
+def _bands(edges: list[Edge], widest: float) -> list[list[Edge]]:
+    """Runs of edges that end at the level where they began. The narrowest are taken first."""
+    runs = [edges[i : i + n] for n in range(2, MOST_EDGES + 1) for i in range(len(edges) - n + 1)]
     closed = [run for run in runs if _closes(run) and run[-1].stop - run[0].start <= widest]
     if not closed:
         return []
-    bands, left = [], set(steps)
+    bands, left = [], set(edges)
     for run in sorted(closed, key=lambda run: run[-1].stop - run[0].start):
         if left.issuperset(run):
             bands.append(run)
@@ -103,17 +107,19 @@ def _bands(steps: list[Step], widest: float) -> list[list[Step]]:
     return bands + _bands(sorted(left), widest)  # a wide band may have had narrow ones inside
 
 
-def _closes(run: list[Step]) -> bool:
-    heights = [step.height for step in run]
-    return any(step.certain for step in run) and abs(sum(heights)) <= CLOSED * max(map(abs, heights))
+def _closes(run: list[Edge]) -> bool:
+    if run[-1].start - run[0].stop > NARROW and not all(e.lasting and e.certain for e in (run[0], run[-1])):
+        return False
+    heights = [edge.height for edge in run]
+    return any(edge.certain for edge in run) and abs(sum(heights)) <= CLOSED * max(map(abs, heights))
 
 
-def _band_error(jumps: Array, steps: list[Step]) -> Array:
-    """[arc, column] between the first step and the last: one profile, whose strength may drift."""
-    start, stop = steps[0].start, steps[-1].stop
+def _band_error(jumps: Array, edges: list[Edge]) -> Array:
+    """[arc, column] between the first edge and the last: one profile, whose strength may drift."""
+    start, stop = edges[0].start, edges[-1].stop
     own = np.zeros((len(jumps), stop - start), np.float32)
-    for step in steps:
-        own[:, step.start - start : step.stop - start] = jumps[:, step.start : step.stop]
+    for edge in edges:
+        own[:, edge.start - start : edge.stop - start] = jumps[:, edge.start : edge.stop]
     typical = np.median(own, axis=0)
     profile = np.cumsum(typical - typical.sum() * np.abs(typical) / np.abs(typical).sum())[:-1]
     return np.outer(_trend(own @ typical / (typical @ typical)), profile).astype(np.float32)

@@ -6,7 +6,6 @@ from typing import Any
 
 import numba
 import numpy as np
-from numpy.typing import NDArray
 
 from n2i.scans.frames import Array
 
@@ -19,24 +18,6 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     with contextlib.suppress(RuntimeError):
         serial.enable_caching()
     return serial
-
-
-@kernel
-def bridge(y: Array, gaps: NDArray[np.bool_]) -> None:
-    """Fill the gaps of y [view, column] in place, linearly between their neighbours in the same view."""
-    columns = y.shape[1]
-    for view in range(len(y)):
-        line, missing, start = y[view], gaps[view], 0
-        while start < columns:
-            stop = start
-            while stop < columns and missing[stop]:
-                stop += 1
-            if stop > start:
-                left = line[start - 1] if start else line[stop] if stop < columns else 0.0
-                right = line[stop] if stop < columns else left
-                for column in range(start, stop):
-                    line[column] = left + (right - left) * (column - start + 1) / (stop - start + 1)
-            start = stop + 1
 
 
 def running_median(values: Array, axis: int = -1) -> Array:

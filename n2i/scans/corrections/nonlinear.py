@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from n2i.scans.corrections.kernels import bridge, running_median
+from n2i.scans.corrections.gaps import filled
+from n2i.scans.corrections.kernels import running_median
 from n2i.scans.corrections.mirror import mirrored
 from n2i.scans.frames import Array
 
@@ -20,14 +21,16 @@ NARROWEST = 16  # columns of a detector
 
 
 def repair_nonlinear(y: Array, axes: NDArray[np.float64], scale: float) -> Array:
-    """y [row, view, column] with its nonlinear pixels interpolated. Needs no margin.
+    """y [row, view, column], which may be overwritten, with its nonlinear pixels interpolated.
 
     `axes` holds the column of the axis in each row, and `scale` is the range of the scan's line integrals.
+    It needs no margin.
     """
-    y = np.array(y, np.float32)
+    y = np.ascontiguousarray(y, np.float32)
     for sinogram, axis in zip(y, axes, strict=True):
         if (faulty := nonlinear_columns(sinogram, axis, scale)).any():
-            bridge(sinogram, np.tile(faulty, (len(sinogram), 1)))
+            sinogram[:, faulty] = np.nan
+            filled(sinogram)
     return y
 
 

@@ -67,6 +67,12 @@ class Stripes:
     def drift(self) -> bool:
         return bool(self.spectra[1:].any())
 
+    def highest_band(self, y: Array, axes: NDArray[np.float64]) -> float:
+        """In other rows, which need not be neighbours."""
+        arcs, faintest = arc_means(y, self.order), FAINTEST_BAND * self.scale
+        each = (bands.band_errors(arcs[row, None], axes[row, None], faintest) for row in range(len(y)))
+        return max(float(np.abs(errors).max()) for errors in each)
+
     def offsets(self, arcs: Array, axes: NDArray[np.float64]) -> Array:
         """Each pixel's polynomial [row, degree, column], from its `arc_means`. Needs MARGIN rows."""
         errors = bands.band_errors(arcs, axes, FAINTEST_BAND * self.scale)
@@ -77,20 +83,21 @@ class Stripes:
                 offsets[degree] += pattern.pattern_in(moments[degree], references, spectrum)
         return offsets.transpose(1, 0, 2)
 
-    def subtract(self, y: Array, offsets: Array) -> Array:
-        """y [row, view, column] without those `offsets`."""
-        curves = _polynomials(len(self.order), DEGREES)[np.argsort(self.order)]
-        return np.asarray(y - curves @ offsets, np.float32)
-
     def remove(self, y: Array, axes: NDArray[np.float64]) -> Array:
-        """y [row, view, column] without its stripes. Needs MARGIN rows."""
-        return self.subtract(y, self.offsets(arc_means(y, self.order), axes))
+        """Overwrites y [row, view, column] with what it is without its stripes. Needs MARGIN rows."""
+        curves = _polynomials(len(self.order), DEGREES)[np.argsort(self.order)]
+        for sinogram, offsets in zip(y, self.offsets(arc_means(y, self.order), axes), strict=True):
+            sinogram -= curves @ offsets
+        return y
 
 
 def arc_means(y: Array, order: NDArray[np.intp]) -> Array:
     """[row, arc, column]: all that the search for stripes needs of y [row, view, column]."""
     arcs = np.array_split(order, min(ARCS, len(order)))
-    return np.stack([y[:, views].mean(axis=1) for views in arcs], axis=1)
+    shares = np.zeros((len(arcs), len(order)), np.float32)
+    for share, views in zip(shares, arcs, strict=True):
+        share[views] = 1 / len(views)
+    return np.asarray(shares @ y, np.float32)
 
 
 def _moments(arcs: Array) -> Array:

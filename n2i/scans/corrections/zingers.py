@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from n2i.scans.calibration.margins import MAD_TO_SIGMA
-from n2i.scans.corrections.kernels import bridge, kernel
+from n2i.scans.corrections.gaps import filled
+from n2i.scans.corrections.kernels import kernel
 from n2i.scans.frames import Array
 
 RING = 3  # pixels from a spot to the square that it is compared with
@@ -23,11 +24,10 @@ PLAIN = 2.0  # times the thresholds: a zinger that leaves no doubt that the scan
 
 
 def remove_zingers(y: Array) -> Array:
-    """y [row, view, column] with each zinger interpolated from its neighbours. Needs MARGIN rows."""
-    y = np.array(y, np.float32)
-    for sinogram, hit in zip(y, find_zingers(y), strict=True):
-        bridge(sinogram, hit)
-    return y
+    """y [row, view, column], which may be overwritten, with its zingers interpolated. Needs MARGIN rows."""
+    y = np.ascontiguousarray(y, np.float32)
+    y[find_zingers(y)] = np.nan
+    return filled(y)
 
 
 def find_zingers(y: Array, strictness: float = 1.0) -> NDArray[np.bool_]:
@@ -131,8 +131,8 @@ def _square(frame: Array, row: int, column: int, radius: int) -> Array:
     for r in range(max(row - radius, 0), min(row + radius + 1, len(frame))):
         for c in range(max(column - radius, 0), min(column + radius + 1, frame.shape[1])):
             if max(abs(r - row), abs(c - column)) == radius:
-                values[count], count = frame[r, c], count + 1
-    return np.sort(values[:count])
+                count = _insert(values, count, frame[r, c])
+    return values[:count]
 
 
 @kernel
@@ -154,5 +154,16 @@ def _local_noise(frame: Array, row: int, column: int, lag: int) -> float:
     sizes, count = np.empty(patch.size, np.float32), 0
     for line in patch:
         for k in range(len(line) - lag):
-            sizes[count], count = abs(line[k + lag] - line[k]), count + 1
-    return MAD_TO_SIGMA * np.sort(sizes[:count])[count // 2] / np.sqrt(2)
+            count = _insert(sizes, count, abs(line[k + lag] - line[k]))
+    return MAD_TO_SIGMA * sizes[count // 2] / np.sqrt(2)
+
+
+@kernel
+def _insert(ordered: Array, count: int, value: float) -> int:
+    """Keeps the first `count` values in order. Numba takes seconds to compile its own sort."""
+    place = count
+    while place and ordered[place - 1] > value:
+        ordered[place] = ordered[place - 1]
+        place -= 1
+    ordered[place] = value
+    return count + 1

@@ -1,0 +1,128 @@
+"""The level of air: the zero of the line integrals, for the whole scan or for each view."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from n2i.errors import InputError
+from n2i.scans.calibration.attenuation import Attenuation
+from n2i.scans.calibration.margins import air_columns, noise_level, value_range
+from n2i.scans.frames import ALL, Array
+from n2i.scans.overrides import Overrides
+from n2i.scans.raw import Origin, Step
+
+AIR_AGREEMENT = 0.02  # a stated air level stands if the margins are this close to it
+# Parts of the signal's range. The beam of TomoPy's tooth wanders by less than half of the first.
+WORTH_FOLLOWING = 0.005
+NEAR_THE_FLATS = 0.15  # margins that never come this close to the flats are no air
+
+
+def with_air(
+    attenuation: Attenuation,
+    sample: Array,
+    sides: Sequence[int],
+    stated: float | None,
+    given: Overrides,
+    steps: list[Step],
+) -> Attenuation:
+    """Set the level of air, where neither a flat nor the file has set it, or the beam has changed since.
+
+    `sample` is what `attenuation` makes of some rows, and `sides` are the margins that may see air.
+    """
+    logged = attenuation.values == "line_integrals"
+    air = "margins" if given.air is None and given.fading else given.air
+    if air is None and logged:
+        return attenuation
+    live = sample.any(axis=(1, 2))
+    sinogram = sample[live if live.any() else ALL].mean(axis=0)
+    columns = air_columns(sinogram, sides)
+    if given.air is None and attenuation.flat is not None and not logged:
+        return _following_the_beam(attenuation, sinogram, columns, given.fading, steps)
+    origin: Origin = "given"
+    finding = ""
+    if air is None:
+        stated = 1.0 if attenuation.values == "transmission" else stated
+        air, finding, origin = _guess_air(sinogram, columns, stated, may_drift=given.fading is None)
+    if isinstance(air, str):
+        offset = _each_view(attenuation, sinogram, columns)
+        finding = f"Taken for each view from {len(columns)} columns of air in its margins."
+    elif logged or air > 0:
+        air, offset = float(air), np.asarray(air if logged else -math.log(air), np.float32)
+        finding = f"Air reads {air:.6g}{finding}."
+    else:
+        raise InputError(f"--air is {air:g}. Give the count of an unattenuated ray, above zero.")
+    steps.append(Step("Air level", finding, origin))
+    return dataclasses.replace(attenuation, air=air, offset=offset)
+
+
+def _following_the_beam(
+    attenuation: Attenuation,
+    sinogram: Array,
+    columns: NDArray[np.intp],
+    given: bool | None,
+    steps: list[Step],
+) -> Attenuation:
+    """After the flats air should read zero. Where it does not, the beam has faded, or flickers."""
+    follow = bool(len(columns)) and _has_changed(sinogram, columns) if given is None else given
+    finding = "As strong as in the flats." if len(columns) else "No margin sees only air, to measure it by."
+    if follow:
+        offset = _each_view(attenuation, sinogram, columns)
+        attenuation = dataclasses.replace(attenuation, offset=offset)
+        finding = (
+            f"Between {math.exp(-offset.max()):.0%} and {math.exp(-offset.min()):.0%} of the flats'. Each view "
+            f"is normalised by {len(columns)} columns of air in its margins."
+        )
+    elif given is not None:
+        finding = "Taken to be as strong as in the flats."
+    steps.append(Step("Beam strength", finding, "guessed" if given is None else "given"))
+    return attenuation
+
+
+def _has_changed(sinogram: Array, columns: NDArray[np.intp]) -> bool:
+    levels = _air_levels(sinogram, columns, logged=False)
+    low, high = value_range(sinogram - levels[:, None])
+    if levels.min() > NEAR_THE_FLATS * (high - low):
+        return False
+    least = WORTH_FOLLOWING * (high - low)
+    if levels.std() > max(least, 2 * _noise_of_levels(sinogram, columns)):
+        # The beam shifts a whole view. A corner of the object that swings through a margin does not.
+        totals = sinogram.mean(axis=1)
+        return bool(np.std(totals - levels) < totals.std())
+    uneven = sinogram[:, columns].mean(axis=0).std()  # stripes, or the faint rim of a wide object
+    return bool(abs(levels.mean()) > max(2 * least, 3 * uneven))
+
+
+def _each_view(attenuation: Attenuation, sinogram: Array, columns: NDArray[np.intp]) -> Array:
+    if not len(columns):
+        raise InputError(f"{attenuation.source}: neither margin sees only air. Give --air as a number.")
+    return _air_levels(sinogram, columns, attenuation.values == "line_integrals")[:, None]
+
+
+def _noise_of_levels(sinogram: Array, columns: NDArray[np.intp]) -> float:
+    return noise_level(sinogram[:, columns]) / math.sqrt(len(columns))
+
+
+def _guess_air(
+    sinogram: Array, columns: NDArray[np.intp], stated: float | None, may_drift: bool
+) -> tuple[float | str, str, Origin]:
+    if not len(columns):
+        if stated:
+            return stated, ", as the scan implies", "read"
+        doubt = " or more: the margins are not air, so this is the brightest level. Give --air if you know it"
+        return math.exp(-value_range(sinogram)[0]), doubt, "guessed"
+    levels = _air_levels(sinogram, columns, logged=False)
+    if may_drift and levels.std() > 2 * _noise_of_levels(sinogram, columns) + 1e-4:
+        return "margins", "", "guessed"
+    level = float(np.exp(-levels.astype(np.float64)).mean())
+    if stated and abs(level / stated - 1) < AIR_AGREEMENT:
+        return stated, ", as the scan implies and its margins confirm", "read"
+    return level, f" in {len(columns)} columns of the margins", "guessed"
+
+
+def _air_levels(sinogram: Array, columns: NDArray[np.intp], logged: bool) -> Array:
+    """Each view's line integral in air. Counts are averaged before the logarithm, which would bias them."""
+    margins = sinogram[:, columns].astype(np.float64)
+    return np.asarray(margins.mean(axis=1) if logged else -np.log(np.exp(-margins).mean(axis=1)), np.float32)

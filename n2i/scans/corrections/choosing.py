@@ -1,0 +1,167 @@
+"""Which corrections a scan gets: the stages, in order, and the settings that give them again."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from n2i.errors import InputError
+from n2i.scans.calibration.attenuation import Attenuation
+from n2i.scans.calibration.placement import Placement
+from n2i.scans.corrections import stripes, zingers
+from n2i.scans.corrections.hardening import Hardening, fit_hardening
+from n2i.scans.corrections.nonlinear import nonlinear_columns, repair_nonlinear
+from n2i.scans.corrections.phase import find_paganin
+from n2i.scans.corrections.survey import Part, Survey
+from n2i.scans.frames import Array
+from n2i.scans.overrides import Overrides
+from n2i.scans.raw import RawScan, Step
+from n2i.scans.stages import Stage
+
+NAMED = 6  # faulty columns, in a finding
+ONE_MATERIAL = 0.1  # the most that its attenuation may vary, after the fit
+
+
+@dataclass(frozen=True)
+class Zingers:
+    margin = zingers.MARGIN
+
+    def __call__(self, block: Array, rows: range) -> Array:
+        return zingers.remove_zingers(block)
+
+
+@dataclass(frozen=True)
+class Nonlinear:
+    placed: Placement
+    scale: float
+
+    margin = 0
+
+    def __call__(self, block: Array, rows: range) -> Array:
+        return repair_nonlinear(block, _axes(self.placed, rows), self.scale)
+
+
+@dataclass(frozen=True)
+class Rings:
+    placed: Placement
+    found: stripes.Stripes
+
+    margin = stripes.MARGIN
+
+    def __call__(self, block: Array, rows: range) -> Array:
+        return self.found.remove(block, _axes(self.placed, rows))
+
+
+def find_corrections(
+    attenuation: Attenuation,
+    survey: Survey,
+    placed: Placement,
+    truncated: bool,
+    raw: RawScan,
+    given: Overrides,
+) -> tuple[list[Stage], dict[str, Any]]:
+    """The stages from stored values to corrected line integrals. It overwrites the survey's rows."""
+    path, scale = attenuation.source, survey.scale
+    nonlinear = _find_nonlinear(survey, Nonlinear(placed, scale), given.nonlinear, raw.steps)
+    rings = _find_stripes(survey, placed, scale, given.stripes, raw.steps)
+    paganin, settings = find_paganin(path, placed, raw, given) if given.paganin else (None, {})
+    hardening = _find_hardening(survey.plane, placed, truncated, raw, given)
+    stages: list[Stage | None] = [Zingers() if survey.zingers else None, nonlinear, rings, paganin, hardening]
+    return [attenuation, *filter(None, stages)], settings | {
+        "values": attenuation.values,
+        "air": attenuation.air,
+        "zingers": survey.zingers,
+        "interpolate_flats": attenuation.in_time is not None,
+        "fading": np.ndim(attenuation.offset) > 0,
+        "nonlinear": nonlinear is not None,
+        "stripes": rings is not None,
+        "beam_hardening": hardening and list(hardening.coefficients),
+    }
+
+
+def _find_nonlinear(
+    survey: Survey, stage: Nonlinear, given: bool | None, steps: list[Step]
+) -> Nonlinear | None:
+    if given is False:
+        steps.append(Step("Nonlinear pixels", "Left as they are.", "given"))
+        return None
+    parts = (survey.band, survey.spread, survey.plane)
+    examined = {row: sinogram for rows, y in parts for row, sinogram in zip(rows, y, strict=True)}
+    faulty = np.array(
+        [nonlinear_columns(y, stage.placed.column_at(row), stage.scale) for row, y in examined.items()]
+    )
+    finding = "None in the rows examined."
+    if faulty.any():
+        columns = np.flatnonzero(faulty.any(axis=0))
+        named = ", ".join(map(str, columns[:NAMED])) + ", …" * (len(columns) > NAMED)
+        finding = (
+            f"{faulty.sum():,} of the {faulty.size:,} pixels examined err by changing amounts (columns: "
+            f"{named}). Each is interpolated from its neighbours in the same view."
+        )
+        for rows, y in parts:
+            y[:] = stage(y, rows)
+    steps.append(Step("Nonlinear pixels", finding, "guessed" if given is None else "given"))
+    return stage if given or faulty.any() else None
+
+
+def _find_stripes(
+    survey: Survey, placed: Placement, scale: float, given: bool | None, steps: list[Step]
+) -> Rings | None:
+    origin: Any = "guessed" if given is None else "given"
+    _, views, columns = survey.band.y.shape
+    if given is False or views < stripes.FEWEST_VIEWS or columns < stripes.FEWEST_COLUMNS:
+        small = "The scan is too small to tell them from the object."
+        steps.append(Step("Stripes", "Left as they are." if given is False else small, origin))
+        return None
+    order = np.argsort(placed.geometry.angles, kind="stable")
+    found = stripes.Stripes.measure(survey.band.y, _axes(placed, survey.band.rows), order, scale)
+    elsewhere = found.highest_band(survey.spread.y, _axes(placed, survey.spread.rows))
+    rms, peak = found.rms / scale, max(found.peak, elsewhere) / scale
+    remove = bool(given or rms > stripes.WORTH_REMOVING_RMS or peak > stripes.WORTH_REMOVING_PEAK)
+    finding = f"{rms:.1%} of the signal in the typical pixel" + ", and drifting" * found.drift
+    finding += f"; up to {peak:.1%} in those that stand out. " if peak else ". "
+    if remove:
+        finding += "Each pixel's offset is measured, and subtracted from all views."
+    else:
+        finding = (
+            finding + "Too faint for a filter to help." if max(rms, peak) >= 5e-4 else "None above the noise."
+        )
+    steps.append(Step("Stripes", finding, origin))
+    return Rings(placed, found) if remove else None
+
+
+def _find_hardening(
+    plane: Part, placed: Placement, truncated: bool, raw: RawScan, given: Overrides
+) -> Hardening | None:
+    if given.beam_hardening is None:
+        return None
+    thickest = int(plane.y.mean(axis=(1, 2)).argmax())
+    row, sinogram = plane.rows[thickest], plane.y[thickest]
+    if not (isinstance(given.beam_hardening, str) and given.beam_hardening == "auto"):
+        stage = Hardening.parse(given.beam_hardening)
+        if not stage.rises(highest := max(float(np.percentile(sinogram, 99.9)), 1e-3)):
+            raise InputError(
+                f"--beam_hardening: {stage} falls before y = {highest:.3g}, which the scan reaches. Give the "
+                "coefficients of y, y², … in that order."
+            )
+        raw.steps.append(Step("Beam hardening", f"Each line integral y becomes {stage}.", "given"))
+        return stage
+    if truncated:
+        raise InputError(
+            "--beam_hardening auto needs the whole object, and this one is wider than the detector. Give the "
+            "coefficients of y, y², …, as measured on a smaller piece."
+        )
+    stage, uneven = fit_hardening(sinogram, placed.geometry.replace(center=placed.column_at(row)))
+    finding = f"Each line integral y becomes {stage}, which leaves row {row} even to {uneven:.1%}."
+    raw.steps.append(Step("Beam hardening", finding, "guessed"))
+    if uneven > ONE_MATERIAL:
+        raw.warnings.append(
+            f"--beam_hardening auto takes the object for one material, but it varies by {uneven:.0%}. If that "
+            "is more than noise, the fit is wrong: give the coefficients instead."
+        )
+    return stage
+
+
+def _axes(placed: Placement, rows: range) -> NDArray[np.float64]:
+    return np.array([placed.column_at(row) for row in rows])
