@@ -11,6 +11,7 @@ import numpy as np
 from n2i.scans.frames import ALL, Array, Frames
 
 READ_VALUES = 2**24  # at once: 64 MiB as float32. Rows from a folder cost one opening of every file
+LARGE_CHUNK = 32  # rows or views. The calibration reads a few of each, several times
 
 
 class StoredRows:
@@ -24,7 +25,7 @@ class StoredRows:
         views, rows, columns = frames.shape
         self.frames, self.shape = frames, (rows, views, columns)
         self.height = max(1, READ_VALUES // (views * columns))  # of a block that is worth a read
-        self._to_decode = frames.chunks[1] > 2 * self.height
+        self._to_decode = frames.chunks[1] > 2 * self.height or max(frames.chunks[:2]) > LARGE_CHUNK
         self._copy: tuple[IO[bytes], np.dtype[Any]] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:

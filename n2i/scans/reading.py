@@ -147,7 +147,7 @@ def _calibrate(path: Path, described: str | dict[str, Any] | None, given: Overri
 
     # The axis is found with a first level of air, and tells which margins can give the final one.
     rough = with_air(attenuation, survey.plane.y, BOTH_SIDES, raw.setup.air, given, [])
-    placed = measure_placement(path, placed, survey.for_the_axis(stored, rough, given.nonlinear), raw, given)
+    placed = measure_placement(path, placed, survey.for_the_axis(stored, rough), raw, given)
     sides, center = outer_sides(placed.geometry), placed.geometry.axis_column
     attenuation = with_air(attenuation, survey.plane.y, sides, raw.setup.air, given, steps)
     survey = survey.less(attenuation.offset)

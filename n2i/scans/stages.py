@@ -1,9 +1,9 @@
 """The calibration as a chain of stages, each of which works on a block of detector rows."""
 
 import math
+import tempfile
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
-from itertools import pairwise
 from typing import Protocol, TypeAlias
 
 import numpy as np
@@ -13,6 +13,7 @@ from n2i.scans.frames import BLOCK_VALUES, Array
 
 Rows: TypeAlias = Callable[[range], Array]
 """Gives consecutive detector rows as a new array [row, view, column]."""
+HELD_VALUES = 2**28  # of one stage's rows, in memory: 1 GiB. Only a very wide margin needs more
 
 
 class Stage(Protocol):
@@ -37,17 +38,19 @@ def chained(stored: StoredRows, stages: Sequence[Stage]) -> Rows:
     """
     count, views, columns = stored.shape
     margins = [stage.margin for stage in stages] + [0]
-    source = _in_blocks(stored.read, count, stored.height, 2 * margins[0])
-    for stage, (margin, next_margin) in zip(stages, pairwise(margins), strict=True):
+    overlaps = [2 * margin if 2 * margin * views * columns <= HELD_VALUES // 2 else 0 for margin in margins]
+    source = _in_blocks(stored.read, count, stored.height, overlaps[0])
+    for stage, margin, overlap in zip(stages, margins, overlaps[1:], strict=False):
         height = max(1, BLOCK_VALUES // (views * columns), 2 * margin)
-        source = _in_blocks(partial(_apply, stage, source, count), count, height, 2 * next_margin)
+        source = _in_blocks(partial(_apply, stage, source, count), count, height, overlap)
     return source
 
 
 def _apply(stage: Stage, source: Rows, count: int, rows: range) -> Array:
     padded = range(max(0, rows.start - stage.margin), min(count, rows.stop + stage.margin))
     result = stage(source(padded), padded)
-    return result if padded == rows else result[rows.start - padded.start : rows.stop - padded.start].copy()
+    kept = result[rows.start - padded.start : rows.stop - padded.start]
+    return kept if padded == rows or isinstance(kept, np.memmap) else kept.copy()
 
 
 def _in_blocks(make: Rows, count: int, height: int, overlap: int) -> Rows:
@@ -59,10 +62,17 @@ def _in_blocks(make: Rows, count: int, height: int, overlap: int) -> Rows:
 
     def gather(rows: range) -> Array:
         first = rows.start - rows.start % height
-        result = np.empty((len(rows), *block(first).shape[1:]), np.float32)
+        result = _allocate((len(rows), *block(first).shape[1:]))
         for top in range(first, rows.stop, height):
             start, stop = max(top, rows.start), min(top + height, rows.stop)
             result[start - rows.start : stop - rows.start] = block(top)[start - top : stop - top]
         return result
 
     return gather
+
+
+def _allocate(shape: tuple[int, ...]) -> Array:
+    if math.prod(shape) <= HELD_VALUES:
+        return np.empty(shape, np.float32)
+    with tempfile.TemporaryFile() as file:  # the map outlives it
+        return np.memmap(file, np.float32, "w+", shape=shape)

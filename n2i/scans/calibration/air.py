@@ -72,8 +72,8 @@ def _following_the_beam(
         offset = _each_view(attenuation, sinogram, columns)
         attenuation = dataclasses.replace(attenuation, offset=offset)
         finding = (
-            f"Between {math.exp(-offset.max()):.0%} and {math.exp(-offset.min()):.0%} of the flats'. Each view "
-            f"is normalised by {len(columns)} columns of air in its margins."
+            f"Between {math.exp(-offset.max()):.0%} and {math.exp(-offset.min()):.0%} of the flats'. Each "
+            f"view is normalised by {len(columns)} columns of air in its margins."
         )
     elif given is not None:
         finding = "Taken to be as strong as in the flats."

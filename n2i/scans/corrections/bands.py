@@ -1,4 +1,4 @@
-"""Stripes that stand out, narrow or wide: a rising and a falling edge that stay in place as the object turns."""
+"""Stripes that stand out, narrow or wide: two edges that stay in place as the object turns."""
 
 import math
 from typing import NamedTuple

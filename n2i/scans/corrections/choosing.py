@@ -157,8 +157,8 @@ def _find_hardening(
     raw.steps.append(Step("Beam hardening", finding, "guessed"))
     if uneven > ONE_MATERIAL:
         raw.warnings.append(
-            f"--beam_hardening auto takes the object for one material, but it varies by {uneven:.0%}. If that "
-            "is more than noise, the fit is wrong: give the coefficients instead."
+            f"--beam_hardening auto takes the object for one material, but it varies by {uneven:.0%}. If "
+            "that is more than noise, the fit is wrong: give the coefficients instead."
         )
     return stage
 

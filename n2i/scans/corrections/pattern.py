@@ -80,8 +80,8 @@ def is_symmetric(image: Array, axes: NDArray[np.float64]) -> bool:
 def _across(squares: Array) -> Array:
     """A variance for each horizontal frequency, from squares [patch, down, moment, even frequency, column].
 
-    The object's slope leaks into the odd frequencies, and its curvature into the lowest even one. So each
-    takes the next finer one's variance, unless its own is plainly larger.
+    The object's slope leaks into the odd frequencies, and its curvature into the lowest even one. So
+    each takes the next finer one's variance, unless its own is plainly larger.
     """
     own = np.median(squares[:, :, 0], axis=(0, 1, 3)) / MEDIAN_SQUARE
     usual = np.median(squares[:, :, 1:], axis=(0, 1, 2, 4)) / MEDIAN_SQUARE

@@ -1,7 +1,7 @@
 """Stripes: errors that a detector pixel makes in every view. They reconstruct as rings, in every split alike.
 
-Each pixel loses one offset, or one slow curve in time. Filters that smooth a sorted sinogram would move values,
-and so noise, between views, which would let training cheat.
+Each pixel loses one offset, or one slow curve in time. Filters that smooth a sorted sinogram would move
+values, and so noise, between views, which would let training cheat.
 """
 
 from __future__ import annotations

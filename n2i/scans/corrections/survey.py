@@ -87,11 +87,10 @@ class Survey:
         band, spread, plane = (Part(rows, y - offset) for rows, y in (self.band, self.spread, self.plane))
         return Survey(band, spread, plane, self.zingers)
 
-    def for_the_axis(self, stored: StoredRows, attenuation: Attenuation, nonlinear: bool | None) -> Sample:
+    def for_the_axis(self, stored: StoredRows, attenuation: Attenuation) -> Sample:
         """What the placement is measured on, as clean as it can be before the axis is known."""
         rows, y = self.plane.rows, self.plane.y - np.float32(attenuation.offset)
-        if nonlinear is not False:
-            y = repair_nonlinear(y, np.full(len(y), -1.0), self.scale)
+        y = repair_nonlinear(y, np.full(len(y), -1.0), self.scale)
         return Sample(rows, y, stored, dataclasses.replace(attenuation, zingers=self.zingers))
 
 
