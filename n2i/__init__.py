@@ -6,32 +6,43 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from n2i import baselines, networks, objectives
     from n2i.errors import InputError
-    from n2i.physics.geometry import FanBeam, ParallelBeam
+    from n2i.jobs.arrays import reconstruct
+    from n2i.jobs.progress import Progress
+    from n2i.jobs.scan import reconstruct_scan
+    from n2i.physics.geometry import ConeBeam, FanBeam, ParallelBeam
     from n2i.physics.transform import RayTransform
     from n2i.scans import read_scan
     from n2i.training.loading import load
 
 __version__ = "0.1.0"
 __all__ = [
+    "ConeBeam",
     "FanBeam",
     "InputError",
     "ParallelBeam",
+    "Progress",
     "RayTransform",
     "baselines",
     "load",
     "networks",
     "objectives",
     "read_scan",
+    "reconstruct",
+    "reconstruct_scan",
 ]
 
 # Names are imported on first use, so that `import n2i` and `n2i --help` do not wait for torch.
 _HOMES = {
+    "ConeBeam": "n2i.physics.geometry",
     "FanBeam": "n2i.physics.geometry",
     "InputError": "n2i.errors",
     "ParallelBeam": "n2i.physics.geometry",
+    "Progress": "n2i.jobs.progress",
     "RayTransform": "n2i.physics.transform",
     "load": "n2i.training.loading",
     "read_scan": "n2i.scans",
+    "reconstruct": "n2i.jobs.arrays",
+    "reconstruct_scan": "n2i.jobs.scan",
 }
 
 

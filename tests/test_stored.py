@@ -5,12 +5,15 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tifffile
+import yaml
 
 import n2i
-from n2i.cli.destination import Destination
+from n2i.data.measured import scan_stamp
 from n2i.data.shards import read_array
 from n2i.data.simulation import Simulation
-from tests.cli.tiny import checkpoint, metrics
+from n2i.jobs.destination import Destination
+from tests.cli.tiny import checkpoint, metrics, write_scan
 
 STORED = Path(__file__).parent / "stored"
 
@@ -29,11 +32,33 @@ def test_the_run_of_format_1_resumes_from_its_config(n2i_here):
     assert checkpoint("run")["global_step"] == metrics("run")["steps"] == 22
 
 
-def test_the_settings_of_format_1_open_and_newer_ones_do_not(tmp_path):
-    text = (STORED / "settings-1.yaml").read_text()
+@pytest.mark.parametrize("format", [1, 2])
+def test_settings_open_and_newer_ones_do_not(tmp_path, format):
+    text = (STORED / f"settings-{format}.yaml").read_text()
     (tmp_path / "settings.yaml").write_text(text)
     settings = Destination(tmp_path).read()
     assert (settings["center"], settings["method"], settings["finished"]) == (7.5, "fbp", True)
-    (tmp_path / "settings.yaml").write_text(text.replace("format: 1", "format: 2", 1))
+    assert settings["output_format"] == "tiff"
+    (tmp_path / "settings.yaml").write_text(text.replace(f"format: {format}", "format: 3", 1))
     with pytest.raises(n2i.InputError, match="newer"):
         Destination(tmp_path).read()
+
+
+@pytest.mark.parametrize("method", [{"method": "fbp"}, {"method": "tv", "alpha": 0.05}], ids=["fbp", "tv"])
+def test_an_unfinished_folder_of_format_1_goes_on_with_its_own_guesses(n2i_here, tmp_path, method):
+    write_scan(tmp_path, size=16, views=12)
+    geometry = str(tmp_path / "geometry.yaml")
+    scan = n2i.read_scan("scan.npy", geometry=geometry, layout="sinograms", center=7.25, stripes=False)
+    stored = yaml.safe_load((STORED / "settings-1.yaml").read_text()) | method
+    stored |= {"scan": str(tmp_path / "scan.npy"), "scan_stamp": scan_stamp(scan), "geometry": geometry}
+    stored |= {"center": 7.25, "slices": [0, 1, 2], "finished": False}
+    Path("out/slices").mkdir(parents=True)
+    Path("out/settings.yaml").write_text(yaml.safe_dump(stored))
+    tifffile.imwrite("out/slices/slice_00000.tiff", np.ones((16, 16), np.float32))
+    command = ["reconstruct", "scan.npy", "--geometry=geometry.yaml", "--out=out"]
+    with pytest.raises(n2i.InputError, match="differs in center"):
+        n2i_here(*command, f"--method={method['method']}", "--center=8")
+    n2i_here(*command, f"--method={method['method']}")
+    assert tifffile.imread("out/slices/slice_00000.tiff").min() == 1
+    expected = n2i.reconstruct(scan.sinograms[2], scan.geometry, **method)
+    np.testing.assert_allclose(tifffile.imread("out/slices/slice_00002.tiff"), expected, atol=1e-5)

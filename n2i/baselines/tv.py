@@ -25,11 +25,13 @@ class TV(nn.Module):
 
     Args:
         alpha: The penalty's weight. `choose_alpha` finds one without a reference image.
-        tolerance: A slice is done once an iteration changes it by less than this share of its norm. The
-            paper's steps are shorter, so their change is first scaled up by the ratio of the steps.
+        tolerance: A slice or volume is done once an iteration changes it by less than this share of its norm.
+            The paper's steps are shorter, so their change is first scaled up by the ratio of the steps.
         max_iterations: Stop here, with a warning, even if the tolerance is not met.
         steps: "preconditioned" starts from FBP and needs tens of iterations. "paper" starts from zero with
             σ = τ = 1 / ‖(A, ∇/h)‖ and needs hundreds. Both have the same minimiser.
+        slice_spacing: If given, [..., n, view, detector] are n consecutive slices this far apart, and ∇ takes
+            differences along the axis too, scaled to the pixel's width. In a cone it always does.
     """
 
     def __init__(
@@ -38,17 +40,22 @@ class TV(nn.Module):
         tolerance: float = 3e-4,
         max_iterations: int = 5000,
         steps: Literal["preconditioned", "paper"] = "preconditioned",
+        slice_spacing: float | None = None,
     ) -> None:
         super().__init__()
-        for name, value in ("alpha", alpha), ("tolerance", tolerance), ("max_iterations", max_iterations):
+        numbers = {"alpha": alpha, "tolerance": tolerance, "max_iterations": max_iterations}
+        for name, value in (
+            numbers | ({} if slice_spacing is None else {"slice_spacing": slice_spacing})
+        ).items():
             if not 0 < value < math.inf:
                 raise InputError(f"TV's {name} is {value}. Give a finite number above zero.")
         if steps not in SOLVERS:
             raise InputError(f"TV has no steps '{steps}'. {did_you_mean(steps, SOLVERS)}")
         self.alpha, self.tolerance, self.max_iterations, self.steps = alpha, tolerance, max_iterations, steps
+        self.slice_spacing = slice_spacing
 
     def forward(self, y: Tensor, A: RayTransform) -> Tensor:
-        """[..., view, detector] to [..., row, column]."""
+        """[..., view, detector] to [..., row, column], or a cone's data to [..., slice, row, column]."""
         return next(self.path(y, A, [self.alpha]))
 
     @torch.no_grad()
@@ -57,7 +64,7 @@ class TV(nn.Module):
         y = checked(y, A.geometry.sinogram_shape, "sinogram")
         if not y.isfinite().all():
             raise InputError("The sinogram holds NaN or infinite values. Replace them before TV.")
-        solver = SOLVERS[self.steps](y.reshape(-1, *y.shape[-2:]), A)
+        solver = SOLVERS[self.steps](y, A, self.slice_spacing)
         for alpha in alphas:
             images, converged = solver.solve(alpha, self.tolerance, self.max_iterations)
             if not converged:
@@ -67,7 +74,7 @@ class TV(nn.Module):
                     RuntimeWarning,
                     stacklevel=2,
                 )
-            yield images.reshape(*y.shape[:-2], *A.geometry.image_shape)
+            yield images
 
 
 class TVFamily:

@@ -19,7 +19,9 @@ MAX_ITERATIONS = 60
 
 
 @torch.no_grad()
-def choose_alpha(y: Tensor, A: RayTransform, held: Views | Tensor) -> float:
+def choose_alpha(
+    y: Tensor, A: RayTransform, held: Views | Tensor, slice_spacing: float | None = None
+) -> float:
     """The α with which TV best predicts views that it has not seen, by mean(r · ramp(r)) of their residual.
 
     It walks by factors of two from a guess made from the noise level, which takes three to five solves.
@@ -28,8 +30,9 @@ def choose_alpha(y: Tensor, A: RayTransform, held: Views | Tensor) -> float:
         y: [..., view, detector]. All slices get the one α.
         A: Its ray transform.
         held: The views to hold out, such as `slice(0, None, 5)`. The α returned is for all views.
+        slice_spacing: As `TV` takes it.
     """
-    y = checked(y, A.geometry.sinogram_shape, "sinogram").reshape(-1, *A.geometry.sinogram_shape)
+    y = checked(y, A.geometry.sinogram_shape, "sinogram")
     is_held = np.zeros(A.geometry.views, bool)
     is_held[held.cpu().numpy() if isinstance(held, Tensor) else held] = True
     if is_held.all() or not is_held.any():
@@ -37,12 +40,12 @@ def choose_alpha(y: Tensor, A: RayTransform, held: Views | Tensor) -> float:
     if not y.isfinite().all():
         raise InputError("The sinogram holds NaN or infinite values. Replace them before TV.")
     seen, unseen = np.flatnonzero(~is_held), np.flatnonzero(is_held)
-    solver, guess = Preconditioned(y[:, seen], A[seen]), _guess(y, A[seen].geometry)
+    solver, guess = Preconditioned(y[..., seen, :], A[seen], slice_spacing), _guess(y, A[seen].geometry)
 
     @cache
     def error(octave: int) -> float:
         f, _ = solver.solve(guess * 2.0**octave, TOLERANCE, MAX_ITERATIONS)
-        residual = A[unseen](f) - y[:, unseen]
+        residual = A[unseen](f) - y[..., unseen, :]
         return float((residual * ramp_filter(residual)).mean())
 
     best = 0

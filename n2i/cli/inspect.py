@@ -5,6 +5,7 @@ import shutil
 import textwrap
 from pathlib import Path
 
+from n2i.cli.console import Console
 from n2i.cli.scan_options import add_scan_options, scan_options
 from n2i.errors import InputError
 
@@ -28,20 +29,22 @@ def run(argv: list[str]) -> None:
     for step in scan.steps:
         label = f"  {step.name:<14} {step.origin:<8} "
         print(textwrap.fill(step.finding, width, initial_indent=label, subsequent_indent=" " * len(label)))
-    if warning := scan.cone_warning([row]):
-        print(f"Warning: {warning}")
 
-    from n2i.scans.preview import draw_preview
+    from n2i.jobs.preview import preview
+    from n2i.jobs.scan_job import coverage_warning
+    from n2i.report.preview import draw_preview
 
+    for warning in filter(None, [*scan.warnings, coverage_warning(scan.volume_geometry, rows)]):
+        Console().warn(warning)
     out = args.out or Path(f"{scan.path.resolve().stem}_preview.png")
-    draw_preview(scan, row, out)
+    draw_preview(preview(scan, row), out)
     print(f"Preview of row {row}: {out}")
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="n2i inspect",
-        description="Say what is read from a scan and what is guessed, and draw a sinogram and its FBP.",
+        description="Say what is read from a scan and what is guessed, and draw it from three sides.",
         epilog=EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )

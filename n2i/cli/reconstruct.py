@@ -1,26 +1,27 @@
 """`n2i reconstruct`: better images from one noisy scan, with no reference."""
 
 import argparse
-import math
 from pathlib import Path
+from typing import get_args
 
+from n2i.cli.console import Console
 from n2i.cli.scan_options import add_scan_options, scan_options
-from n2i.errors import InputError, Interrupted
-
-MAX_MINUTES = 1e6
+from n2i.errors import Interrupted
+from n2i.jobs.options import Accelerator, Format, MethodName, Options
 
 
 def run(argv: list[str]) -> None:
     args = _parser().parse_args(argv)
-    _check(args)
-    from n2i.scans import read_scan
+    options = vars(
+        Options(**{name: getattr(args, name) for name in vars(Options())})
+    )  # refuses before the imports
+    from n2i.jobs.scan import reconstruct_scan
+    from n2i.training.hardware import keep_freed_memory
 
-    scan = read_scan(args.scan, **scan_options(args))
-    rows = scan.select(args.slices)
-    from n2i.cli.scan_job import ScanJob
-
+    keep_freed_memory()
     try:
-        ScanJob(scan, rows, args).run()
+        with Console() as console:
+            reconstruct_scan(args.scan, args.out, **options, progress=console, **scan_options(args))
     except Interrupted as stop:
         raise Interrupted(
             f"{stop.message} Run the command again, without --overwrite, to go on.", stop.signal
@@ -34,41 +35,26 @@ def _parser() -> argparse.ArgumentParser:
         epilog="example: n2i reconstruct tooth.h5 --out out/tooth --minutes 5",
         allow_abbrev=False,
     )
-    parser.add_argument("scan", help="a file or folder; `n2i inspect` shows how it is read")
-    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder to write")
-    parser.add_argument(
-        "--method", choices=["learned", "fbp", "tv"], default="learned", help="default: learned"
+    add = parser.add_argument
+    add("scan", help="a file or folder; `n2i inspect` shows how it is read")
+    add("--out", type=Path, required=True, metavar="DIR", help="the folder to write")
+    add("--method", choices=get_args(MethodName), help="default: %(default)s")
+    add("--slices", help="like 148 or 100:200, numbered as the detector's rows; default: all")
+    add("--minutes", type=float, help="to train for, at most; default: %(default)g")
+    add("--weights", help="skip training, and use `walnut`, a checkpoint or an earlier --out")
+    add("--trust", action="store_true", help="let --weights name classes outside n2i")
+    add("--alpha", type=float, help="of --method tv; default: picked on held-out views")
+    add(
+        "--format", choices=get_args(Format), help="a TIFF for each slice (default), or a multiscale OME-Zarr"
     )
-    parser.add_argument(
-        "--slices", help="detector rows, like 148 or 100:200; default: all that are true slices"
-    )
-    parser.add_argument("--minutes", type=float, default=10.0, help="to train for, at most; default: 10")
-    parser.add_argument("--weights", help="skip training, and use `walnut`, a checkpoint or an earlier --out")
-    parser.add_argument("--trust", action="store_true", help="let --weights name classes outside n2i")
-    parser.add_argument("--alpha", type=float, help="of --method tv; default: picked on held-out views")
-    parser.add_argument("--overwrite", action="store_true", help="replace an earlier result in --out")
-    parser.add_argument("--seed", type=int, default=0, help="of training; default: 0")
-    parser.add_argument("--threads", type=int, help="CPU threads of each process; default: its share")
-    parser.add_argument(
-        "--devices", type=int, help="GPUs, or CPU processes, on each node; default: every GPU"
-    )
-    parser.add_argument("--num_nodes", type=int, default=1, help="default: 1")
+    add("--overwrite", action="store_true", help="replace an earlier result in --out")
+    add("--seed", type=int, help="of training; default: %(default)s")
+    add = parser.add_argument_group("hardware").add_argument
+    add("--memory", metavar="GB", help="for each process, like 8 or 1500MB; default: %(default)g")
+    add("--accelerator", choices=get_args(Accelerator), help="default: a GPU, if there is one")
+    add("--threads", type=int, help="CPU threads of each process; default: its share")
+    add("--devices", type=int, help="GPUs, or CPU processes, on each node; default: every GPU")
+    add("--num_nodes", type=int, help="default: %(default)s")
+    parser.set_defaults(**vars(Options()))
     add_scan_options(parser)
     return parser
-
-
-def _check(args: argparse.Namespace) -> None:
-    if not 0 < args.minutes < MAX_MINUTES:
-        raise InputError(
-            f"--minutes is {args.minutes}. Give a time above zero, or skip training with --weights."
-        )
-    for flag, method in ("weights", "learned"), ("alpha", "tv"):
-        if getattr(args, flag) is not None and args.method != method:
-            raise InputError(
-                f"--{flag} belongs to --method {method}, not {args.method}. Leave one of them out."
-            )
-    for flag in ("alpha", "threads", "devices", "num_nodes"):
-        if (value := getattr(args, flag)) is not None and not 0 < value < math.inf:
-            raise InputError(f"--{flag} is {value}. Give a number above zero.")
-    if not 0 <= args.seed < 2**32:
-        raise InputError(f"--seed is {args.seed}. Give a whole number from 0.")

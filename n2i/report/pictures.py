@@ -41,6 +41,15 @@ def difference(image: Array, other: Array) -> Array:
         return np.subtract(image, other, dtype=np.float64)
 
 
+def binned(image: Array, factor: int) -> Array:
+    """The means of squares of pixels. A side that is shorter than the square is left as it is."""
+    down, across = (factor if size >= factor else 1 for size in np.shape(image))
+    rows, columns = len(image) // down, np.shape(image)[1] // across
+    return (
+        np.asarray(image)[: rows * down, : columns * across].reshape(rows, down, columns, across).mean((1, 3))
+    )
+
+
 def embedded(image: Array, span: Window, colours: str = GREY) -> str:
     """The image, pixel for pixel, as a `data:` address."""
     shares = (np.asarray(image, np.float64) - span[0]) / (span[1] - span[0])

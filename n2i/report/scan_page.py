@@ -4,19 +4,38 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from n2i.report import charts
 from n2i.report.page import write_page
-from n2i.report.pictures import SIGNED, Array, difference, embedded, window
+from n2i.report.pictures import SIGNED, Array, binned, difference, embedded, window
 from n2i.report.tables import BLANK, Cell, Table
 
 RESULTS = {"learned": "Learned", "tv": "TV", "fbp": "FBP"}
 TIE = 0.001  # a smaller relative difference between two errors is called neither a gain nor a loss
 LARGEST = 2048  # pixels along a side; a larger image is binned, to keep the page openable
 LONGEST_LIST = 8  # that the settings show in full
+
+
+class Cuts(NamedTuple):
+    """The result from three sides, through its middle."""
+
+    index: int
+    across: Array  # that slice
+    slices: range  # that the other two pass through
+    front: Array  # [slice, column], at the middle row
+    side: Array  # [slice, row], at the middle column
+    aspect: float  # the height of their pixels over the width
+
+
+class Band(NamedTuple):
+    """A cut along the axis through some of the slices, at the middle row."""
+
+    slices: range
+    fbp: Array
+    result: Array
+    aspect: float
 
 
 @dataclass(frozen=True)
@@ -31,7 +50,9 @@ class ScanReport:
         errors: Of "fbp", "smoothed_fbp" and "result": the ramp-weighted error on views that training never
             saw, their noise included. Empty if none were kept out.
         held_views: How many such views there were.
-        smoothing: σ in pixels of the best smoothed FBP.
+        smoothing: σ in pixels of the best smoothed FBP, within a slice.
+        axial_smoothing: Its σ in slices, along the axis.
+        voxel: Its lengths along the axis, a column and a row, in `unit`.
     """
 
     title: str
@@ -44,7 +65,12 @@ class ScanReport:
     errors: Mapping[str, float] = field(default_factory=dict)
     held_views: int = 0
     smoothing: float = 0.0
+    axial_smoothing: float = 0.0
     slices_written: int = 0
+    cuts: Cuts | None = None
+    band: Band | None = None
+    voxel: Sequence[float] = ()
+    unit: str | None = None
 
 
 def verdict(report: ScanReport) -> str:
@@ -64,9 +90,10 @@ def write_scan_page(path: Path, report: ScanReport) -> None:
         mood=mood,
         headline=headline,
         reason=reason,
-        views=[_view(*example) for example in report.examples],
+        cuts=_cuts(report.cuts) if report.cuts else None,
+        views=list(_views(report)),
         errors=_error_table(report) if report.errors else None,
-        training=charts.losses([("", report.curve)]),
+        training=_training_charts(report.curve),
         settings=dict(_flattened(report.settings)),
     )
 
@@ -82,18 +109,19 @@ def _judgement(report: ScanReport) -> tuple[str, str, str]:
     if result is None or rival is None:
         reason = "No views were kept out to compare it with FBP, so judge it by the images."
         return "plain", "The result was not checked.", reason
-    smoothed = rival == "smoothed_fbp" and report.smoothing > 0
-    name = (
-        f"the best smoothed FBP (a Gaussian of σ = {report.smoothing:.2g} pixels)"
-        if smoothed
-        else "plain FBP"
-    )
+    smoothed = rival == "smoothed_fbp" and (report.smoothing or report.axial_smoothing)
+    name = f"the best smoothed FBP (a Gaussian of {_sigma(report)})" if smoothed else "plain FBP"
     change = result / report.errors[rival] - 1
     views = f"On views kept out of the fit ({report.held_views}), the result's error is"
     if change < -TIE:
         return "good", f"{subject} helped.", f"{views} {-change:.1%} below that of {name}."
     amount = f"{change:.1%} above" if change > TIE else "about the same as"
     return "bad", f"{subject} did not help.", f"{views} {amount} that of {name}. Prefer that simpler image."
+
+
+def _sigma(report: ScanReport) -> str:
+    along = f", and {report.axial_smoothing:.2g} along the axis" if report.axial_smoothing else ""
+    return f"σ = {report.smoothing:.2g} pixels{along}"
 
 
 def _rival(report: ScanReport) -> str | None:
@@ -105,7 +133,7 @@ def _rival(report: ScanReport) -> str | None:
 def _error_table(report: ScanReport) -> Table:
     labels = {
         "fbp": Cell("FBP"),
-        "smoothed_fbp": Cell("Best smoothed FBP", f"(σ = {report.smoothing:.2g} px)"),
+        "smoothed_fbp": Cell("Best smoothed FBP", f"({_sigma(report)})"),
     }
     if report.method != "fbp":
         labels["result"] = Cell(RESULTS[report.method])
@@ -122,30 +150,65 @@ def _error_table(report: ScanReport) -> Table:
     return Table("errors", ["Image", "Error", "Of FBP's"], rows, [])
 
 
-def _view(index: int, fbp: Array, result: Array) -> dict[str, Any]:
-    binning = math.ceil(max(np.shape(fbp)) / LARGEST)
-    fbp, result = _binned(fbp, binning), _binned(result, binning)
-    change = difference(result, fbp)
-    grey = window([result if np.isfinite(result).any() else fbp])
-    reach = window([np.abs(change)])[1]
-    return {
-        "index": index,
-        "binning": binning,
-        "grey": grey,
-        "signed": (-reach, reach),
-        "fbp": embedded(fbp, grey),
-        "result": embedded(result, grey),
-        "difference": embedded(change, (-reach, reach), SIGNED),
+def _training_charts(curve: Sequence[Mapping[str, Any]]) -> dict[str, str]:
+    if not curve:
+        return {}
+    from n2i.report import charts  # a page without curves need not wait for matplotlib's figures
+
+    return charts.losses([("", curve)])
+
+
+def _cuts(cuts: Cuts) -> dict[str, Any]:
+    binning, middle = math.ceil(max(cuts.across.shape) / LARGEST), len(cuts.across) // 2
+    grey, span = window([cuts.across, cuts.front, cuts.side]), _span(cuts.slices)
+    shown = {
+        f"Slice {cuts.index}": (cuts.across, 1.0),
+        f"Row {middle} of {span}": (cuts.front, cuts.aspect),
+        f"Column {middle} of {span}": (cuts.side, cuts.aspect),
     }
+    panes = [
+        (title, embedded(binned(image, binning), grey), _shape(image, aspect))
+        for title, (image, aspect) in shown.items()
+    ]
+    return {"panes": panes, "grey": grey, "binning": binning}
 
 
-def _binned(image: Array, factor: int) -> Array:
-    rows, columns = (size // factor for size in np.shape(image))
-    return (
-        np.asarray(image)[: rows * factor, : columns * factor]
-        .reshape(rows, factor, columns, factor)
-        .mean((1, 3))
-    )
+def _views(report: ScanReport) -> Iterator[dict[str, Any]]:
+    compared = report.method != "fbp"
+    for index, fbp, result in report.examples:
+        yield _view(f"Slice {index}", fbp, result, 1.0, compared)
+    if band := report.band:
+        title = f"Along the axis: row {band.fbp.shape[1] // 2} of {_span(band.slices)}"
+        yield _view(title, band.fbp, band.result, band.aspect, compared)
+
+
+def _view(title: str, fbp: Array, result: Array, aspect: float, compared: bool) -> dict[str, Any]:
+    binning, shape = math.ceil(max(np.shape(fbp)) / LARGEST), _shape(fbp, aspect)
+    fbp, result = binned(fbp, binning), binned(result, binning)
+    grey = window([result if np.isfinite(result).any() else fbp])
+    view = {
+        "title": title,
+        "binning": binning,
+        "shape": shape,
+        "grey": grey,
+        "result": embedded(result, grey),
+    }
+    if compared:
+        change = difference(result, fbp)
+        reach = window([np.abs(change)])[1]
+        view |= {"fbp": embedded(fbp, grey), "signed": (-reach, reach)}
+        view["difference"] = embedded(change, (-reach, reach), SIGNED)
+    return view
+
+
+def _shape(image: Array, aspect: float) -> float:
+    """Width over height, to scale."""
+    rows, columns = np.shape(image)
+    return round(columns / (rows * aspect), 4)
+
+
+def _span(slices: range) -> str:
+    return f"slices {slices[0]} to {slices[-1]}"
 
 
 def _flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:

@@ -9,7 +9,7 @@ import yaml
 import n2i
 from n2i import InputError
 from n2i.data.measured import validation_split
-from n2i.training.baseline import Baseline
+from n2i.jobs.methods import SliceBySlice
 from tests.cli.tiny import BEST, checkpoint, write_scan
 
 
@@ -77,22 +77,22 @@ def test_an_object_wider_than_the_detector_has_no_bright_rim(n2i_here, tmp_path,
 def test_an_interrupted_run_goes_on_and_a_finished_one_is_kept(n2i_here, tmp_path, monkeypatch):
     scan, _ = write_scan(tmp_path, rows=4)
     command = ["reconstruct", *scan, "--out=out", "--minutes=0.01"]
-    done, reconstruct = [], Baseline.reconstruct
+    done, reconstruct = [], SliceBySlice.__call__
 
-    def failing(self, y, geometry, name):
-        done.append(name)
+    def failing(self, y, A):
+        done.append(len(y))
         if len(done) == 3:
             raise OSError("the disk is full")
-        return reconstruct(self, y, geometry, name)
+        return reconstruct(self, y, A)
 
-    monkeypatch.setattr(Baseline, "reconstruct", failing)
+    monkeypatch.setattr(SliceBySlice, "__call__", failing)
     with pytest.raises(OSError, match="full"):
         n2i_here(*command)
     trained = Path("out/weights.ckpt").stat().st_mtime_ns
     with pytest.raises(InputError, match="differs in method"):
         n2i_here(*command, "--method=fbp")
     n2i_here(*command)
-    assert [name[-1] for name in done if name] == list("01223")
+    assert sum(done) == 4 + 1 + 4  # the slices, the one that failed, and the report's judgement
     assert Path("out/weights.ckpt").stat().st_mtime_ns == trained
     with pytest.raises(InputError, match=r"finished.*--overwrite"):
         n2i_here(*command)

@@ -1,0 +1,63 @@
+"""The differences between neighbouring pixels or voxels that total variation sums."""
+
+from torch import Tensor
+
+AXIS_NORM_SQUARED = 4  # the bound on ‖∇‖² for differences along one axis (Chambolle, 2004)
+DENOISING_ITERATIONS = 10
+
+
+class Differences:
+    """∇, from a batch f to a field [batch, axis, ...]. It looks forward, and is zero at the far edges.
+
+    Args:
+        axial: The weight of differences between slices. With None, each item of the batch is one slice.
+    """
+
+    def __init__(self, axial: float | None) -> None:
+        self.weights = (1.0, 1.0) if axial is None else (axial, 1.0, 1.0)
+        self.axes = len(self.weights)
+        self.norm_squared = AXIS_NORM_SQUARED * sum(weight**2 for weight in self.weights)
+
+    def zeros(self, f: Tensor) -> Tensor:
+        return f.new_zeros(len(f), self.axes, *f.shape[1:])
+
+    def add_gradient(self, p: Tensor, f: Tensor, step: float) -> Tensor:
+        """p ← p + step ∇f."""
+        for axis, weight in enumerate(self.weights, 1):
+            _but_last(p[:, axis - 1], axis).add_(f.diff(dim=axis), alpha=step * weight)
+        return p
+
+    def divergence(self, p: Tensor) -> Tensor:
+        """−∇ᵀp."""
+        f = p[:, -1].add(p[:, -2])
+        if self.axes == 3:
+            f.add_(p[:, 0], alpha=self.weights[0])
+        for axis, weight in enumerate(self.weights, 1):
+            f.narrow(axis, 1, f.shape[axis] - 1).sub_(_but_last(p[:, axis - 1], axis), alpha=weight)
+        return f
+
+    def denoised(self, f: Tensor, weight: Tensor, edges: Tensor) -> tuple[Tensor, Tensor]:
+        """Approach argmin ½‖u − f‖² + weight Σ|∇u| over u ≥ 0 from the unit dual field `edges`.
+
+        This is Beck and Teboulle's fast gradient projection (2009). Returns u and the new field. It works in
+        the memory of `f` and `edges`.
+        """
+        f, leading = f.div_(weight), edges.clone()
+        for k in range(DENOISING_ITERATIONS):
+            u = self.divergence(leading).add_(f).clamp_(min=0)
+            previous, edges = edges, shorten(self.add_gradient(leading, u, 1 / self.norm_squared), 1.0)
+            leading = previous.lerp_(edges, 1 + k / (k + 3))
+        return self.divergence(edges).add_(f).clamp_(min=0).mul_(weight), edges
+
+
+def shorten(p: Tensor, radius: float) -> Tensor:
+    """Cut each pixel's vector back to `radius`, in place."""
+    first, *others = p.split(1, dim=1)
+    squares = first.square()
+    for part in others:
+        squares.addcmul_(part, part)
+    return p.mul_(squares.clamp_(min=radius**2).rsqrt_().mul_(radius))
+
+
+def _but_last(f: Tensor, axis: int) -> Tensor:
+    return f.narrow(axis, 0, f.shape[axis] - 1)

@@ -1,0 +1,54 @@
+"""Training on the scan itself."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from lightning.pytorch import Callback, Trainer
+
+from n2i.data.measured import evenly_spaced
+from n2i.data.module import MeasuredSinograms
+from n2i.jobs.options import Options
+from n2i.jobs.processes import Processes
+from n2i.jobs.progress import Progress
+from n2i.jobs.slab_loop import SlabLoop
+from n2i.training.adapting import adapt
+from n2i.training.experiments import find_config, read_config
+
+TRAINING_ROWS = 16  # at most; minutes of training get no more out of more
+TASK = "Training"
+
+
+def learn(
+    loop: SlabLoop,
+    rows: Sequence[int],
+    options: Options,
+    folder: Path,
+    processes: Processes,
+    progress: Progress,
+) -> Path:
+    """Train on some of those rows, or go on with the training in `folder`. Returns the best checkpoint."""
+    progress.say(f"Training on the scan itself, for at most {options.minutes:g} minutes.")
+    config = read_config(find_config("scan")) | {"seed_everything": int(options.seed)}
+    y = np.stack([loop.sinograms[row] for row in evenly_spaced(rows, TRAINING_ROWS)])
+    data = MeasuredSinograms.from_arrays(y, loop.geometry, **config["data"])
+    settings = {"default_root_dir": folder, "enable_progress_bar": False, "callbacks": [_Telling(progress)]}
+    return adapt(config, data, float(options.minutes), processes.hardware | settings)
+
+
+class _Telling(Callback):
+    def __init__(self, progress: Progress) -> None:
+        self.progress = progress
+
+    def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
+        self.progress.advance(TASK, min(1.0, module.progress()))
+
+    def on_validation_end(self, trainer: Trainer, module: Any) -> None:
+        loss = float(trainer.callback_metrics["val_loss"])
+        self.progress.say(
+            f"step {trainer.global_step:>6}  {module.seconds:6.0f} s  validation loss {loss:.6g}"
+        )
+
+    def on_train_end(self, *_: Any) -> None:
+        self.progress.advance(TASK, 1)

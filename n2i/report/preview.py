@@ -1,0 +1,85 @@
+"""The picture of `n2i inspect`: a sinogram with the axis, and FBP from three sides."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from n2i.files import atomic
+from n2i.report.pictures import Array
+
+WINDOW = (0.5, 99.8)  # percentiles of the grey scale
+MARK: dict[str, Any] = {"color": "tab:orange", "linewidth": 0.8, "linestyle": "--"}
+PANEL = (6.5, 5.6)  # inches
+FLATTEST = 0.3  # the least height of the cuts' panels, as a share of the others'
+
+
+class Preview(NamedTuple):
+    title: str
+    index: int  # of the detector row and of the slice
+    sinogram: Array
+    binning: int
+    center: float  # before binning
+    image: Array
+    half_width: float
+    unit: str | None
+    cuts: (
+        tuple[Array, Array] | None
+    )  # [slice, column] at the middle row, and [slice, row] at the middle column
+    slices: range  # of the cuts
+    slice_spacing: float
+
+
+def draw_preview(preview: Preview, path: Path) -> None:
+    reach, slices = preview.half_width, preview.slices
+    tallness = len(slices) * slices.step * preview.slice_spacing / (2 * reach)
+    heights = [1.0, min(1.0, FLATTEST / 2 + max(FLATTEST / 2, 0.85 * tallness))] if preview.cuts else [1.0]
+    figure = Figure(figsize=(2 * PANEL[0], 0.4 + sum(heights) * PANEL[1]), layout="constrained")
+    figure.suptitle(preview.title, parse_math=False)
+    (left, right), *below = figure.subplots(len(heights), 2, height_ratios=heights, squeeze=False)
+    _sinogram(left, preview)
+
+    unit = f" ({preview.unit})".replace("$", r"\$") if preview.unit else ""
+    label = (
+        f"attenuation (1/{preview.unit})".replace("$", r"\$")
+        if preview.unit
+        else "attenuation per unit of length"
+    )
+    grey = _window(preview.image, *preview.cuts or ())
+    _show(right, preview.image, grey, (-reach, reach, -reach, reach), label)
+    right.set(title=f"FBP, slice {preview.index}", xlabel=f"x{unit}", ylabel=f"y{unit}")
+    if preview.cuts:
+        ends = slices[-1] + slices.step / 2, slices[0] - slices.step / 2
+        front, side = preview.cuts
+        for axes, cut, along, at in zip(below[0], (front, side[:, ::-1]), "xy", "yx", strict=True):
+            _show(axes, cut, grey, (-reach, reach, *ends), label)
+            axes.axhline(preview.index, **MARK)
+            axes.set(title=f"Coarse FBP along the axis, at {at} = 0", xlabel=f"{along}{unit}", ylabel="slice")
+            axes.set_aspect(preview.slice_spacing)
+    with atomic(path) as partial:
+        figure.savefig(partial, format="png", dpi=120)
+
+
+def _sinogram(axes: Axes, preview: Preview) -> None:
+    views, columns = preview.sinogram.shape
+    extent = (-0.5, columns * preview.binning - 0.5, views - 0.5, -0.5)
+    _show(axes, preview.sinogram, _window(preview.sinogram), extent, "line integral")
+    axes.axvline(preview.center, **MARK)
+    title = f"Sinogram of row {preview.index}, with the axis at {preview.center:g}"
+    axes.set(title=title, xlabel="column", ylabel="view", aspect="auto")
+
+
+def _window(*images: Array) -> Array:
+    """The widest of the images' own, since a slice of air has none worth the name."""
+    ends = np.array([np.nanpercentile(image, WINDOW) for image in images])
+    return np.array([ends[:, 0].min(), ends[:, 1].max()])
+
+
+def _show(
+    axes: Axes, image: Array, grey: Array, extent: tuple[float, float, float, float], label: str
+) -> None:
+    axes.set_facecolor("black")
+    drawn = axes.imshow(image, cmap="gray", vmin=grey[0], vmax=grey[1], extent=extent)
+    axes.figure.colorbar(drawn, ax=axes, label=label, shrink=0.8)
