@@ -1,16 +1,43 @@
 """Running Numba kernels on torch's threads."""
 
+import logging
 import os
 import threading
+import time
 from collections.abc import Callable
 from types import FunctionType
 from typing import Any
 
 import numba
 import torch
+from numba.core import event
 
 _one_at_a_time = threading.Lock()  # Numba's fallback thread pool aborts if two threads enter it
 _forked = False
+
+
+class _Compiling(event.Listener):
+    """Tells, once, that kernels are being compiled, and counts the seconds that it takes."""
+
+    def __init__(self) -> None:
+        self.seconds, self._depth, self._started = 0.0, 0, 0.0
+
+    def on_start(self, happening: Any) -> None:
+        if not self._started and happening.data["dispatcher"].py_func.__module__.startswith("n2i."):
+            logging.getLogger("n2i").warning("Compiling kernels for this processor. Later runs skip that.")
+            self._started = time.monotonic()
+        if self._started and not self._depth:
+            self._started = time.monotonic()
+        self._depth += 1
+
+    def on_end(self, happening: Any) -> None:
+        self._depth -= 1
+        if self._started and not self._depth:
+            self.seconds += time.monotonic() - self._started
+
+
+compiling = _Compiling()
+event.register("numba:compile", compiling)
 
 
 def compiled(function: Callable[..., None], parallel: bool = False) -> Callable[..., None]:

@@ -1,6 +1,7 @@
 """Geometries to and from ASTRA and ODL, which are imported only when needed.
 
 Angles and sinograms mean the same in all three. Images do in ASTRA; ODL indexes them [x, y] with y upwards.
+Volumes need converting for both, since ASTRA's y runs upwards too in three dimensions.
 """
 
 from collections.abc import Mapping
@@ -12,23 +13,31 @@ import torch
 from numpy.typing import NDArray
 
 from n2i.errors import InputError
-from n2i.physics.geometry import FanBeam, Geometry, ParallelBeam
+from n2i.physics.convert.vectors import (
+    TOLERANCE,
+    from_cone_vectors,
+    from_vectors,
+    to_cone_vectors,
+    to_vectors,
+)
+from n2i.physics.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
 
 Image = TypeVar("Image", torch.Tensor, NDArray[Any])
 
-# How far vectors may stray from a circular scan, relative to their length. They are often stored as float32.
-TOLERANCE = 1e-5
+KINDS = ("parallel", "fanflat", "cone", "parallel_vec", "fanflat_vec", "cone_vec")
 
 
 def to_astra(geometry: Geometry) -> tuple[dict[str, Any], dict[str, Any]]:
     """ASTRA's projection geometry and volume geometry. An off-centre axis needs its `_vec` kinds."""
     import astra
 
+    if isinstance(geometry, ConeBeam):
+        return _cone_to_astra(geometry)
     reach = geometry.half_width
     volume = astra.create_vol_geom(*geometry.image_shape, -reach, reach, -reach, reach)
     kind = "fanflat" if isinstance(geometry, FanBeam) else "parallel"
     if not geometry.is_centered:
-        return astra.create_proj_geom(f"{kind}_vec", geometry.detectors, _vectors(geometry)), volume
+        return astra.create_proj_geom(f"{kind}_vec", geometry.detectors, to_vectors(geometry)), volume
     arguments = [geometry.detector_spacing, geometry.detectors, geometry.angles.copy()]
     if isinstance(geometry, FanBeam):
         arguments += [geometry.source_distance, geometry.detector_distance]
@@ -36,19 +45,31 @@ def to_astra(geometry: Geometry) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def from_astra(projection: Mapping[str, Any], volume: Mapping[str, Any]) -> Geometry:
-    """From ASTRA's `parallel` or `fanflat` geometry, or a `_vec` one that describes a circular scan."""
+    """From ASTRA's `parallel`, `fanflat` or `cone` geometry, or a `_vec` one of a circular scan."""
     kind = projection.get("type")
-    if kind not in ("parallel", "fanflat", "parallel_vec", "fanflat_vec"):
+    if kind not in KINDS:
         raise InputError(
-            f"The ASTRA geometry's type is {kind!r}. Give a 2D projection geometry (parallel, fanflat, "
-            "parallel_vec or fanflat_vec), then the volume geometry."
+            f"The ASTRA geometry's type is {kind!r}. Give a cone or 2D projection geometry "
+            f"({', '.join(KINDS)}), then the volume geometry."
         )
+    if kind.startswith("cone") != ("GridSliceCount" in volume):
+        raise InputError(f"The volume does not suit the geometry {kind!r}. Only a cone's has slices.")
     rows, columns, window = volume["GridRowCount"], volume["GridColCount"], volume.get("option", {})
     low = window.get("WindowMinX", -columns / 2), window.get("WindowMinY", -rows / 2)
     high = window.get("WindowMaxX", columns / 2), window.get("WindowMaxY", rows / 2)
+    if kind.startswith("cone"):
+        count, vectors = (
+            volume["GridSliceCount"],
+            projection if kind == "cone_vec" else import_module("astra").geom_2vec(projection),
+        )
+        heights = window.get("WindowMinZ", -count / 2), window.get("WindowMaxZ", count / 2), count
+        detector = {"detectors": projection["DetectorColCount"], "rows": projection["DetectorRowCount"]}
+        return from_cone_vectors(
+            np.asarray(vectors["Vectors"], float), detector | _grid((columns, rows), low, high), heights
+        )
     sizes = {"detectors": projection["DetectorCount"], **_grid((columns, rows), low, high)}
     if kind.endswith("_vec"):
-        return _from_vectors(np.asarray(projection["Vectors"], float), kind == "fanflat_vec", sizes)
+        return from_vectors(np.asarray(projection["Vectors"], float), kind == "fanflat_vec", sizes)
     sizes |= {"angles": projection["ProjectionAngles"], "detector_spacing": projection["DetectorWidth"]}
     if kind == "parallel":
         return ParallelBeam(**sizes)
@@ -62,6 +83,8 @@ def from_astra(projection: Mapping[str, Any], volume: Mapping[str, Any]) -> Geom
 def to_odl(geometry: Geometry) -> Any:
     """ODL's `RayTransform`, on ASTRA's CPU projectors. It takes images as `image_to_odl` gives them."""
     odl, tomo = import_module("odl"), import_module("odl.applications.tomo")
+    if isinstance(geometry, ConeBeam):
+        raise InputError("ODL projects a cone beam only with CUDA. Use `to_astra`, or n2i's own transform.")
     if (np.diff(geometry.angles) <= 0).any():
         raise InputError("ODL takes only increasing angles. Sort the views and drop repeated ones.")
     if not (geometry.is_centered or isinstance(geometry, FanBeam)):
@@ -83,12 +106,22 @@ def to_odl(geometry: Geometry) -> Any:
     return tomo.RayTransform(space, beam, impl="astra_cpu")
 
 
-def from_odl(transform: Any) -> Geometry:
-    """From ODL's `RayTransform` of a 2D parallel or fan beam with a flat, evenly divided detector."""
+def from_odl(transform: Any, space: Any = None) -> Geometry:
+    """From ODL's `RayTransform` of a 2D parallel, a fan or a cone beam with a flat, evenly divided detector.
+
+    Without CUDA, ODL makes no transform of a cone. Give its `ConeBeamGeometry` and the volume's space instead.
+    """
     tomo = import_module("odl.applications.tomo")
-    space, beam = transform.domain, transform.geometry
+    if space is None and not hasattr(transform, "domain"):
+        raise InputError("An ODL geometry says nothing of the image. Give `from_odl(geometry, space)`.")
+    space, beam = (transform.domain, transform.geometry) if space is None else (space, transform)
+    is_cone = isinstance(beam, tomo.ConeBeamGeometry) and isinstance(beam.detector, tomo.Flat2dDetector)
+    if is_cone and beam.det_partition.is_uniform:
+        return _cone_from_odl(beam, space)
     if not (isinstance(beam.detector, tomo.Flat1dDetector) and beam.det_partition.is_uniform):
-        raise InputError("The ODL geometry is not 2D with a flat, evenly divided detector. Give one that is.")
+        raise InputError(
+            "The ODL geometry is no cone or 2D beam with a flat, evenly divided detector. Give one."
+        )
     fan = isinstance(beam, tomo.FanBeamGeometry)
     middle = beam.det_params.mid_pt.item()
     vectors = np.hstack(
@@ -99,7 +132,7 @@ def from_odl(transform: Any) -> Geometry:
         ]
     )
     sizes = {"detectors": beam.det_partition.size, **_grid(space.shape, space.min_pt, space.max_pt)}
-    return _from_vectors(vectors, fan, sizes)
+    return from_vectors(vectors, fan, sizes)
 
 
 def image_to_odl(image: Image) -> Image:
@@ -110,6 +143,49 @@ def image_to_odl(image: Image) -> Image:
 def image_from_odl(image: Image) -> Image:
     """ODL's [..., x, y] to [..., row, column]."""
     return _turned(image, 1)
+
+
+def volume_to_astra(volume: Image) -> Image:
+    """[..., slice, row, column] to ASTRA's [..., z, y, x], and back. The data need no conversion."""
+    return volume.flip(-2) if isinstance(volume, torch.Tensor) else np.flip(volume, -2).copy()
+
+
+volume_from_astra = volume_to_astra
+
+
+def volume_from_odl(volume: Image) -> Image:
+    """ODL's [..., x, y, z] to [..., slice, row, column]."""
+    return volume_from_astra(volume.swapaxes(-1, -3))
+
+
+def data_from_odl(data: Image) -> Image:
+    """A cone's [..., view, column, row] in ODL to [..., detector row, view, column]."""
+    return data.swapaxes(-1, -2).swapaxes(-2, -3)
+
+
+def _cone_to_astra(geometry: ConeBeam) -> tuple[dict[str, Any], dict[str, Any]]:
+    import astra
+
+    reach, size, slices = geometry.half_width, geometry.image_size, geometry.slices
+    heights = ((k - 0.5 - geometry.plane_row) * geometry.slice_spacing for k in (slices.start, slices.stop))
+    volume = astra.create_vol_geom(size, size, len(slices), -reach, reach, -reach, reach, *heights)
+    shape = geometry.rows, geometry.detectors
+    if geometry.roll or not geometry.is_centered or geometry.plane_row != (geometry.rows - 1) / 2:
+        return astra.create_proj_geom("cone_vec", *shape, to_cone_vectors(geometry)), volume
+    pitch, distances = (
+        (geometry.detector_spacing, geometry.row_height),
+        (geometry.source_distance, geometry.detector_distance),
+    )
+    return astra.create_proj_geom("cone", *pitch, *shape, geometry.angles.copy(), *distances), volume
+
+
+def _cone_from_odl(beam: Any, space: Any) -> ConeBeam:
+    steps = beam.det_axes(beam.angles) * beam.det_partition.cell_sides[:, None]
+    middle = beam.det_point_position(beam.angles, beam.det_params.mid_pt)
+    vectors = np.hstack([beam.src_position(beam.angles), middle, steps[:, 0], steps[:, 1]])
+    detector = dict(zip(("detectors", "rows"), beam.det_partition.shape, strict=True))
+    heights = space.min_pt[2], space.max_pt[2], space.shape[2]
+    return from_cone_vectors(vectors, detector | _grid(space.shape, space.min_pt, space.max_pt), heights)
 
 
 def _turned(image: Image, quarters: int) -> Image:
@@ -127,48 +203,3 @@ def _grid(shape: Any, low: Any, high: Any) -> dict[str, Any]:
             f"{high[1]:g}). Give a square one that is centred on the axis."
         )
     return {"image_size": int(shape[0]), "pixel_size": 2 * reach / shape[0]}
-
-
-def _axes(angles: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Unit vectors [view, 2] across the detector, and along the central ray."""
-    cos, sin = np.cos(angles), np.sin(angles)
-    return np.stack([cos, sin], 1), np.stack([-sin, cos], 1)
-
-
-def _vectors(geometry: Geometry) -> NDArray[np.float64]:
-    """ASTRA's rows: the source (or the way to it), the detector's middle, the step to the next column."""
-    across, along = _axes(geometry.angles)
-    step = across * geometry.detector_spacing
-    middle = step * ((geometry.detectors - 1) / 2 - geometry.axis_column)
-    if isinstance(geometry, FanBeam):
-        source = -geometry.source_distance * along
-        return np.hstack([source, middle + geometry.detector_distance * along, step])
-    return np.hstack([-along, middle, step])
-
-
-def _from_vectors(vectors: NDArray[np.float64], fan: bool, sizes: dict[str, Any]) -> Geometry:
-    source, middle, step = vectors[:, 0:2], vectors[:, 2:4], vectors[:, 4:6]
-    angles = np.unwrap(np.arctan2(step[:, 1], step[:, 0]))
-    across, along = _axes(angles)
-
-    def constant(what: str, points: Any, axis: Any, scale: float) -> float:
-        values = (points * axis).sum(1)
-        if not np.ptp(values) <= TOLERANCE * scale:
-            raise InputError(f"The {what} changes from view to view. Give a circular scan.")
-        return float(values.mean())
-
-    spacing = constant("detector spacing", step, across, np.abs(step).max())
-    size = np.abs(middle).max() + spacing * sizes["detectors"]
-    shift = constant("detector's shift", middle, across, size) / spacing
-    if np.abs((source * across).sum(1)).max() > TOLERANCE * np.abs(source).max():
-        raise InputError("The detector is tilted against the ray through the axis. Resample it square to it.")
-    center = None if abs(shift) * spacing <= TOLERANCE * size / 10 else (sizes["detectors"] - 1) / 2 - shift
-    sizes = sizes | {"angles": angles, "detector_spacing": spacing, "center": center}
-    if not fan:
-        return ParallelBeam(**sizes)
-    source_distance = constant("source's distance", source, -along, np.abs(source).max())
-    if source_distance < 0:
-        raise InputError("The detector's columns count backwards. Reverse them, and the sinogram's columns.")
-    distance = constant("detector's distance", middle, along, size)
-    distance = 0.0 if abs(distance) <= TOLERANCE * size else distance  # rounding may leave it below zero
-    return FanBeam(**sizes, source_distance=source_distance, detector_distance=distance)
