@@ -3,5 +3,6 @@
 from n2i.networks.multiscale import MultiscalePrimalDual
 from n2i.networks.primal_dual import LearnedPrimalDual, PerSplitPrimalDual
 from n2i.networks.unet import UNet
+from n2i.networks.volume import VolumeUNet
 
-__all__ = ["LearnedPrimalDual", "MultiscalePrimalDual", "PerSplitPrimalDual", "UNet"]
+__all__ = ["LearnedPrimalDual", "MultiscalePrimalDual", "PerSplitPrimalDual", "UNet", "VolumeUNet"]

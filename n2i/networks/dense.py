@@ -33,8 +33,10 @@ class Conv2d(nn.Conv2d):
 
 
 class Conv3d(nn.Conv3d):
+    """It has no bias."""
+
     def __init__(self, inputs: int, outputs: int) -> None:
-        super().__init__(inputs, outputs, 3, padding=1)
+        super().__init__(inputs, outputs, 3, padding=1, bias=False)
         self.to(memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
 
     def forward(self, input: Tensor) -> Tensor:
@@ -60,18 +62,19 @@ def _applies(x: Tensor, layer: Conv2d | Conv3d) -> bool:
 
 class _Conv(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    def forward(ctx: Any, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
         ctx.save_for_backward(x, weight)
         return torch.convolution(x, weight, bias, *_settings(x))
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor, Tensor]:
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor, Tensor | None]:
         x, weight = ctx.saved_tensors
         wanted = [ctx.needs_input_grad[0], False, False]
         to_x = torch.ops.aten.convolution_backward(gradient, x, weight, None, *_settings(x), wanted)[0]
         gradient = gradient.movedim(1, -1).contiguous()
-        return to_x, _weight_gradient(x.movedim(1, -1), gradient), gradient.flatten(0, -2).sum(0)
+        to_bias = gradient.flatten(0, -2).sum(0) if ctx.needs_input_grad[2] else None
+        return to_x, _weight_gradient(x.movedim(1, -1), gradient), to_bias
 
 
 def _settings(x: Tensor) -> tuple[Any, ...]:

@@ -7,6 +7,7 @@ from torch import Tensor
 from n2i.objectives.base import Batch, Objective, Reconstructor
 from n2i.physics.coverage import column_shares, is_offset
 from n2i.physics.fbp import ramp_filter
+from n2i.physics.geometry import Geometry
 from n2i.physics.transform import RayTransform
 
 
@@ -27,7 +28,10 @@ class HeldOutViews(Objective):
 
 def view_error(image: Tensor, y: Tensor, A: RayTransform) -> Tensor:
     """The ramp-weighted error of an image against views, scaled like the image's mean squared error."""
-    r, geometry = A(image) - y, A.geometry
+    return residual_error(A(image) - y, A.geometry)
+
+
+def residual_error(r: Tensor, geometry: Geometry) -> Tensor:
     if is_offset(geometry):  # lines measured twice count once, and the short side's edge is no step
         r = r * r.new_tensor(2 * column_shares(geometry)).sqrt()
     return (r * ramp_filter(r)).mean() * math.pi * geometry.detectors / (2 * geometry.half_width) ** 2

@@ -10,10 +10,11 @@ from lightning.pytorch.callbacks import EarlyStopping
 from n2i.training import checkpoints
 from n2i.training.learned import Learned
 from n2i.training.loading import build, locate, read_checkpoint
+from n2i.training.schedule import WorkTimer
 from n2i.training.trainer import make_trainer
 
 TRAINING_SHARE = 0.95  # of the time allowed; the rest is for the last step and its validation
-VALIDATIONS = 12  # in the time allowed
+VALIDATIONS = 12  # in the time allowed, unless they are dear
 PATIENCE = 6  # validations without a new best, after which training stops
 
 
@@ -23,6 +24,7 @@ def adapt(
     minutes: float,
     settings: dict[str, Any],
     weights: str | Path = "walnut",
+    validations: int = VALIDATIONS,
 ) -> Path:
     """Train or resume the experiment `config`. Returns the checkpoint that best predicts the kept views.
 
@@ -37,10 +39,17 @@ def adapt(
     stopping = EarlyStopping("val_loss", patience=PATIENCE, check_on_train_epoch_end=False)
     schedule = {
         "max_steps": -1,
-        "max_time": allowed,
-        "val_check_interval": allowed / VALIDATIONS,
+        "max_epochs": -1,
+        "val_check_interval": allowed / validations,
     }
-    callbacks = {"callbacks": [stopping, checkpoints.Recorded(config), *settings.get("callbacks", [])]}
+    callbacks = {
+        "callbacks": [
+            WorkTimer(allowed),
+            stopping,
+            checkpoints.Recorded(config),
+            *settings.get("callbacks", []),
+        ]
+    }
     trainer = make_trainer(config["trainer"] | schedule | settings | callbacks)
     last = checkpoints.path(trainer, "last")
     if last.exists():

@@ -14,9 +14,10 @@ import torch
 from torch import Tensor, nn
 
 from n2i.data.batches import STEP, Group, run_seed
+from n2i.data.patches import Judged, Patches
 from n2i.data.samples import as_groups
 from n2i.errors import InputError
-from n2i.objectives import Batch, HeldOutViews, Objective, Supervised
+from n2i.objectives import Batch, HeldOutPatches, HeldOutViews, Objective, Supervised
 from n2i.physics.backends import BackendName
 from n2i.physics.fbp import Weighting
 from n2i.physics.geometry import Geometry
@@ -26,7 +27,8 @@ from n2i.physics.units import normalise
 from n2i.training import loading, schedule
 from n2i.training.model import Model, Options
 from n2i.training.muon import Muon
-from n2i.training.scored import Scored
+from n2i.training.scored import Score, Scored, psnr, ssim
+from n2i.training.targets import Targets
 
 BETAS = (0.9, 0.99)  # the paper's
 
@@ -79,6 +81,7 @@ class Learned(Scored):
         self.learning_rate, self.warmup_steps = learning_rate, warmup_steps
         self.steps, self.seconds, self.saw_truth = 0, 0.0, isinstance(objective, Supervised)
         self._losses: list[dict[str, float]] = []
+        self._targets = Targets()
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
@@ -146,10 +149,14 @@ class Learned(Scored):
             group["lr"] = self.rate * group["share"]
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        groups = self.groups(batch, batch_idx)
-        self._follow(groups[0].splitting)
-        names = [name for group in groups for name in group.names]
-        loss = torch.stack([self._loss(group) * len(group.names) for group in groups]).sum() / len(names)
+        if isinstance(batch, Patches):
+            names = [block.name for block in batch.blocks]
+            loss = self._targets.loss(self._for_patches(), batch, self.progress(), self.augment)
+        else:
+            groups = self.groups(batch, batch_idx)
+            self._follow(groups[0].splitting)
+            names = [name for group in groups for name in group.names]
+            loss = torch.stack([self._loss(group) * len(group.names) for group in groups]).sum() / len(names)
         shares = self.from_all((names, float(loss.detach())))
         for names, value in shares:
             self._check_finite(value, names)
@@ -165,6 +172,8 @@ class Learned(Scored):
             self.trainer.should_stop = True  # which makes Lightning validate once more
 
     def validation_step(self, batch: Any, batch_idx: int) -> None:
+        if isinstance(batch, Judged):
+            return self._judge(batch)
         groups = self.groups(batch, batch_idx)
         self._losses.append(
             {one.names[0]: float(self._loss(one)) for each in groups for one in each.singles()}
@@ -196,13 +205,36 @@ class Learned(Scored):
             "seconds": self.seconds,
             "saw_truth": self.saw_truth,
         }
+        if self._targets.stage:
+            checkpoint["targets"] = self._targets.state_dict()
         checkpoint["n2i"] = own | checkpoint.get("n2i", {})
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.steps, self.seconds = checkpoint["global_step"], checkpoint["n2i"]["seconds"]
         self.saw_truth |= loading.saw_truth(checkpoint)
+        if "targets" in checkpoint:
+            self._targets.load_state_dict(checkpoint["targets"])
         if self.split is None:
             self.model.splitting = Splitting.parse(checkpoint["n2i"]["config"]["data"]["split"])
+
+    def _for_patches(self) -> Model:
+        if not (self.model.sees_volumes and isinstance(self.model.objective, HeldOutPatches)):
+            raise InputError(
+                "Patches train a volume network, such as VolumeUNet, by the objective HeldOutPatches. Use "
+                "those, or data without patches."
+            )
+        return self.model
+
+    def _judge(self, batch: Judged) -> None:
+        losses, scores = {}, {}
+        for block in batch.blocks:
+            losses[block.name], result, truth = self._targets.judge(self._for_patches(), block)
+            if truth is not None:
+                result, middle = result.cpu(), len(truth) // 2
+                with torch.autocast("cpu", enabled=False):
+                    scores[block.name] = Score(psnr(result, truth), ssim(result[middle], truth[middle]), 0.0)
+        self._losses.append(losses)
+        self._batches.append(scores)
 
     def _follow(self, splitting: Splitting | None) -> None:
         """Inference must split the views as training does."""

@@ -14,11 +14,11 @@ from n2i.objectives import Objective, Supervised
 from n2i.physics.backends import BackendName
 from n2i.physics.coverage import is_even
 from n2i.physics.fbp import Weighting
-from n2i.physics.geometry import Geometry
+from n2i.physics.geometry import ConeBeam, Geometry
 from n2i.physics.splits import Splitting
 from n2i.physics.support import band_limit, scanned_circle
 from n2i.physics.symmetry import SYMMETRIES
-from n2i.physics.transform import RayTransform, checked
+from n2i.physics.transform import RayTransform, as_tensor, checked
 from n2i.physics.units import normalise
 
 Sinogram = TypeVar("Sinogram", Tensor, NDArray[Any])
@@ -49,28 +49,43 @@ class Model(nn.Module):
     def reconstruct(self, y: Sinogram, geometry: Geometry) -> Sinogram:
         """The images [..., row, column] of sinograms [..., view, detector], in the geometry's unit.
 
-        NumPy in, NumPy out; tensor in, tensor out, on the tensor's device. Each slice is normalised by
-        itself, so a scan in other units, or twice as dense, gives the same image in those units.
+        A volume network takes [n, view, detector] as n consecutive slices, and also a cone's data. Other
+        networks take each sinogram by itself. NumPy in, NumPy out; tensor in, tensor out, on the tensor's
+        device. A scan in other units, or twice as dense, gives the same image in those units.
         """
         if not isinstance(y, Tensor):
-            array = np.asarray(y)
-            dtype = np.float64 if array.dtype == np.float64 else np.float32
-            return self.reconstruct(torch.from_numpy(np.array(array, dtype, order="C")), geometry).numpy()
+            return self.reconstruct(as_tensor(y), geometry).numpy()
         A = self.transform(geometry)
         y = checked(y, geometry.sinogram_shape, "sinogram")
-        if not y.isfinite().all():
+        if y.numel() and not all(end.isfinite() for end in y.aminmax()):
             raise InputError(
                 "The sinogram holds NaN or infinite values. Replace them, as n2i.read_scan does."
             )
         if y.device.type != "cpu":
             self.to(y.device)
         device = next(self.parameters()).device
+        if self.sees_volumes:
+            return self._volume(y.to(device, torch.float32), A).to(y)
+        if isinstance(geometry, ConeBeam):
+            raise InputError(
+                f"{type(self.network).__name__} sees one slice at a time, and a cone's rays cross many. Use "
+                "n2i.load('general'), or give a row near the source's plane and `geometry.fan`."
+            )
         order = np.argsort(geometry.angles, kind="stable")
         images = y.new_empty(*y.shape[:-2], *geometry.image_shape)
         for index in np.ndindex(*y.shape[:-2]):
             with torch.autocast(device.type, enabled=False):
                 images[index] = self._infer(y[index][None, order].to(device, torch.float32), A[order])[0]
         return images
+
+    @property
+    def sees_volumes(self) -> bool:
+        """Whether the network is one that refines a volume's FBP, or patches of it, as VolumeUNet does."""
+        return hasattr(self.network, "refine")
+
+    def refine(self, fbp: Tensor) -> Tensor:
+        network: Any = self.network
+        return network.refine(fbp)
 
     def transform(self, geometry: Geometry) -> RayTransform:
         return RayTransform(geometry, self.options.backend, self.options.weighting)
@@ -79,7 +94,9 @@ class Model(nn.Module):
         """The reconstructor that an objective trains. It takes a normalised scan."""
         f = self.network(y, A)
         self._check_output(f, (*y.shape[: -len(A.geometry.sinogram_shape)], *A.geometry.image_shape))
-        return band_limit(f) * scanned_circle(A.geometry).to(f) if self.options.constrained else f
+        if not self.options.constrained:
+            return f
+        return (f if self.sees_volumes else band_limit(f)) * scanned_circle(A.geometry).to(f)
 
     def _check_output(self, f: Any, shape: tuple[int, ...]) -> None:
         """Another shape could broadcast against the target, and give a wrong loss without a word."""
@@ -89,6 +106,18 @@ class Model(nn.Module):
                 f"The network {type(self.network).__name__} returned {found}, and not a tensor of shape "
                 f"{shape}. Return [batch, row, column], with no axis for channels: `image[:, 0]` drops one."
             )
+
+    def _volume(self, y: Tensor, A: RayTransform) -> Tensor:
+        """Turning the FBP is turning the scan, so it is made once."""
+        if y.ndim == 2:
+            return self._volume(y[None], A)[0]
+        with torch.autocast(y.device.type, enabled=False):
+            fbp = (A if is_even(A.geometry) else A.replace(weighting="exact")).fbp(y, tall=True)
+            f = self.refine(fbp)
+            for move in SYMMETRIES[:: len(SYMMETRIES) // self.options.symmetries][1:]:
+                f += move.restore(self.refine(move.image(fbp)))
+        f *= (scanned_circle(A.geometry).to(f) if self.options.constrained else 1) / self.options.symmetries
+        return f.relu_() if self.options.nonnegative else f
 
     def _infer(self, y: Tensor, A: RayTransform) -> Tensor:
         if not is_even(A.geometry):  # ODL's weighting would be wrong for a short scan, say

@@ -12,7 +12,7 @@ MOMENTUM = 0.95
 WEIGHT_DECAY = 0.1
 NEWTON_SCHULZ = (3.4445, -4.7750, 2.0315)  # the source's quintic, which drives singular values towards 1
 NEWTON_SCHULZ_STEPS = 5
-THIN = 4  # a layer with no more channels than this on one side is an input or output layer
+THIN = {4: 4, 5: 8}  # by a weight's axes: with no more channels on one side, it is an input or output layer
 ADAM_SHARE = 0.2  # of the learning rate, for the parameters that Muon leaves to Adam
 
 
@@ -25,7 +25,7 @@ class Muon(torch.optim.Adam):
     def __init__(self, parameters: Iterable[nn.Parameter], lr: float, betas: tuple[float, float]) -> None:
         hidden, rest = list[Tensor](), list[Tensor]()
         for parameter in parameters:
-            (hidden if parameter.ndim == 4 and min(parameter.shape[:2]) > THIN else rest).append(parameter)
+            (hidden if _is_hidden(parameter) else rest).append(parameter)
         groups: list[dict[str, Any]] = [{"params": hidden}, {"params": rest, "lr": lr * ADAM_SHARE}]
         super().__init__(groups, lr, betas)
 
@@ -43,6 +43,10 @@ class Muon(torch.optim.Adam):
                 weight.grad = None  # so that Adam passes over it
         super().step()
         return loss
+
+
+def _is_hidden(weight: Tensor) -> bool:
+    return weight.ndim in THIN and min(weight.shape[:2]) > THIN[weight.ndim]
 
 
 def orthogonalised(matrix: Tensor) -> Tensor:

@@ -1,11 +1,35 @@
 """How far a run is, and the learning rate that follows from that."""
 
 import math
+from datetime import timedelta
+from typing import Any
 
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import Timer
 
+from n2i.physics.backends.numba.threads import compiling
+
 WARMUP_SHARE = 0.1  # of the run, at most
+
+
+class WorkTimer(Timer):
+    """Lightning's limit on the time, without what goes to compiling kernels."""
+
+    def __init__(self, duration: timedelta) -> None:
+        super().__init__(duration, verbose=False)
+        self._compiled_before = compiling.seconds
+
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        super().on_train_start(trainer, module)
+        self._compiled_before = compiling.seconds
+
+    def time_elapsed(self, stage: Any = "train") -> float:
+        compiled = compiling.seconds - self._compiled_before if self.start_time(stage) else 0.0
+        return super().time_elapsed(stage) - compiled
+
+    @property
+    def state_key(self) -> str:
+        return "Timer"  # as in checkpoints that Lightning's own has written
 
 
 def progress(trainer: Trainer) -> float:

@@ -1,0 +1,20 @@
+# The shipped weights "general": the volume network, on simulated scans of three-dimensional phantoms.
+model:
+  network:
+    class_path: n2i.networks.VolumeUNet
+    init_args: {channels: 32, blocks: 1}
+  objective: n2i.objectives.HeldOutPatches
+  constrained: true
+  nonnegative: false
+  augment: true
+  optimizer: muon
+  learning_rate: 0.01
+data:
+  source: phantoms # the shipped weights had real sources too: see docs/model_card.md
+  split: "1:3"
+  patch: 32
+trainer:
+  max_steps: 15000
+  val_check_interval: 1000
+  log_every_n_steps: 50
+  precision: bf16-mixed

@@ -1,0 +1,20 @@
+# What `n2i reconstruct` trains on a measured volume, starting from the shipped weights "general".
+model:
+  network:
+    class_path: n2i.networks.VolumeUNet
+    init_args: {channels: 32, blocks: 1}
+  objective:
+    class_path: n2i.objectives.HeldOutPatches
+  constrained: true
+  nonnegative: false # phase contrast and calibration errors make real negative values
+  augment: true
+  optimizer: muon
+  learning_rate: 0.005
+  warmup_steps: 10
+data:
+  split: "4:1"
+  patch: 32
+trainer:
+  max_steps: 1000
+  precision: bf16-mixed
+  log_every_n_steps: 20

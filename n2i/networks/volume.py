@@ -1,0 +1,128 @@
+"""A three-dimensional U-Net on the FBP, cheap enough for whole volumes on a CPU."""
+
+from collections.abc import Iterator
+from itertools import product
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import linear, pad
+
+from n2i.networks.dense import Conv3d
+from n2i.networks.planes import check_sizes
+from n2i.physics.transform import RayTransform
+
+SMOOTHING_PASSES = 2  # of [1, 2, 1] / 4 along each axis: nearly a Gaussian of σ = 1 voxel
+SMOOTH_GAIN = 0.5  # brings the smooth part to about the remainder's size, in a noisy scan
+TILE = 2**23  # voxels at once, halo included; each takes about 130 bytes
+
+
+class VolumeUNet(nn.Module):
+    """s + net(s, f - s), of f = FBP(y) and s = f smoothed. It works at half and at quarter resolution.
+
+    It has no biases, so twice the input gives twice the output (Mohan et al., arXiv 1906.05478). It then
+    needs no normalisation, and a voxel depends only on those within `halo`: tiles and slabs leave no seam.
+
+    Args:
+        channels: At half resolution. Quarter resolution has twice as many.
+        blocks: Residual blocks at quarter resolution.
+    """
+
+    multiple = 4  # parts of a volume that start at multiples of this agree with the whole
+
+    def __init__(self, channels: int = 32, blocks: int = 1) -> None:
+        super().__init__()
+        check_sizes(channels=(channels, 256), blocks=(blocks, 8))
+        self.channels, self.blocks, wide = channels, blocks, 2 * channels
+        self.first, self.last = Conv3d(16, channels), Conv3d(channels, 8)
+        self.encode, self.decode = _Residual(channels, 1), _Residual(channels, 1)
+        self.down, self.up = (
+            nn.Conv3d(8 * channels, wide, 1, bias=False),
+            nn.Conv3d(wide, 8 * channels, 1, bias=False),
+        )
+        self.coarse = nn.Sequential(*(_Residual(wide, 2) for _ in range(blocks)))
+        nn.init.zeros_(self.last.weight)
+
+    @property
+    def halo(self) -> int:
+        """How far a part's edge is felt, in voxels, rounded up to `multiple`."""
+        return 12 + 8 * self.blocks
+
+    def forward(self, y: Tensor, A: RayTransform) -> Tensor:
+        """y [..., row, view, column] to a volume. With a parallel or fan beam, its rows are the slices."""
+        if y.ndim == 2:
+            return self(y[None], A)[0]
+        return self.refine(A.fbp(y, tall=True))
+
+    def refine(self, f: Tensor) -> Tensor:
+        """The result for an FBP [..., slice, row, column], or for patches of one."""
+        stack = f.reshape(-1, *f.shape[-3:])
+        if stack.numel() <= TILE or torch.is_grad_enabled():
+            return self._whole(stack).reshape(f.shape)
+        result = torch.empty_like(stack)
+        for given, wanted in zip(stack, result, strict=True):
+            for outer, inner, place in self._tiles(given.shape):
+                wanted[place] = self._whole(given[outer][None])[0][inner]
+        return result.reshape(f.shape)
+
+    def _whole(self, f: Tensor) -> Tensor:
+        smooth = _smoothed(f)
+        x = torch.stack([SMOOTH_GAIN * smooth, f - smooth], -1)
+        x = pad(x, (0, 0, *(n for size in f.shape[:0:-1] for n in (0, -size % self.multiple))))
+        x = self.encode(self.first(_gathered(x).movedim(-1, 1)))
+        coarse = self.coarse(linear(_gathered(x.movedim(1, -1)), self.down.weight.flatten(1)).movedim(-1, 1))
+        x = self.decode(x + _spread(linear(coarse.movedim(1, -1), self.up.weight.flatten(1))).movedim(-1, 1))
+        step = _spread(self.last(x).movedim(1, -1))
+        return smooth + step[:, : f.shape[1], : f.shape[2], : f.shape[3], 0].to(f.dtype)
+
+    def _tiles(self, shape: torch.Size) -> Iterator[tuple[tuple[slice, ...], ...]]:
+        """Each tile with its halo, the tile within that, and the tile within the volume."""
+        counts = [1, 1, 1]
+
+        def side(axis: int) -> int:
+            return -(-shape[axis] // (counts[axis] * self.multiple)) * self.multiple
+
+        def outer(axis: int) -> int:
+            return min(shape[axis], side(axis) + self.halo * min(2, counts[axis] - 1))
+
+        while outer(0) * outer(1) * outer(2) > TILE and max(map(side, range(3))) > self.halo:
+            counts[max(range(3), key=side)] += 1
+        for starts in product(*(range(0, shape[axis], side(axis)) for axis in range(3))):
+            spans = [(start, min(start, self.halo), side(axis)) for axis, start in enumerate(starts)]
+            yield (
+                tuple(slice(start - before, start + size + self.halo) for start, before, size in spans),
+                tuple(slice(before, before + size) for _, before, size in spans),
+                tuple(slice(start, start + size) for start, _, size in spans),
+            )
+
+
+class _Residual(nn.ModuleList):
+    def __init__(self, channels: int, layers: int) -> None:
+        super().__init__(Conv3d(channels, channels) for _ in range(layers))
+
+    def forward(self, input: Tensor) -> Tensor:
+        x = input
+        for layer in self:
+            x = layer(x.relu())
+        return x.add_(input)
+
+
+def _smoothed(f: Tensor) -> Tensor:
+    f = pad(f[:, None], (SMOOTHING_PASSES,) * 6, mode="replicate")[:, 0]
+    for axis in (1, 2, 3):
+        for _ in range(2 * SMOOTHING_PASSES):
+            f = f.narrow(axis, 1, f.shape[axis] - 1) + f.narrow(axis, 0, f.shape[axis] - 1)
+    return f / 64**SMOOTHING_PASSES
+
+
+def _gathered(x: Tensor) -> Tensor:
+    """[batch, 2 D, 2 H, 2 W, C] to [batch, D, H, W, 8 C]."""
+    batch, depth, height, width, channels = x.shape
+    x = x.reshape(batch, depth // 2, 2, height // 2, 2, width // 2, 2 * channels)
+    return x.permute(0, 1, 3, 5, 2, 4, 6).flatten(4)
+
+
+def _spread(x: Tensor) -> Tensor:
+    """The inverse of `_gathered`."""
+    batch, depth, height, width, _ = x.shape
+    x = x.unflatten(4, (2, 2, -1)).permute(0, 1, 4, 2, 5, 3, 6)
+    return x.reshape(batch, 2 * depth, 2 * height, 2 * width, -1)
