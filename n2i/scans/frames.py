@@ -19,20 +19,17 @@ class Frames(ABC):
     """[view, row, column]. A subclass holds paths, never open files, so that it can be pickled."""
 
     shape: tuple[int, ...]
-    dtype: np.dtype[Any]  # as stored
+    dtype: np.dtype[Any]  # holds every value that `read` gives
     chunks: tuple[int, ...] = (1, 1, 1)  # the least that is decoded to get at one value
-    direct_reads = 2  # blocks of rows; whoever asks for more of such chunks probably wants all rows
 
     @abstractmethod
     def read(self, views: slice = ALL, rows: slice = ALL, columns: slice = ALL) -> Array: ...
 
-    def mean(self) -> Array:
-        """The mean frame."""
-        step = max(1, BLOCK_VALUES // (self.shape[1] * self.shape[2]))
-        total = np.zeros(self.shape[1:])
-        for start in range(0, self.shape[0], step):
-            total += self.read(slice(start, start + step)).sum(axis=0, dtype=np.float64)
-        return (total / self.shape[0]).astype(np.float32)
+    @property
+    def stored_as(self) -> str:
+        """The type in the file, which is not `dtype` where values are computed from it."""
+        stored = getattr(self, "stored", None)
+        return self.dtype.name if stored is None else stored.stored_as
 
 
 class InMemory(Frames):
@@ -54,6 +51,13 @@ class Transposed(Frames):
     def read(self, views: slice = ALL, rows: slice = ALL, columns: slice = ALL) -> Array:
         index = (views, rows, columns)
         return self.stored.read(*(index[self.axes.index(axis)] for axis in range(3))).transpose(self.axes)
+
+
+def sampled(frames: Frames, views: int | None, rows: int, columns: int | None = None) -> Array:
+    """About so many evenly spaced views, rows and columns. None is all."""
+    counts = zip(frames.shape, (views, rows, columns), strict=True)
+    steps = [max(1, length // (count or length)) for length, count in counts]
+    return frames.read(*(slice(step // 2, None, step) for step in steps))
 
 
 def check_stack(what: object, shape: Sequence[int], dtype: np.dtype[Any]) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypeAlias
@@ -34,6 +35,38 @@ class Reference(NamedTuple):
     path: Path
 
 
+class Fields(NamedTuple):
+    """Flats or darks, before they are averaged."""
+
+    frames: Frames
+    names: Sequence[str] | None = None  # of each frame, for messages. None numbers them
+    times: NDArray[Any] | None = None  # of each frame, counted in projections: -0.5 is before the first
+
+
+class Files(NamedTuple):
+    """Where a description says that its images are."""
+
+    folder: Path
+    stems: str = ""  # a regular expression for the projections' names, whose one group is the number
+    flats: tuple[Path, ...] = ()
+    darks: tuple[Path, ...] = ()
+
+
+class Orientation(NamedTuple):
+    """How stored frames become ours: first the flips, then the transposition."""
+
+    flip_rows: bool = False
+    flip_columns: bool = False
+    transpose: bool = False
+
+    def turned(self, quarters: int) -> Orientation:
+        """This, followed by quarter turns that are clockwise when row 0 is on top."""
+        rows, columns, transpose = self
+        for _ in range(quarters % 4):
+            rows, columns, transpose = rows ^ (not transpose), columns ^ transpose, not transpose
+        return Orientation(rows, columns, transpose)
+
+
 @dataclass(frozen=True)
 class Angles:
     """Angles as a file states them: a list or, where `listed` is None, the first and the last."""
@@ -43,6 +76,7 @@ class Angles:
     ends: tuple[float, float] = (0.0, 0.0)
     unit: str | None = None
     origin: Origin = "read"
+    closing: float | None = None  # of one more view, which the scanner may have taken without listing it
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,6 +100,8 @@ class Setup:
     air: float | None = None  # the count of an unattenuated ray
     frame_shape: tuple[int, int] | None = None
     name: str | None = None  # that the projections' file names start with
+    files: Files | None = None
+    orientation: Orientation | None = None  # all else describes the frames after it
     warnings: tuple[str, ...] = ()
 
     def updated(self, other: Setup | None) -> Setup:
@@ -89,11 +125,18 @@ class Setup:
 
 @dataclass(kw_only=True)
 class RawScan:
-    """A scan as it is stored. `flat` and `dark` are mean frames, [row, column]."""
+    """A scan as it is stored.
+
+    A format's reader gives `flats`, `darks` and `shifts`. From them `read_raw` makes the mean frames
+    [row, column] that the calibration takes: `flat`, `dark` and `flats_in_time`.
+    """
 
     format: str
     frames: Frames
     setup: Setup
+    flats: Fields | None = None
+    darks: Fields | None = None
+    shifts: NDArray[Any] | None = None  # [view, 2]: the rows and columns that each view is to be moved by
     flat: Array | None = None
     dark: Array | None = None
     values: str | None = None  # as in `Overrides`, where the format settles it

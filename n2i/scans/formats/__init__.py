@@ -7,19 +7,31 @@ from types import ModuleType
 from typing import Any
 
 from n2i.errors import InputError
-from n2i.scans.formats import cwi, data_exchange, geometry_file, heltomo, nexus, stacks, twodetect
-from n2i.scans.formats.descriptions import read_description
+from n2i.scans.formats import (
+    cil,
+    cwi,
+    data_exchange,
+    geometry_file,
+    heltomo,
+    mrc,
+    nexus,
+    stacks,
+    twodetect,
+    zeiss,
+)
+from n2i.scans.formats.descriptions import VENDORS, descriptions_of, read_description
+from n2i.scans.formats.finishing import finish
 from n2i.scans.formats.images import SUFFIXES
-from n2i.scans.formats.series import image_files, sort_folder
-from n2i.scans.frames import check_frames
+from n2i.scans.formats.series import FEW_VIEWS, image_files, sort_folder
 from n2i.scans.overrides import Overrides
-from n2i.scans.raw import RawScan, Step
+from n2i.scans.raw import RawScan
 
-FORMATS = (heltomo, data_exchange, nexus, cwi, twodetect, stacks)
+FORMATS = (heltomo, data_exchange, cil, nexus, zeiss, mrc, cwi, twodetect, stacks)
+WITH_ENTRIES = (heltomo, data_exchange, nexus, stacks)
 MAX_DEPTH = 3  # of the search in a folder: 2DeteCT's scans are at archive/slice/mode
 KNOWN = (
-    "n2i reads Data Exchange and NeXus HDF5, HelTomo .mat, CWI walnut and 2DeteCT folders, and TIFF or .npy "
-    "with a geometry file."
+    "n2i reads Data Exchange and NeXus HDF5, Zeiss .txrm, MRC, HelTomo .mat, CWI walnut and 2DeteCT folders, "
+    "and TIFF, PNG or .npy with a geometry file or the scanner's .xtekct, .log, .pca or .nsipro."
 )
 
 
@@ -47,17 +59,9 @@ def read_raw(path: Path, described: str | Mapping[str, Any] | None, given: Overr
     path, reader = _locate(path)
     if reader is twodetect and setup and setup.beam and setup.angles:  # then its names are a coincidence
         reader = stacks
-    raw: RawScan = reader.read(path, setup, given)
-    if given.layout and raw.layout is None:
-        raise InputError(f"{path}: {raw.format} fixes the order of its axes. Leave --layout out.")
-    check_frames(path, raw.frames)
-    if given.flats:
-        raw.flat = stacks.mean_frame("Flats", stacks.named_files(given.flats), raw.frames, "given", raw.steps)
-    if given.darks:
-        raw.dark = stacks.mean_frame("Darks", stacks.named_files(given.darks), raw.frames, "given", raw.steps)
-    size = "{} views of {} × {} pixels".format(*raw.frames.shape)
-    raw.steps.insert(0, Step("Format", f"{raw.format}: {size}, stored as {raw.frames.dtype.name}.", "read"))
-    return raw
+    if given.entry is not None and reader not in WITH_ENTRIES:
+        raise InputError(f"{path}: it holds one scan, and no entry '{given.entry}'. Leave --entry out.")
+    return finish(path, reader.read(path, setup, given), given)
 
 
 def _format_of(path: Path) -> ModuleType | None:
@@ -82,6 +86,8 @@ def _separate_scans(path: Path) -> list[Path]:
     """Sinograms or stacks that share a folder and its description, and are not one numbered series."""
     if not path.is_dir() or _format_of(path) is not stacks:
         return []
+    if any(file.suffix.lower() in VENDORS for file in descriptions_of(path)):
+        return []
     candidates = sort_folder(path).projections
     return (
         sorted(one.files[0] for one in candidates) if candidates[1:] and len(candidates[0].files) == 1 else []
@@ -94,12 +100,15 @@ def _locate(path: Path) -> tuple[Path, ModuleType]:
         raise InputError(f"{path}: there is no such file or folder. Check the name.")
     if reader := _format_of(path):
         return path, reader
+    if reader := next((reader for reader in (mrc, zeiss) if reader.accepts(path)), None):
+        return path, reader
     inside = find_scans(path) if path.is_dir() else []
-    if stacks.accepts(path) and (not inside or len(image_files(path)) >= stacks.FEW_VIEWS):
+    if stacks.accepts(path) and (not inside or len(image_files(path)) >= FEW_VIEWS):
         return path, stacks
     if len(inside) == 1:
         return _locate(inside[0])
     if inside:
         raise InputError(f"{path}: it holds {len(inside)} scans. Name one, such as {inside[0]}.")
+    nexus.check_links(path)
     empty = not any(path.iterdir()) if path.is_dir() else path.stat().st_size == 0
     raise InputError(f"{path}: {'it is empty' if empty else 'no scan is recognised in it'}. {KNOWN}")

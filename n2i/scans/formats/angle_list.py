@@ -1,7 +1,7 @@
 """A text file of angles: a column, a row, or a table with a column of angles."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
@@ -17,6 +17,7 @@ ANGLE_TITLE = re.compile(r"angle|theta|winkel|°|(?<![a-z])(deg(rees?)?|rad(ians
 COUNTER_TITLE = re.compile(r"view|index|number|frame|projection|no\.?", re.IGNORECASE)
 FILE_NAME = re.compile(r"[^\s,;]+\.tiff?", re.IGNORECASE)
 ORNAMENTS = re.compile(r"[\[\]\"'°]|(?<=[0-9])\s*deg\w*|(#|%|//).*")
+LIST_NAME = re.compile(r"(.*[_ -])?(angles?|thetas?)\.(txt|csv|dat)", re.IGNORECASE)
 MAX_HEAD = 4  # lines; up to here numbers may stand above the title, as in Nikon's _ctdata.txt
 
 
@@ -43,6 +44,13 @@ def read_angles(path: Path, origin: Origin = "read") -> Angles:
         raise InputError(f"{path}: {len(angles):,} angles are past the limit of {limits.MAX_VIEWS:,} views.")
     unit = None if column is None else angle_unit(" ".join(names[column:]))
     return Angles(path.name, np.array(angles), unit=unit, origin=origin)
+
+
+def angles_beside(folders: Iterable[Path]) -> Angles | None:
+    """Those in a file called like angles.txt, if there is exactly one."""
+    files = [file for folder in folders for file in folder.iterdir() if LIST_NAME.fullmatch(file.name)]
+    files = [file for file in files if not file.name.startswith(".")]
+    return read_angles(files[0]) if len(files) == 1 else None
 
 
 def _title_and_data(text: str) -> tuple[str, list[Line]]:

@@ -1,7 +1,7 @@
 """The CWI walnut scans (Der Sarkissian et al., Sci. Data 6, 215, 2019): one orbit of a cone beam.
 
 The detector is rolled and shifted, so each view is resampled onto an upright one that has a row in the
-plane of the source's orbit. That row is an exact fan-beam sinogram.
+plane of the source's orbit. That row is an exact fan-beam sinogram, and all rows are an upright cone.
 """
 
 from contextlib import suppress
@@ -13,12 +13,13 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from n2i.errors import InputError
+from n2i.scans.formats import orbits
 from n2i.scans.formats.images import open_images
 from n2i.scans.formats.series import image_files
 from n2i.scans.formats.text import read_text, to_number
-from n2i.scans.frames import ALL, BLOCK_VALUES, Array, Frames, InMemory
+from n2i.scans.frames import ALL, BLOCK_VALUES, Array, Frames
 from n2i.scans.overrides import Overrides
-from n2i.scans.raw import Angles, RawScan, Reference, Setup, Step
+from n2i.scans.raw import Angles, Fields, RawScan, Reference, Setup, Step
 
 GEOMETRY_FILE = "scan_geom_corrected.geom"
 MIDDLE_ORBIT = "tubeV2"
@@ -27,8 +28,6 @@ VOXEL_SIZE = 0.1  # mm, of the release's reconstructions
 
 class Upright(Frames):
     """Stored frames, sampled at `where`: each new pixel's row and column in the file [2, row, column]."""
-
-    direct_reads = 8  # enough for the rows near the source plane
 
     def __init__(self, stored: Frames, where: NDArray[Any]) -> None:
         self.stored, self.where, self.dtype = stored, where, np.dtype(np.float32)
@@ -66,10 +65,14 @@ def read(path: Path, setup: Setup | None, given: Overrides) -> RawScan:
         raise InputError(f"{orbit}: {lost}. Restore them, or give --skip_missing to go on without.")
     stored = open_images([file for file, there in zip(files, present, strict=True) if there])
     own, where, height = _upright_detector(orbit / GEOMETRY_FILE, vectors[present], stored.shape[1:])
-    flat, dark = (_field(orbit, prefix, stored, where) for prefix in ("io", "di"))
+    flats, darks = (_fields(orbit, prefix, stored, where) for prefix in ("io", "di"))
+    if flats and flats.frames.shape[0] == 2:  # before and after the orbit, whose files we take backwards
+        flats = flats._replace(times=np.array([stored.shape[0] - 0.5, -0.5]))
+    roll = np.degrees(np.arcsin(vectors[0, 2, 2] / own.detector_spacing))
+    detector = f"Each view is resampled to undo the detector's shift, and its roll of {abs(roll):.3g}°."
     steps = [
         Step("Files", f"Orbit {orbit.name}. scan_000000.tif repeats the last view, and is dropped.", "read"),
-        Step("Detector", "Each view is resampled to undo the detector's roll and shift.", "read"),
+        Step("Detector", detector, "read"),
     ]
     if not present.all():
         steps.append(Step("Missing files", f"{lost}. Their angles are left out too.", "given"))
@@ -77,8 +80,8 @@ def read(path: Path, setup: Setup | None, given: Overrides) -> RawScan:
         format="CWI walnut",
         frames=Upright(stored, where),
         setup=own.updated(setup),
-        flat=flat,
-        dark=dark,
+        flats=flats,
+        darks=darks,
         values="counts",
         reference=_reference(orbit, height, int(own.source_row or 0)),
         steps=steps,
@@ -102,13 +105,19 @@ def _vectors(path: Path) -> NDArray[np.float64]:
         rows += [row] if row else []
     if len(rows) < 3:
         raise InputError(f"{path}: it describes {len(rows)} views. Restore the file from the release.")
-    return np.array(rows, dtype=np.float64).reshape(-1, 4, 3)
+    vectors = np.array(rows, dtype=np.float64).reshape(-1, 4, 3)
+    if not np.all(np.abs(vectors) < 1e12):
+        raise InputError(f"{path}: it holds numbers that are no lengths. Restore the file from the release.")
+    orbits.check_travel(
+        path, "the source", vectors[:, 0, 2], float(np.linalg.norm(vectors[0, 3])), rises=True
+    )
+    return vectors
 
 
 def _upright_detector(
     path: Path, vectors: NDArray[np.float64], stored: tuple[int, ...]
 ) -> tuple[Setup, NDArray[Any], float]:
-    """The fan beam, where its pixels lie in a stored frame, and the height of the source."""
+    """The cone beam, where its pixels lie in a stored frame, and the height of the source."""
     columns, rows = stored  # a stored frame lies on its side
     angles = np.unwrap(np.arctan2(vectors[:, 0, 0], -vectors[:, 0, 1]))
     turned = (vectors[..., 0] + 1j * vectors[..., 1]) * np.exp(-1j * angles)[:, None]
@@ -118,6 +127,9 @@ def _upright_detector(
     basis = np.stack([across, up, middle - source], axis=1)
     if not np.abs(np.linalg.det(basis)) > 0 or np.abs(at_zero - at_zero.mean(axis=0)).max() > 2 * pitch:
         raise InputError(f"{path}: it does not describe a circular orbit. Restore the file from the release.")
+
+    if (lean := abs(np.degrees(np.arcsin(np.cross(across, up)[2] / pitch / row_pitch)))) > orbits.MAX_LEAN:
+        raise orbits.laminography(path, f"the detector leans by {lean:.3g}° to the axis")
 
     def hit(x: Any, z: Any) -> Any:
         """The column and row where the ray to (x, z) on the upright detector meets the real one."""
@@ -145,14 +157,16 @@ def _upright_detector(
     return setup, where, float(source[2])
 
 
-def _field(orbit: Path, prefix: str, stored: Frames, where: NDArray[Any]) -> Array | None:
+def _fields(orbit: Path, prefix: str, stored: Frames, where: NDArray[Any]) -> Fields | None:
     files = [file for file in image_files(orbit) if file.name.lower().startswith(f"{prefix}0")]
     if not files:
         return None
     frames = open_images(files)
     if frames.shape[1:] != stored.shape[1:]:
         raise InputError(f"{files[0]}: its size is not that of the projections. Restore it from the release.")
-    return Upright(InMemory(frames.mean()[None]), where).read()[0]
+    return Fields(
+        Upright(frames, where), [file.name for file in files] if len(files) == frames.shape[0] else None
+    )
 
 
 def _reference(orbit: Path, height: float, row: int) -> Reference | None:

@@ -1,50 +1,107 @@
-"""Data Exchange HDF5 (De Carlo et al., J. Synchrotron Rad. 21, 2014), as TomoPy reads it."""
+"""Data Exchange HDF5 (De Carlo et al., J. Synchrotron Rad. 21, 2014), as dxchange and TomoScan have it."""
 
+import re
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
+from numpy.typing import NDArray
 
+from n2i import limits
 from n2i.errors import InputError
-from n2i.scans.formats import hdf5
-from n2i.scans.frames import Array, Frames, Transposed
+from n2i.scans.formats import hdf5, links, orbits
+from n2i.scans.formats.entries import choose_entry, match_frames
+from n2i.scans.frames import Frames, InMemory, Transposed, sampled
 from n2i.scans.overrides import Overrides
-from n2i.scans.raw import Angles, RawScan, Setup
+from n2i.scans.raw import Angles, Fields, RawScan, Setup, Step
 
+INSTRUMENT, PLAN = "measurement/instrument", "process/acquisition"
 PIXEL_SIZES = (  # at the object, then at the detector
-    "measurement/instrument/detection_system/objective/resolution",
-    "measurement/instrument/detector/actual_pixel_size_x",
-    "measurement/instrument/detector/x_actual_pixel_size",
-    "measurement/instrument/detector/pixel_size_x",
-    "measurement/instrument/detector/x_pixel_size",
+    f"{INSTRUMENT}/detection_system/objective/resolution",
+    f"{INSTRUMENT}/objective/resolution",
+    f"{INSTRUMENT}/detector/actual_pixel_size_x",
+    f"{INSTRUMENT}/detector/x_actual_pixel_size",
+    f"{INSTRUMENT}/detector/pixel_size_x",
+    f"{INSTRUMENT}/detector/x_pixel_size",
 )
+DISTANCES = (
+    f"{INSTRUMENT}/sample/detector_distance",
+    f"{INSTRUMENT}/detector_motor_stack/setup/z",
+    f"{INSTRUMENT}/camera_motor_stack/setup/camera_distance",
+)
+MOTOR = re.compile(
+    "theta|omega|rotary|rotation|angle", re.IGNORECASE
+)  # among the values saved with each frame
 
 
 def recognises(path: Path) -> bool:
     if not hdf5.is_hdf5(path):
         return False
     with hdf5.opened(path) as file:
-        return isinstance(group := hdf5.member(file, "exchange"), h5py.Group) and "data" in list(group)
+        return bool(_entries(file))
 
 
 def read(path: Path, setup: Setup | None, given: Overrides) -> RawScan:
     with hdf5.opened(path) as file:
-        frames = _frames(path, file, "exchange/data")
-        if frames is None:
+        entry, steps = choose_entry(path, _entries(file), given.entry)
+        orbits.check_name(path, "scan_type", hdf5.text(hdf5.first_dataset(file, f"{PLAN}/scan_type")))
+        if (frames := _frames(path, file, f"{entry}/data")) is None:
             raise InputError(
-                f"{path}: /exchange/data is empty, or links to a missing file. Copy the whole scan."
+                f"{path}: /{entry}/data is empty, or links to a missing file. Copy the whole scan."
             )
-        if (theta := hdf5.first_dataset(file, "exchange/theta")) is not None:
-            angles = hdf5.stated_angles(path, "/exchange/theta", theta)
-        else:
-            angles = Angles("the format's default: it has no theta", ends=(0, 180), origin="guessed")
-        spacing, unit = hdf5.stated_length(hdf5.first_dataset(file, *PIXEL_SIZES))
-        own = Setup(source=path.name, beam="parallel", angles=angles, detector_spacing=spacing, unit=unit)
-        flat, dark = (_mean(path, file, f"exchange/{name}", frames) for name in ("data_white", "data_dark"))
-    return RawScan(format="Data Exchange", frames=frames, setup=own.updated(setup), flat=flat, dark=dark)
+        places = hdf5.texts(hdf5.first_dataset(file, "defaults/HDF5FrameLocation"))
+        projections = places == f"/{entry}/data"
+        angles = None if setup and setup.angles else _angles(path, file, entry, frames.shape[0], projections)
+        raw = RawScan(
+            format="Data Exchange",
+            frames=frames,
+            setup=_setup(path, file, angles).updated(setup),
+            steps=steps,
+        )
+        if not given.darks:
+            raw.darks = _fields(path, file, f"{entry}/data_dark", "dark", raw)
+        if not given.flats and (flats := _fields(path, file, f"{entry}/data_white", "flat", raw)):
+            raw.flats = flats._replace(
+                times=_flat_times(path, file, entry, flats.frames.shape[0], places, raw)
+            )
+        numbers = hdf5.first_dataset(file, "defaults/NDArrayUniqueId")
+        if given.match_frames and numbers is not None and numbers.size in (len(places), frames.shape[0]):
+            listed = hdf5.numbers(path, numbers)
+            match_frames(raw, listed[projections] if len(listed) == len(places) else listed)
+    return raw
+
+
+def _entries(file: h5py.File) -> list[str]:
+    """`exchange` is the scan. Later steps of a pipeline add exchange1 or exchange_1, and so on."""
+    groups = {name: hdf5.member(file, name) for name in file if re.fullmatch("exchange_?[0-9]*", str(name))}
+    return sorted(
+        name for name, group in groups.items() if isinstance(group, h5py.Group) and "data" in list(group)
+    )
+
+
+def _setup(path: Path, file: h5py.File, angles: Angles | None) -> Setup:
+    spacing, unit = hdf5.stated_length(hdf5.first_dataset(file, *PIXEL_SIZES))
+    distance, its_unit = hdf5.stated_length(hdf5.first_dataset(file, *DISTANCES))
+    pitch = hdf5.scalar(hdf5.first_dataset(file, f"{INSTRUMENT}/sample_motor_stack/setup/pitch")) or 0
+    doubt = "If the axis leans by that many degrees, this is laminography, and the result is wrong."
+    return Setup(
+        source=path.name,
+        beam="parallel",
+        angles=angles,
+        detector_spacing=spacing,
+        unit=unit,
+        energy=hdf5.stated_energy(hdf5.first_dataset(file, f"{INSTRUMENT}/monochromator/energy")),
+        propagation=distance if unit and unit == its_unit else None,
+        warnings=orbits.unused(
+            path.name, {"the stage's pitch": pitch * (abs(pitch) > orbits.MAX_LEAN)}, doubt
+        ),
+    )
 
 
 def _frames(path: Path, file: h5py.File, name: str) -> Frames | None:
+    if lost := links.lost_link(file, name):
+        raise links.missing_file(path, f"/{name}", lost)
     if (dataset := hdf5.first_dataset(file, name)) is None:
         return None
     frames = hdf5.Hdf5Frames(path, name, dataset)
@@ -54,16 +111,76 @@ def _frames(path: Path, file: h5py.File, name: str) -> Frames | None:
     return frames
 
 
-def _mean(path: Path, file: h5py.File, name: str, projections: Frames) -> Array | None:
-    frames = _frames(path, file, name)
-    if frames is None:
+def _angles(path: Path, file: h5py.File, entry: str, views: int, projections: NDArray[Any]) -> Angles | None:
+    """theta, or else the motor's place at each frame, or else the plan."""
+    if lost := links.lost_link(file, f"{entry}/theta"):
+        raise links.missing_file(path, f"/{entry}/theta", lost)
+    theta = hdf5.first_dataset(file, f"{entry}/theta")
+    stated = None if theta is None else hdf5.stated_angles(path, f"/{entry}/theta", theta)
+    if stated and hdf5.moves(stated.listed):
+        return stated
+    saved = hdf5.member(file, "defaults")
+    names = (
+        [f"defaults/{name}" for name in saved if MOTOR.search(str(name))]
+        if isinstance(saved, h5py.Group)
+        else []
+    )
+    for name in (f"{PLAN}/image_theta", *names):
+        motor = hdf5.first_dataset(file, name)
+        if motor is not None and motor.dtype.kind in "uif" and motor.size in (views, len(projections)):
+            found = hdf5.stated_angles(path, f"/{name}", motor, projections)
+            if hdf5.moves(found.listed):
+                return found
+    return _planned_angles(path, file, views) or stated
+
+
+def _planned_angles(path: Path, file: h5py.File, views: int) -> Angles | None:
+    start, step, end, count = (
+        hdf5.scalar(hdf5.first_dataset(file, f"{PLAN}/rotation/{name}", f"{PLAN}/rotation/{short}"))
+        for name in ("rotation_start", "rotation_step", "rotation_end", "num_angles")
+        for short in [name.removeprefix("rotation_")]
+    )
+    source = f"/{PLAN}/rotation"
+    if step:
+        planned = int(count) if count and views < count <= limits.MAX_VIEWS else views
+        return Angles(source, orbits.even_angles(path, start or 0, step, planned).listed, unit="degrees")
+    return Angles(source, ends=(start or 0, end), unit="degrees") if end else None
+
+
+def _fields(path: Path, file: h5py.File, name: str, kind: str, raw: RawScan) -> Fields | None:
+    frames, shape = _frames(path, file, name), raw.frames.shape[1:]
+    if frames is not None and file[name].shape == shape:  # one frame, not a stack of single rows
+        frames = Transposed(frames, (1, 0, 2))
+    if (
+        frames is not None and sampled(frames, None, 32).any()
+    ):  # some beamlines write zeros where they took none
+        if frames.shape[1:] != shape:
+            raise InputError(
+                f"{path}: /{name} has frames of {frames.shape[1:]}, the projections {shape}. Save them "
+                "at one size."
+            )
+        return Fields(frames)
+    key = f"{kind}_field_value"
+    if not (value := hdf5.scalar(hdf5.first_dataset(file, f"{PLAN}/{kind}_fields/{key}"))):
         return None
-    if file[name].shape == projections.shape[1:]:  # one frame, not a stack of single rows
-        return frames.read()[:, 0]
-    if frames.shape[1:] != projections.shape[1:]:
-        raise InputError(
-            f"{path}: /{name} has frames of {frames.shape[1:]}, the projections {projections.shape[1:]}. "
-            "Save them at one size."
-        )
-    mean = frames.mean()
-    return mean if np.any(mean) else None  # some beamlines write zeros where they took none
+    raw.steps.append(Step(f"{kind.capitalize()}s", f"None were taken. {key} is {value:g}.", "read"))
+    return Fields(InMemory(np.broadcast_to(np.float32(value), (1, *shape))))
+
+
+def _flat_times(
+    path: Path, file: h5py.File, entry: str, flats: int, places: NDArray[Any], raw: RawScan
+) -> NDArray[Any] | None:
+    """From the order in which the frames arrived, or else the flats' own angles, or else the plan."""
+    views, angles = raw.frames.shape[0], raw.setup.angles
+    is_flat, is_view = places == f"/{entry}/data_white", places == f"/{entry}/data"
+    if (is_flat.sum(), is_view.sum()) == (flats, views):
+        return np.cumsum(is_view)[is_flat] - 0.5
+    own = hdf5.first_dataset(file, f"{entry}/theta_white")
+    listed = angles.listed if angles else None
+    if own is not None and own.size == flats and listed is not None and len(listed) == views:
+        at = hdf5.numbers(path, own)
+        if hdf5.moves(at) and hdf5.moves(listed):
+            distinct, which = np.unique(at, return_inverse=True)
+            return np.array([np.abs(listed - angle).argmin() for angle in distinct], np.float64)[which]
+    mode = hdf5.text(hdf5.first_dataset(file, f"{PLAN}/flat_fields/flat_field_mode"))
+    return np.repeat([-0.5, views - 0.5], flats // 2) if mode.lower() == "both" and flats % 2 == 0 else None

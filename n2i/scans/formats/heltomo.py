@@ -1,7 +1,7 @@
 """The MATLAB files of the HelTomo toolbox and the Helsinki Tomography Challenge, in versions 5 and 7.3."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -12,10 +12,20 @@ import scipy.io
 
 from n2i import limits
 from n2i.errors import InputError
-from n2i.scans.formats import hdf5
+from n2i.scans.formats import hdf5, mat5, orbits
+from n2i.scans.formats.entries import choose_entry
 from n2i.scans.frames import Frames, InMemory, Transposed, check_stack
 from n2i.scans.overrides import Overrides
 from n2i.scans.raw import Angles, RawScan, Reference, Setup, Step
+
+BINS = {
+    "total": "sinogramTotal",
+    "low": "sinogramLow",
+    "high": "sinogramHigh",
+}  # of a photon-counting detector
+SINOGRAMS = {"sinogram", *BINS.values()}
+
+Choice = Callable[[Collection[str]], str]  # of a struct's fields, the one to read
 
 
 def recognises(path: Path) -> bool:
@@ -23,11 +33,14 @@ def recognises(path: Path) -> bool:
 
 
 def read(path: Path, setup: Setup | None, given: Overrides) -> RawScan:
-    names = _structs(path)
-    name = min(names, key=lambda name: name != "CtDataFull")
-    frames, parameters = _read_v73(path, name) if hdf5.is_hdf5(path) else _read_v5(path, name)
+    names = sorted(_structs(path), key=lambda name: name != "CtDataFull")
+    # An entry is a variable, an energy bin, or 'variable/bin'.
+    words = [] if given.entry is None else str(given.entry).split("/", 1)
+    energy = words.pop().lower() if words and words[-1].lower() in BINS else None
+    name, steps = choose_entry(path, names, "/".join(words) or None)
+    read_version = _read_v73 if hdf5.is_hdf5(path) else _read_v5
+    frames, parameters = read_version(path, name, lambda fields: _sinogram(path, name, fields, energy, steps))
     own = _setup(path, parameters)
-    steps = [Step("Variable", f"{name}, of {', '.join(names)}.", "guessed")] if len(names) > 1 else []
     return RawScan(
         format="HelTomo",
         frames=frames,
@@ -46,7 +59,7 @@ def _structs(path: Path) -> list[str]:
             return [
                 name
                 for name, group in groups.items()
-                if isinstance(group, h5py.Group) and {"sinogram", "parameters"} <= set(group)
+                if isinstance(group, h5py.Group) and "parameters" in set(group) and SINOGRAMS & set(group)
             ]
     with path.open("rb") as file:
         if file.read(6) != b"MATLAB":
@@ -56,7 +69,22 @@ def _structs(path: Path) -> list[str]:
             name for name, shape, kind in scipy.io.whosmat(path) if kind == "struct" and shape == (1, 1)
         ]
     # Under its usual name it need not be loaded to be known.
-    return [name for name in structs if name.lower().startswith("ctdata") or "sinogram" in _load(path, name)]
+    return [
+        name for name in structs if name.lower().startswith("ctdata") or SINOGRAMS & set(_load(path, name))
+    ]
+
+
+def _sinogram(path: Path, name: str, fields: Collection[str], energy: str | None, steps: list[Step]) -> str:
+    bins = [word for word, field in BINS.items() if field in fields]
+    if "parameters" not in fields or not (bins or "sinogram" in fields):
+        raise InputError(f"{path}: {name} lacks 'sinogram' or 'parameters'. Save it as HelTomo does.")
+    if energy is None and "sinogram" in fields:
+        return "sinogram"
+    if energy is not None and energy not in bins:
+        raise InputError(f"{path}: {name} has no {BINS[energy]}. Leave --entry out.")
+    finding = f"{energy or bins[0]}, of {', '.join(bins)}. --entry chooses."
+    steps.append(Step("Energy bin", finding, "given" if energy else "guessed"))
+    return BINS[energy or bins[0]]
 
 
 @contextmanager
@@ -65,6 +93,8 @@ def _matlab_errors(path: Path) -> Iterator[None]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             yield
+    except InputError:
+        raise
     except Exception as error:  # SciPy meets a damaged file with errors of many kinds
         raise InputError(
             f"{path}: this MATLAB file is damaged ({error}). Check that the copy is complete."
@@ -73,14 +103,15 @@ def _matlab_errors(path: Path) -> Iterator[None]:
 
 def _load(path: Path, name: str) -> Any:
     with _matlab_errors(path):
+        mat5.check_variable(path, name)
         return scipy.io.loadmat(path, variable_names=[name], simplify_cells=True)[name]
 
 
-def _read_v5(path: Path, name: str) -> tuple[Frames, dict[str, Any]]:
+def _read_v5(path: Path, name: str, choose: Choice) -> tuple[Frames, dict[str, Any]]:
     struct = _load(path, name)
-    if "sinogram" not in struct or not isinstance(struct.get("parameters"), dict):
-        raise InputError(f"{path}: {name} lacks 'sinogram' or 'parameters'. Save it as HelTomo does.")
-    sinogram = np.asarray(struct["sinogram"])
+    is_whole = isinstance(struct, dict) and isinstance(struct.get("parameters"), dict)
+    chosen = choose(struct if is_whole else ())
+    sinogram = np.asarray(struct[chosen])
     check_stack(path, sinogram.shape, sinogram.dtype)
     # A 3D sinogram is [column, view, row], for ASTRA's MATLAB interface.
     return InMemory(sinogram[:, None] if sinogram.ndim == 2 else sinogram.transpose(1, 2, 0)), struct[
@@ -88,13 +119,14 @@ def _read_v5(path: Path, name: str) -> tuple[Frames, dict[str, Any]]:
     ]
 
 
-def _read_v73(path: Path, name: str) -> tuple[Frames, dict[str, Any]]:
+def _read_v73(path: Path, name: str, choose: Choice) -> tuple[Frames, dict[str, Any]]:
     """Version 7.3 is HDF5, with the axes of every array reversed."""
     with hdf5.opened(path) as file:
-        sinogram, group = hdf5.first_dataset(file, f"{name}/sinogram"), file[name]["parameters"]
+        chosen = f"{name}/{choose(list(file[name]))}"
+        sinogram, group = hdf5.first_dataset(file, chosen), file[name]["parameters"]
         if sinogram is None or not isinstance(group, h5py.Group):
             raise InputError(f"{path}: {name} lacks 'sinogram' or 'parameters'. Save it as HelTomo does.")
-        stored = hdf5.Hdf5Frames(path, f"{name}/sinogram", sinogram)
+        stored = hdf5.Hdf5Frames(path, chosen, sinogram)
         parameters: dict[str, Any] = {}
         for key in group:
             if (field := hdf5.first_dataset(group, key)) is not None and field.dtype.kind in "uif":
@@ -113,8 +145,11 @@ def _setup(path: Path, parameters: dict[str, Any]) -> Setup:
                 f"{path}: parameters.{key} is missing or not numeric. Add it to the file."
             ) from None
 
+    orbits.check_name(path, "geometryType", str(parameters.get("geometryType", "")))
     if "pixelSizePost" in parameters:
         spacing = numbers("pixelSizePost")
+    elif {"effectivePixelSizePost", "geometricMagnification"} <= parameters.keys():
+        spacing = numbers("effectivePixelSizePost") * numbers("geometricMagnification")
     else:
         spacing = numbers("pixelSize") * (numbers("binningPost") if "binningPost" in parameters else 1)
     return Setup(

@@ -1,11 +1,13 @@
 """The scan-parameter file that the HelTomo toolbox expects beside a folder of projections."""
 
+import re
 from pathlib import Path
 
 import numpy as np
 
 from n2i import limits
 from n2i.errors import InputError
+from n2i.scans.formats import orbits
 from n2i.scans.formats.text import Parameters, millimetres
 from n2i.scans.raw import Angles, Setup
 
@@ -18,15 +20,22 @@ def read(path: Path, text: str) -> Setup:
     file = Parameters(path, text)
     scale = _scale(file, "DistanceUnit")
     source = file.number("DistanceSourceOrigin") * scale
+    kind, binning = file.text("GeometryType"), file.text("Binning")
+    orbits.check_name(path, "GeometryType", kind)
+    doubt = (
+        f"{path.name} states Binning={binning[:20]}. As in HelTomo, PixelSize is taken to be that of the "
+        "saved images. If it is the size before binning, give detector_spacing in --geometry FILE."
+    )
     return Setup(
         source=path.name,
-        beam="parallel" if file.text("GeometryType").lower().startswith("parallel") else "cone",
+        beam=next((beam for beam in ("parallel", "fan") if kind.lower().startswith(beam)), "cone"),
         angles=_angles(file),
         source_distance=source,
         detector_distance=file.number("DistanceSourceDetector") * scale - source,
         detector_spacing=file.number("PixelSize") * _scale(file, "PixelSizeUnit"),
         unit="mm",
         name=file.text("ProjectName"),
+        warnings=(doubt,) if re.search("[2-9]|1[0-9]", binning) else (),
     )
 
 

@@ -2,13 +2,14 @@
 
 import math
 import re
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from n2i.errors import InputError
-from n2i.scans.raw import Setup
+from n2i.scans.raw import Angles, Setup
 
 HELICAL = re.compile("heli[cx]|spiral|vortex", re.IGNORECASE)  # VorteX is North Star's name for it
 LAMINOGRAPHY = re.compile("lamino|planar.?ct", re.IGNORECASE)
@@ -69,7 +70,7 @@ class Panel(NamedTuple):
 
 
 def circular(what: str, source: ArrayLike, panel: Panel, axis: ArrayLike, parallel: bool = False) -> Setup:
-    """The beam of vectors that start on the axis. `source` is a point or, if `parallel`, the rays' direction."""
+    """The beam of vectors that start on the axis. If `parallel`, `source` is the rays' direction."""
     with np.errstate(all="ignore"):
         vectors = np.array([source, panel.middle, panel.across, panel.along, axis], dtype=np.float64)
         lengths = np.linalg.norm(vectors[[0, 2, 3, 4]], axis=1)
@@ -123,3 +124,10 @@ def _slant(what: str, cosine: float, lean: float, shape: tuple[int, int], reach:
         f"By {what}, the detector or the axis is slanted by {max(math.degrees(slant), lean):.2g}°. n2i takes "
         f"them to be square to the beam, which misplaces the outermost rays by {error:.1f} pixels.",
     )
+
+
+def even_angles(path: Path, first: float, step: float, count: int) -> Angles:
+    """In degrees. One more view, if there is one, continues them."""
+    if not abs(first) + abs(step) * count < 1e12:
+        raise InputError(f"{path}: its angles start at {first:g}° and advance by {step:g}°. Mend the file.")
+    return Angles(path.name, first + step * np.arange(count), unit="degrees", closing=first + step * count)

@@ -17,6 +17,9 @@ FLAT_WORDS = re.compile(
     r"flat|white|bright|open.?beam|(?<![a-z])(ff|io|i0|ob|refs?|air|gain|blank|bg|background)(?![a-z])"
 )
 DARK_WORDS = re.compile(r"dark|(?<![a-z])(df|di|dc|dk|offset|black)(?![a-z])")
+LATE_WORDS = re.compile(r"after|post|final|(?<![a-z])end(?![a-z])|^flats2/")  # the last is tofu's
+EARLY_WORDS = re.compile(r"before|begin|start|initial|(?<![a-z])pre|^flats/")
+FEW_VIEWS = 12  # fewer frames than this are more likely sinograms, or pictures, than a scan's projections
 INTEGER, DECIMAL = re.compile("[0-9]+"), re.compile("[0-9]+(?:[.,][0-9]+)?")
 
 
@@ -61,37 +64,62 @@ class Sorted(NamedTuple):
 
 def image_files(folder: Path) -> list[Path]:
     """Hidden files are left out: macOS leaves a ._name.tif beside each file on a shared disk."""
-    return sorted(
+    files = sorted(
         file
         for file in folder.iterdir()
         if file.suffix.lower() in SUFFIXES and file.name[0] != "." and not file.is_dir()
     )
+    # PNG is mostly for previews, and counts only where nothing else could be the scan.
+    pictures = [file for file in files if file.suffix.lower() == ".png"]
+    others = [file for file in files if file.suffix.lower() != ".png"]
+    if not pictures or not others:
+        return files
+    plain = [file for file in others if not role_of(file.stem, "")]
+    outweigh = len(plain) < FEW_VIEWS <= len(pictures) and _bytes(plain) < _bytes(pictures)
+    return files if outweigh else others
 
 
 def sort_folder(folder: Path) -> Sorted:
     """Flats and darks are known by their names, or by those of the subfolders that hold them."""
     groups = numbered_series(image_files(folder))
     # A word that the projections share says nothing: the object may be a flat_fish, or dark_chocolate.
-    longest = max(groups, key=_bytes).files[0].stem if groups else ""
-    if not INTEGER.sub(
-        "", re.sub(r"fields?|[\W_s]", "", DARK_WORDS.sub("", FLAT_WORDS.sub("", longest.lower())))
-    ):
-        longest = ""  # nothing but such a word: there are more flats than projections
+    longest = max(groups, key=lambda group: _bytes(group.files)).files[0].stem if groups else ""
+    if is_only_a_role(longest):
+        longest = ""  # there are more flats than projections
     roles: dict[str | None, list[Series]] = defaultdict(list)
     for group in groups:
-        roles[_role(group.files[0].stem, longest)].append(group)
+        roles[role_of(group.files[0].stem, longest)].append(group)
     fields = {role: [file for group in roles[role] for file in group.files] for role in ("flat", "dark")}
     for inner in sorted(folder.iterdir()):
-        if (role := _role(inner.name, "")) and inner.is_dir():
+        if (role := role_of(inner.name, "")) and inner.is_dir():
             fields[role] += image_files(inner)
+    if any(file.suffix.lower() != ".png" for group in roles[None][:1] for file in group.files):
+        fields = {
+            role: [file for file in files if file.suffix.lower() != ".png"] for role, files in fields.items()
+        }
     return Sorted(roles[None], fields["flat"], fields["dark"])
+
+
+def is_only_a_role(name: str) -> bool:
+    """Whether a name like 'flat_fields_before_01' says nothing else."""
+    for words in (FLAT_WORDS, DARK_WORDS, LATE_WORDS, EARLY_WORDS):
+        name = words.sub("", name.lower())
+    return not re.sub(r"fields?|[\W_s0-9]", "", name)
+
+
+def is_late(file: Path) -> bool:
+    """Whether a flat's name, or else its folder's, says that it was taken after the scan."""
+    for name in (file.stem.lower(), f"{file.parent.name.lower()}/"):
+        if (late := bool(LATE_WORDS.search(name))) != bool(EARLY_WORDS.search(name)):
+            return late
+    return False
 
 
 def numbered_series(files: Sequence[Path]) -> list[Series]:
     """Group the files whose names differ only in their numbers, the longest series first."""
     templates = defaultdict(list)
     for file in files:
-        templates[DECIMAL.sub("#", file.stem.lower()), file.suffix.lower() == ".npy"].append(file)
+        templates[DECIMAL.sub("#", file.stem.lower()), file.suffix.lower()[:4]].append(file)
     found = [series for group in templates.values() for series in _split(group)]
     return sorted(found, key=lambda series: -len(series.files))
 
@@ -130,11 +158,11 @@ def _ordered(files: list[Path], numbers: Sequence[float]) -> Series:
     return Series([files[index] for index in np.argsort(numbers)], sorted(numbers))
 
 
-def _bytes(series: Series) -> int:
-    return sum(file.stat().st_size for file in series.files)
+def _bytes(files: Sequence[Path]) -> int:
+    return sum(file.stat().st_size for file in files)
 
 
-def _role(name: str, projection: str) -> str | None:
+def role_of(name: str, projection: str) -> str | None:
     """'flat' or 'dark', by the words that a name has beyond those in a projection's name."""
     for role, words in (("dark", DARK_WORDS), ("flat", FLAT_WORDS)):
         own, shared = (

@@ -4,7 +4,8 @@ import codecs
 import math
 import re
 import unicodedata
-from pathlib import Path
+from contextlib import suppress
+from pathlib import Path, PureWindowsPath
 
 from n2i.errors import InputError
 from n2i.scans.raw import MILLIMETRES
@@ -80,16 +81,30 @@ def millimetres(unit: str) -> float | None:
     return MILLIMETRES.get(length_unit(unit) or "")
 
 
+def stated_folder(description: Path, name: str) -> Path:
+    """A folder that a file from Windows names. Only its end may still hold: it is sought beside the file."""
+    parts = [part for part in PureWindowsPath(name).parts if not PureWindowsPath(part).anchor]
+    for start in range(len(parts)):
+        with suppress(OSError):  # a name too long for this system
+            if (path := description.parent.joinpath(*parts[start:])).is_dir():
+                return path
+    return description.parent
+
+
 class Parameters:
-    """A file of `Key=value` lines. Keys ignore case and sections."""
+    """A file of `Key=value` lines. Keys ignore case, and sections unless asked for as 'Section/Key'."""
 
     def __init__(self, path: Path, text: str) -> None:
-        self.path = path
+        self.path, section = path, ""
         self._values: dict[str, list[str]] = {}
         for line in text.splitlines():
             key, equals, value = line.partition("=")
+            key = key.strip().lower()
             if equals:
-                self._values.setdefault(key.strip().lower(), []).append(value.strip().strip('"'))
+                for name in (key, f"{section}/{key}"):
+                    self._values.setdefault(name, []).append(value.strip().strip('"'))
+            elif key.startswith("["):
+                section = key.strip("[] ")
 
     def __contains__(self, key: str) -> bool:
         return bool(self.text(key))
@@ -99,12 +114,21 @@ class Parameters:
 
     def number(self, key: str) -> float:
         if key not in self:
-            raise InputError(f"{self.path}: it gives no {key}. Add a line '{key}=...'.")
+            raise InputError(f"{self.path}: it gives no {key}. Add a line '{key.split('/')[-1]}=...'.")
         found = {to_number(re.split(r"\s[#;%]", value)[0]) for value in self._values[key.lower()]}
         if len(found) > 1:
             raise InputError(f"{self.path}: it gives {key} more than once, with different values. Keep one.")
         if (number := found.pop()) is None:
             raise InputError(f"{self.path}: {key} is '{self.text(key)[:40]}'. Give a number alone.")
+        return number
+
+    def optional(self, key: str) -> float:
+        """The number, or zero where the file gives none."""
+        return self.number(key) if key in self else 0.0
+
+    def length(self, key: str) -> float:
+        if not 1e-12 < (number := self.number(key)) < 1e12:
+            raise InputError(f"{self.path}: {key} is {number:g}. Give a length above zero.")
         return number
 
     def count(self, key: str, limit: int) -> int:

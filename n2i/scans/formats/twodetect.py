@@ -9,7 +9,7 @@ from n2i.errors import InputError
 from n2i.scans.formats.images import open_images
 from n2i.scans.frames import Array, InMemory
 from n2i.scans.overrides import Overrides
-from n2i.scans.raw import Angles, RawScan, Setup, Step
+from n2i.scans.raw import Angles, Fields, RawScan, Setup, Step
 
 FILES = ("sinogram.tif", "dark.tif", "flat1.tif", "flat2.tif")
 COLUMNS = 1912
@@ -58,8 +58,8 @@ def read(path: Path, setup: Setup | None, given: Overrides) -> RawScan:
         format="2DeteCT",
         frames=InMemory(sinogram[:-1, None]),
         setup=own.updated(setup),
-        flat=np.concatenate(flats).mean(axis=0, keepdims=True),
-        dark=dark.mean(axis=0, keepdims=True),
+        flats=Fields(InMemory(np.concatenate(flats)[:, None])),
+        darks=Fields(InMemory(dark[:, None])),
         values="counts",
         steps=[Step("Detector", finding, "read")],
     )
