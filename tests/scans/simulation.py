@@ -1,4 +1,4 @@
-"""Exact projections of discs, and files that hold them. Nothing here uses the package's projector."""
+"""Exact projections of discs and ellipsoids, and files that hold them. None uses the package's projector."""
 
 import h5py
 import numpy as np
@@ -8,6 +8,7 @@ import yaml
 # x, y, radius, attenuation; in detector columns at the axis, for a detector of 96
 DISCS = [(2, -3, 32, 0.02), (14, 6, 8, 0.03), (-12, -14, 6, -0.02), (-9, 15, 4, 0.05), (5, -20, 3, 0.04)]
 FAN = {"beam": "fan", "source_distance": 150.0, "detector_distance": 75.0, "detector_spacing": 1.5}
+CONE = FAN | {"beam": "cone"}
 PARALLEL = {"beam": "parallel"}
 DEGREES = np.arange(60) * 6.0
 AIR = 50_000
@@ -20,12 +21,45 @@ def project(degrees=DEGREES, beam=PARALLEL, columns=96, center=None, discs=DISCS
     u = (np.arange(columns)[:, None] + np.linspace(-0.4, 0.4, 5) - center) * beam.get("detector_spacing", 1)
     across, along = np.exp(1j * theta), 1j * np.exp(1j * theta)
     pixel = u * across + beam.get("detector_distance", 0) * along
-    ray = pixel + beam["source_distance"] * along if beam["beam"] == "fan" else along
+    ray = pixel + beam["source_distance"] * along if beam["beam"] != "parallel" else along
     total = 0
     for x, y, radius, attenuation in discs:
         miss = ((x + 1j * y - pixel) * np.conj(ray) / abs(ray)).imag
         total = total + 2 * attenuation * np.sqrt(np.maximum(radius**2 - miss**2, 0))
     return total.mean(axis=-1)
+
+
+def grains(seed, radius=30, height=24, count=25):
+    """A body with grains and a leaning rod in it, as ellipsoids: (centre, three half axes, attenuation)."""
+    rng = np.random.default_rng(seed)
+    places = rng.uniform(-0.6, 0.6, (count, 3)) * (radius, radius, 1.5 * height)
+    body = (*rng.uniform(-2, 2, 2), 0), np.diag([radius, 0.9 * radius, 2 * height]), 0.5 / radius
+    rod = places[0] * (1, 1, 0), np.array([[2, 0, 0], [0, 2, 0], [*rng.uniform(-6, 6, 2), height]]), 0.04
+    return [body, rod, *((place, np.eye(3) * rng.uniform(1.5, 4), 0.04) for place in places)]
+
+
+def project_volume(ellipsoids, degrees, beam=PARALLEL, shape=(48, 80), center=None, roll=0, source_row=None):
+    """Line integrals [view, row, column] on a detector that is turned by `roll` degrees."""
+    pivot = [(n - 1) / 2 if at is None else at for n, at in zip(shape, (source_row, center), strict=True)]
+    rows, columns = np.indices(shape).reshape(2, -1) - np.array(pivot)[:, None]
+    place = (columns + 1j * rows) * np.exp(1j * np.radians(roll)) * beam.get("detector_spacing", 1)
+    pixels = np.stack([place.real, np.full(place.shape, beam.get("detector_distance", 0)), place.imag])
+    rays = np.array([[0.0], [1], [0]]) * beam.get("source_distance", 1) + pixels * (
+        beam["beam"] != "parallel"
+    )
+    rays /= np.linalg.norm(rays, axis=0)
+    cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    turns = np.array([[cos, -sin, 0 * cos], [sin, cos, 0 * cos], [0 * cos, 0 * cos, cos**0]]).transpose(
+        2, 0, 1
+    )
+    total = np.zeros((len(turns), len(place)))
+    for middle, axes, attenuation in ellipsoids:
+        to_ball = np.linalg.inv(axes.T)
+        for view, turn in zip(total, to_ball @ turns, strict=True):
+            start, step = turn @ pixels - (to_ball @ middle)[:, None], turn @ rays
+            a, b, c = (np.einsum("ij,ij->j", *pair) for pair in [(step, step), (start, step), (start, start)])
+            view += 2 * attenuation * np.sqrt(np.maximum(b * b - a * (c - 1), 0)) / a
+    return total.reshape(-1, *shape)
 
 
 def counts(sinogram, rows=3):

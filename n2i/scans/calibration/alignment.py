@@ -6,26 +6,35 @@ from n2i.errors import InputError
 from n2i.physics.geometry import FanBeam, Geometry
 from n2i.scans.calibration.axis import find_axis, turns_backwards
 from n2i.scans.frames import Array
-from n2i.scans.overrides import Overrides
-from n2i.scans.raw import Setup, Step
+from n2i.scans.raw import RawScan, Step
 
 MIDDLE_TOLERANCE = 0.25  # columns; the estimate is no better, and a centred scan projects faster
+STALE = 1.0  # columns between the axis that a scanner's file states and the one that its views show
 
 
-def align(
-    sinogram: Array, geometry: Geometry, setup: Setup, given: Overrides, steps: list[Step]
+def find_direction(
+    sinogram: Array, geometry: Geometry, given: str | None, steps: list[Step]
 ) -> tuple[Geometry, str]:
-    """The geometry with its `center` and the right sign on its angles, and the direction that this took."""
-    direction = _find_direction(sinogram, geometry, given.direction, steps)
-    if direction == "reversed":
-        geometry = geometry.replace(angles=np.negative(geometry.angles))
-    if given.center is not None:
-        center, step = given.center, Step("Axis", f"At column {given.center:g}.", "given")
-    elif setup.center is not None:
-        center, step = (
-            setup.center,
-            Step("Axis", f"At column {setup.center:.2f} ({setup.source}).", setup.origin),
-        )
+    """The geometry with the right sign on its angles, and the direction that this took."""
+    direction = given or "as_listed"
+    if given:
+        finding = "The angles are negated." if given == "reversed" else "The angles stand as listed."
+        steps.append(Step("Direction", finding, "given"))
+    # With parallel rays the other direction only mirrors the image, so the data cannot tell.
+    elif isinstance(geometry, FanBeam) and turns_backwards(sinogram, geometry):
+        finding = "Opposite rays agree only if the object turned the other way, so the angles are negated."
+        steps.append(Step("Direction", finding, "guessed"))
+        direction = "reversed"
+    return geometry.replace(
+        angles=np.negative(geometry.angles)
+    ) if direction == "reversed" else geometry, direction
+
+
+def find_center(sinogram: Array, geometry: Geometry, raw: RawScan, given: float | None) -> tuple[float, Step]:
+    if given is not None:
+        center, step = given, Step("Axis", f"At column {given:g}.", "given")
+    elif raw.setup.center is not None:
+        center, step = _stated_center(sinogram, geometry, raw.setup.center, raw)
     else:
         center, step = _guess_center(sinogram, geometry)
     if not 0 <= center <= geometry.detectors - 1:
@@ -33,32 +42,37 @@ def align(
             f"The axis at column {center:g} is off the detector. Give --center between 0 and "
             f"{geometry.detectors - 1}, counted from the first column."
         )
-    steps.append(step)
-    return geometry.replace(center=float(center)), direction
+    return float(center), step
 
 
-def _find_direction(sinogram: Array, geometry: Geometry, given: str | None, steps: list[Step]) -> str:
-    if given:
-        finding = "The angles are negated." if given == "reversed" else "The angles stand as listed."
-        steps.append(Step("Direction", finding, "given"))
-        return given
-    # With parallel rays the other direction only mirrors the image, so the data cannot tell.
-    if isinstance(geometry, FanBeam) and turns_backwards(sinogram, geometry):
-        finding = "Opposite rays agree only if the object turned the other way, so the angles are negated."
-        steps.append(Step("Direction", finding, "guessed"))
-        return "reversed"
-    return "as_listed"
+def measured_center(center: float, evidence: str, geometry: Geometry) -> tuple[float, Step]:
+    """Rounded to what is known of it."""
+    middle = (geometry.detectors - 1) / 2
+    center = middle if abs(center - middle) <= MIDDLE_TOLERANCE else round(float(center), 2)
+    place = "the middle" if center == middle else f"{center - middle:+.2f} from the middle"
+    return center, Step("Axis", f"At column {center:g} ({place}), {evidence}.", "guessed")
+
+
+def _stated_center(sinogram: Array, geometry: Geometry, stated: float, raw: RawScan) -> tuple[float, Step]:
+    """A scanner's own value may date from an earlier alignment, so it yields to views that clearly differ."""
+    setup = raw.setup
+    comparable = setup.origin == "read" and not (setup.roll and setup.beam == "parallel")  # in the same row
+    found = find_axis(sinogram, geometry) if comparable else None
+    if not (found and found.sure and abs(found.center - stated) > STALE):
+        return stated, Step("Axis", f"At column {stated:.2f} ({setup.source}).", setup.origin)
+    raw.warnings.append(
+        f"{setup.source} puts the axis at column {stated:.2f}, but the views show it at {found.center:.2f}, "
+        f"so it is measured. To keep the file's value, give --center {stated:.2f}."
+    )
+    return measured_center(found.center, found.evidence, geometry)
 
 
 def _guess_center(sinogram: Array, geometry: Geometry) -> tuple[float, Step]:
+    if found := find_axis(sinogram, geometry):
+        return measured_center(found.center, found.evidence, geometry)
     middle = (geometry.detectors - 1) / 2
-    found = find_axis(sinogram, geometry)
-    if found is None:
-        finding = (
-            f"Taken to be at the middle column, {middle:g}: these views do not settle it. If edges look "
-            "doubled or have tails, give --center."
-        )
-        return middle, Step("Axis", finding, "guessed")
-    center = middle if abs(found.center - middle) <= MIDDLE_TOLERANCE else round(found.center, 2)
-    place = "the middle" if center == middle else f"{center - middle:+.2f} from the middle"
-    return center, Step("Axis", f"At column {center:g} ({place}), {found.evidence}.", "guessed")
+    finding = (
+        f"Taken to be at the middle column, {middle:g}: these views do not settle it. If edges look "
+        "doubled or have tails, give --center."
+    )
+    return middle, Step("Axis", finding, "guessed")

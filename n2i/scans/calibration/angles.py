@@ -7,6 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from n2i.errors import InputError
+from n2i.physics.geometry import Geometry
+from n2i.scans.calibration.span import measure_span, other_span
+from n2i.scans.frames import Array
 from n2i.scans.overrides import Overrides
 from n2i.scans.raw import Angles, Origin, RawScan, Step
 
@@ -17,13 +20,13 @@ THREE_TURNS = 3.1 * math.tau  # ... and one past this is degrees; between them i
 def resolve_angles(
     path: Path, raw: RawScan, given: Overrides, steps: list[Step]
 ) -> tuple[NDArray[np.float64], str]:
-    """Each frame's angle in radians, and the unit that they were stated in."""
+    """Each frame's angle in radians, and the unit that they were stated in.
+
+    Where none are stated, they are spread over one degree, which `settle_span` then widens.
+    """
     stated = raw.setup.angles
     if stated is None:
-        raise InputError(
-            f"{path}: its angles are not stated. Give --geometry FILE, with a line like "
-            "'angles: {first: 0, last: 180}'."
-        )
+        return np.radians(_one_per_frame(path, Angles(path.name, ends=(0, 1)), raw)), "degrees"
     numbers = _one_per_frame(path, stated, raw)
     if not np.isfinite(numbers).all() or np.abs(numbers).max() > 1e12:
         raise InputError(f"{stated.source}: some angles are NaN or infinite. Give them in --geometry FILE.")
@@ -38,6 +41,38 @@ def resolve_angles(
         finding += " The last view repeats the first; it is kept, as a measurement of its own."
     steps.append(Step("Angles", finding, "guessed" if origin == "guessed" else stated.origin))
     return np.radians(numbers) if unit == "degrees" else numbers, unit
+
+
+def settle_span(path: Path, sinogram: Array, geometry: Geometry, raw: RawScan) -> Geometry:
+    """Measure the angles if none are stated. Warn if the line integrals contradict those that are."""
+    fan_step, angles = geometry.axis_spacing * geometry.divergence, geometry.angles
+    if stated := raw.setup.angles:
+        if span := other_span(sinogram, angles, fan_step):
+            raw.warnings.append(
+                f"The angles ({stated.source}) span {math.degrees(np.ptp(np.unwrap(angles))):.4g}°, but the "
+                f"views fit {_named(span, len(angles))}. The stated ones are used. If the image is wrong, "
+                f"give --geometry FILE with the line 'angles: {{first: 0, last: {span:.6g}}}'."
+            )
+        return geometry
+    times = (angles - angles[0]) / np.ptp(angles)
+    if not (span := measure_span(sinogram, times, fan_step)):
+        raise InputError(
+            f"{path}: its angles are not stated, and its views do not tell how far it turned. Give "
+            "--geometry FILE, with a line like 'angles: {first: 0, last: 180}'."
+        )
+    finding = (
+        f"None are stated. The views meet their mirror images as those of {_named(span, len(angles))} do, "
+        "so they are spread evenly over that."
+    )
+    raw.steps.append(Step("Angles", finding, "guessed"))
+    return geometry.replace(angles=np.radians(span * times))
+
+
+def _named(span: float, views: int) -> str:
+    for turn, name in {180: "a half turn", 360: "a full turn"}.items():
+        if 0 <= turn - span < 1.5 * turn / views:
+            return f"{name} of {turn}°" + ("" if span == turn else f" (0° to {span:.6g}°)")
+    return f"a span of {span:.4g}°"
 
 
 def _one_per_frame(path: Path, stated: Angles, raw: RawScan) -> NDArray[np.float64]:

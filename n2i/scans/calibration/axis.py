@@ -28,11 +28,14 @@ from n2i.scans.sinograms import binned
 
 ARCS = 8  # over which the centre of mass is averaged, to judge its fit
 SEAM_GAP = math.radians(6)  # the most that a half circle may lack, beyond one step
+CLOSE_MATCH = 0.05  # a mismatch that no other centre is worth trying against
+EDGE_STRIP = 0.25  # of the detector's width
 
 
 class Axis(NamedTuple):
     center: float
     evidence: str
+    sure: bool = False  # enough to overrule a scanner's own value
 
 
 def find_axis(sinogram: Floats, geometry: Geometry) -> Axis | None:
@@ -48,7 +51,9 @@ def find_axis(sinogram: Floats, geometry: Geometry) -> Axis | None:
         return by_mass
     by_seam = _from_seam(views, whole=_is_whole(views))
     if by_seam and by_mass and abs(by_seam.center - by_mass.center) < 1:  # their errors are unrelated
-        return Axis((by_seam.center + by_mass.center) / 2, f"{by_seam.evidence}, and by the centre of mass")
+        return Axis(
+            (by_seam.center + by_mass.center) / 2, f"{by_seam.evidence}, and by the centre of mass", True
+        )
     return by_seam or by_mass
 
 
@@ -57,15 +62,33 @@ def turns_backwards(sinogram: Floats, geometry: Geometry) -> bool:
     both = [ordered(sinogram, sign * geometry.angles, geometry) for sign in (1, -1)]
     if len(both[0].angles) < 4 or not has_opposite_rays(both[0]):
         return False
-    listed, negated = (
-        search(views, finest=max(1, views.columns // (2 * COARSE_COLUMNS)))[1] for views in both
-    )
+    listed, negated = (_best_match(views, 2 * COARSE_COLUMNS)[1] for views in both)
     return negated < min(0.6 * listed - 1e-4, NO_MATCH)
 
 
 def _from_opposite_rays(views: Views) -> Axis | None:
-    center, _ = search(views)
-    return Axis(center, "where opposite rays agree best") if matches(views, center) else None
+    center, _, matched = _best_match(views, views.columns)
+    return Axis(center, "where opposite rays agree best", sure=True) if matched else None
+
+
+def _best_match(views: Views, resolution: int) -> tuple[float, float, bool]:
+    """The centre, its mismatch, and whether that is a match. In a full turn, the edges are searched too.
+
+    An offset detector measures only a strip twice, which a coarse search of the whole width can miss.
+    """
+
+    def within(first: int, count: int) -> tuple[float, float, bool]:
+        part = views._replace(values=views.values[:, first : first + count])
+        center, mismatch = search(part, finest=max(1, views.columns // resolution))
+        return first + center, mismatch, matches(part, center)
+
+    whole, strip = within(0, views.columns), round(EDGE_STRIP * views.columns)
+    settled = whole[1] < CLOSE_MATCH and strip / 2 < whole[0] < views.columns - strip / 2
+    if settled or strip < 12 or math.tau - np.ptp(views.angles) > SEAM_GAP + views.step:
+        return whole
+    edge = min(within(0, strip), within(views.columns - strip, strip), key=lambda found: found[1])
+    same = abs(edge[0] - whole[0]) < 1
+    return edge if edge[2] and (not whole[2] or (edge[1] < whole[1] / 2 and not same)) else whole
 
 
 def _from_seam(views: Views, whole: bool) -> Axis | None:

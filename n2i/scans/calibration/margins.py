@@ -14,6 +14,7 @@ from n2i.physics.coverage import is_offset
 from n2i.physics.geometry import Geometry
 from n2i.scans.frames import Array
 from n2i.scans.raw import Step
+from n2i.scans.sinograms import binned
 
 MARGIN = 0.02  # of the detector's width, on each side
 MAD_TO_SIGMA = 1.4826  # for Gaussian noise
@@ -46,6 +47,10 @@ def guess_values(path: Path, stored: Array, integers: bool) -> tuple[str, str]:
     middle = float(stored[..., columns // 4 : -(columns // 4)].mean())
     large = integers or high > MAX_LINE_INTEGRAL
     bright = "counts" if large or high > MAX_TRANSMISSION else "transmission"
+    if _dark_side_is_the_object(stored, edges, high - low):
+        return bright, "one margin is bright and steady, and the object passes the other"
+    if _dark_side_is_the_object(-stored, -edges, high - low) and abs(edges.min()) <= 0.02 * high:
+        return "line_integrals", "one margin is steady and near zero, and the object passes the other"
     if middle > edges.min() and abs(edges.min()) <= 0.1 * high:
         if not large or edges.max() < middle:
             return "line_integrals", "the margins are near zero"
@@ -107,6 +112,16 @@ def _reaches_edge(sinogram: Array, sides: Sequence[int]) -> bool:
     edges = np.stack([sinogram[:, :width].mean(axis=1), sinogram[:, -width:].mean(axis=1)])
     tolerance = 0.05 * abs(value_range(sinogram)[1]) + 3 * noise_level(sinogram) / math.sqrt(width)
     return bool(np.percentile(edges[list(sides)], 95, axis=1).max() > tolerance)
+
+
+def _dark_side_is_the_object(values: Array, edges: NDArray[np.float64], spread: float) -> bool:
+    """Whether one margin is far darker than the other and far less level, as at an offset detector."""
+    width = 2 * _width(values)
+    slopes = [np.diff(binned(side, width // 2)) for side in (values[..., :width], values[..., -width:])]
+    dark, bright = (
+        np.abs(binned(slopes[side], max(1, values.shape[1] // 16), 1)).mean() for side in edges.argsort()
+    )
+    return bool(np.ptp(edges) > spread / 3 and dark > 3 * bright)
 
 
 def _edges(values: Array) -> NDArray[np.float64]:

@@ -50,10 +50,15 @@ class Views(NamedTuple):
         return np.where((np.diff(knots)[before] < 4 * self.step) | (weight < 1e-6), values, np.nan)
 
 
-def ordered(sinogram: Floats, angles: Floats, geometry: Geometry) -> Views:
+def in_order(angles: Floats) -> tuple[Floats, NDArray[np.intp]]:
+    """The distinct angles, rising from the end of their widest gap, and the view of each."""
     angles, order = np.unique(np.round(angles % math.tau, 7) % round(math.tau, 7), return_index=True)
     start = int(np.argmax(np.diff(angles, append=angles[0] + math.tau))) + 1
-    angles, order = np.append(angles[start:], angles[:start] + math.tau), np.roll(order, -start)
+    return np.append(angles[start:], angles[:start] + math.tau), np.roll(order, -start)
+
+
+def ordered(sinogram: Floats, angles: Floats, geometry: Geometry) -> Views:
+    angles, order = in_order(angles)
     starts = np.linspace(0, len(order), min(len(order), MAX_VIEWS), endpoint=False).astype(int)
     sizes = np.diff(starts, append=len(order))
     values = np.add.reduceat(sinogram[order].astype(np.float64), starts) / sizes[:, None]

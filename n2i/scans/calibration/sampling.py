@@ -33,11 +33,20 @@ class Sample:
     attenuation: Attenuation
 
     def radiographs(self, views: NDArray[np.intp]) -> Iterator[Array]:
-        """The line integrals [row, column] of each of these views."""
+        """The line integrals [row, column] of each of these views, which rise."""
         rows, _, columns = self.stored.shape
-        step = max(1, READ_VALUES // (4 * rows * columns))
-        for start in range(0, len(views), step):
-            some = views[start : start + step]
-            frames = [self.stored.read(range(rows), slice(k, k + 1)) for k in self.attenuation.views[some]]
-            block = self.attenuation.of_views(np.concatenate(frames, axis=1), range(rows), some)
-            yield from block.transpose(1, 0, 2)
+        frames = self.attenuation.views[views]
+        for run in _even_runs(frames, max(1, READ_VALUES // (2 * rows * columns))):
+            first, last = frames[run][[0, -1]]
+            step = max(1, (last - first) // max(1, len(frames[run]) - 1))
+            stored = self.stored.read(range(rows), slice(first, last + 1, step))
+            yield from self.attenuation.of_views(stored, range(rows), views[run]).transpose(1, 0, 2)
+
+
+def _even_runs(numbers: NDArray[np.intp], longest: int) -> Iterator[slice]:
+    """Stretches of evenly spaced numbers, since one slice reads each."""
+    start, steps = 0, np.diff(numbers)
+    for stop in range(1, len(numbers) + 1):
+        if stop == len(numbers) or stop - start == longest or steps[stop - 1] != steps[start]:
+            yield slice(start, stop)
+            start = stop
