@@ -22,7 +22,7 @@ from n2i.training.logs import finish_wandb, wandb_logger
 from n2i.training.results import Results
 from n2i.training.runs import Run
 from n2i.training.trainer import make_trainer
-from n2i.training.writer import SliceWriter, file_name
+from n2i.training.writer import InputLikeWriter, SliceWriter, file_name
 
 
 def run(command: str, argv: list[str]) -> None:
@@ -89,7 +89,8 @@ class Experiment:
     def test(self, trainer: Trainer) -> str:
         trainer.test(self.model, datamodule=self.data, verbose=False)
         scores = "{method}: PSNR {psnr:.2f} dB, SSIM {ssim:.3f} on {slices} {part} slices"
-        return f"{scores.format(**self.results.metrics)}. Picture: {self.folder / 'picture.png'}"
+        note = f"\nNote: {note}" if (note := self.results.metrics.get("note")) else ""
+        return f"{scores.format(**self.results.metrics)}. Picture: {self.folder / 'picture.png'}{note}"
 
     def predict(self, trainer: Trainer) -> str:
         trainer.predict(self.model, datamodule=self.data, return_predictions=False)
@@ -119,7 +120,7 @@ class Experiment:
 
     def _callbacks(self, fingerprints: dict[str, str]) -> list[Callback]:
         if self.command == "predict":
-            return [SliceWriter(lambda name: self.folder / "predictions" / file_name(name))]
+            return [self._writer()]
         if self.command != "fit":
             return [self.results]
         callbacks = [self.results, Recorded(storable(self.cli.resolved))]
@@ -131,6 +132,16 @@ class Experiment:
         if self.settings["enable_checkpointing"] is not False:
             callbacks.append(Checkpoints(basis, former))
         return callbacks
+
+    def _writer(self) -> Callback:
+        folder = self.folder / "predictions"
+        if not self.cli.config["like_input"]:
+            return SliceWriter(lambda name: folder / file_name(name))
+        if not self.data.has_truth:
+            raise InputError(
+                "--like_input is for a folder of images. For a scan, use `n2i reconstruct --weights`."
+            )
+        return InputLikeWriter(folder, self.data.truth.slices(self.data.test_on))
 
     def _open_folder(self, trainer: Trainer, fingerprints: dict[str, str]) -> None:
         config, run = self.cli.resolved, self.layers.run

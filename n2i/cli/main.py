@@ -1,8 +1,11 @@
 """`n2i COMMAND`. Nothing heavy is imported before a command needs it."""
 
+import codecs
+import io
 import logging
 import os
 import sys
+import unicodedata
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
@@ -18,10 +21,18 @@ COMMANDS = {
     "test": "score it on the test slices",
     "predict": "write its images",
     "download": "fetch the CWI walnuts",
+    "shards": "list or clear the stored simulated scans",
     "reproduce": "run the paper's whole study",
     "report": "write one page for a folder of runs",
 }
 LIGHTNING_COMMANDS = ("fit", "validate", "test", "predict")
+PLAIN = dict(
+    zip(
+        "→−–—≈≤≥×²³…·°½",
+        ["->", "-", "-", "-", "~", "<=", ">=", "x", "^2", "^3", "...", "*", "deg", "1/2"],
+        strict=True,
+    )
+)
 HELP = f"""usage: n2i COMMAND [options]
 
 CT reconstruction that learns from noisy scans alone.
@@ -37,6 +48,7 @@ example:
 
 def main(argv: Sequence[str] | None = None) -> None:
     command, *arguments = (sys.argv[1:] if argv is None else argv) or ["--help"]
+    _tolerate_consoles()
     try:
         dispatch(command, arguments)
     except InputError as error:
@@ -68,8 +80,34 @@ def dispatch(command: str, arguments: list[str]) -> None:
         raise InputError(f"There is no command '{command}'. {did_you_mean(command, COMMANDS)}")
     _quieten_libraries()
     if command in LIGHTNING_COMMANDS:
-        return import_module("n2i.cli.experiment").run(command, arguments)
+        return _run_experiment(command, arguments)
     return import_module(f"n2i.cli.{command}").run(arguments)
+
+
+def _run_experiment(command: str, arguments: list[str]) -> None:
+    from n2i.cli.experiment_help import EVERYTHING, page
+
+    if {"-h", "--help"} & set(arguments):
+        print(page(command, COMMANDS[command]))
+        sys.exit(0)
+    arguments = ["--help" if argument in EVERYTHING else argument for argument in arguments]
+    import_module("n2i.cli.experiment").run(command, arguments)
+
+
+def _tolerate_consoles() -> None:
+    """A console or a pipe may know few characters, as on Windows. It gets "alpha" for α, and no error."""
+    codecs.register_error("n2i", _spelled_out)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="n2i")
+
+
+def _spelled_out(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    character = error.object[error.start]
+    name = unicodedata.name(character, "")
+    spelling = name.split()[-1].lower() if name.startswith("GREEK SMALL") else ascii(character)[1:-1]
+    return PLAIN.get(character, spelling), error.start + 1
 
 
 def _quieten_libraries() -> None:

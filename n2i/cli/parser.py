@@ -71,6 +71,9 @@ class ExperimentCLI(LightningCLI):
             "--trust", action="store_true", help="Let the checkpoint name classes outside n2i."
         )
         parser.add_argument(
+            "--like_input", action="store_true", help="Let `predict` keep the input's names, size and units."
+        )
+        parser.add_argument(
             "--threads", type=int | None, help="CPU threads of each process. Default: its share."
         )
         if self.layers.trains:
@@ -86,7 +89,12 @@ class ExperimentCLI(LightningCLI):
         except ArgumentError as error:
             raise InputError(self._explained(str(error))) from error
         self.resolved = yaml.safe_load(parser.dump(self.config, skip_none=False))
-        for key in ("overwrite", "trust", "ckpt_path"):  # they describe this command, not the experiment
+        for key in (
+            "overwrite",
+            "trust",
+            "ckpt_path",
+            "like_input",
+        ):  # of this command, not of the experiment
             self.resolved.pop(key, None)
 
     def instantiate_classes(self) -> None:
@@ -103,13 +111,15 @@ class ExperimentCLI(LightningCLI):
 
     def _explained(self, message: str) -> str:
         if not (match := UNKNOWN_KEY.search(message)):
-            return f"{message}\n`{self.parser.prog} --help` lists the settings."
+            return f"{message}\n`{self.parser.prog} --help_all` lists the settings."
         word = match[1].rpartition(".")[2]
         known = {key.rpartition(".")[2]: key for key in self._keys()}
         whole = get_close_matches(match[1], list(self._keys()), n=1, cutoff=0.85)
         nearest = whole or [known[name] for name in get_close_matches(word, known, n=1)]
         hint = (
-            f"Did you mean '{nearest[0]}'?" if nearest else f"`{self.parser.prog} --help` lists the settings."
+            f"Did you mean '{nearest[0]}'?"
+            if nearest
+            else f"`{self.parser.prog} --help_all` lists the settings."
         )
         return f"There is no setting '{match[1]}'. {hint}"
 

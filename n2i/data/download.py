@@ -11,6 +11,7 @@ from zipfile import ZipInfo
 import requests
 from rich.progress import Progress
 
+from n2i import __version__
 from n2i.data.archives import Archive
 from n2i.data.walnuts import GROUND_TRUTH, RELEASE_SIZE
 from n2i.errors import InputError
@@ -53,6 +54,7 @@ def download_walnuts(
     out.mkdir(parents=True, exist_ok=True)
     fetched = present = 0
     with requests.Session() as session:
+        session.headers["User-Agent"] = f"n2i/{__version__}"  # Zenodo has refused that of requests
         for walnut in walnuts:
             archive = Archive(archive_url(url, walnut), session, progress.console.out)
             wanted = _wanted(archive, out / f"Walnut{walnut}", every, orbits)

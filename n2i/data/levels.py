@@ -7,53 +7,42 @@ from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
 
-import numpy as np
-
-from n2i.data.image_files import file_stamp, open_stack
+from n2i.data.image_files import open_stack
+from n2i.data.image_stack import file_stamp
+from n2i.data.values import Levels, measure
 from n2i.errors import check_format
 from n2i.files import write_text
 
-FORMAT = 1
-QUANTILES = (0.01, 0.99, 0.999)
+FORMAT = 2
 WORTH_CACHING = 2**24  # bytes in one folder; fewer are read again in a moment
 
 
-class Levels(NamedTuple):
-    """The QUANTILES of a slice's values. Unlike the extremes, they ignore a few hot pixels."""
-
-    dark: float
-    bright: float
-    peak: float
-
-
-def survey(paths: Iterable[Path]) -> dict[Path, list[Levels]]:
+def survey(paths: Iterable[Path], dataset: str | None = None) -> dict[Path, list[Levels]]:
     """The levels of every plane of every file."""
     folders = defaultdict(list)
     for path in paths:
         folders[path.parent].append(path)
     levels: dict[Path, list[Levels]] = {}
     for folder, files in folders.items():
-        levels |= _survey_folder(folder, files)
+        levels |= _survey_folder(folder, files, dataset)
     return levels
 
 
-def _survey_folder(folder: Path, paths: list[Path]) -> dict[Path, list[Levels]]:
+def _survey_folder(folder: Path, paths: list[Path], dataset: str | None) -> dict[Path, list[Levels]]:
     cache = _cache_path(folder)
     known = _recall(cache)
-    keys = {path: f"{path.name}:{file_stamp(path)}" for path in paths}
-    levels = {key: known.get(key) or _measure(path) for path, key in keys.items()}
+    keys = {path: f"{path.name}:{file_stamp(path)}:{dataset}" for path in paths}
+    levels = {key: known.get(key) or _measure(path, dataset) for path, key in keys.items()}
     if levels != known and sum(path.stat().st_size for path in paths) >= WORTH_CACHING:
         with suppress(OSError):  # a home that cannot be written to only costs time
             write_text(cache, json.dumps({"format": FORMAT, "files": levels}))
     return {path: levels[key] for path, key in keys.items()}
 
 
-def _measure(path: Path) -> list[Levels]:
-    stack = open_stack(path)
-    ordered = (np.sort(stack.plane(index), axis=None) for index in range(len(stack)))
-    return [Levels(*(float(values[int(q * values.size)]) for q in QUANTILES)) for values in ordered]
+def _measure(path: Path, dataset: str | None) -> list[Levels]:
+    stack = open_stack(path, dataset)
+    return [Levels(*map(float, measure(stack.plane(index)))) for index in range(len(stack))]
 
 
 def _cache_path(folder: Path) -> Path:

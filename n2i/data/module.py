@@ -11,7 +11,7 @@ from typing import Any, Literal, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from n2i.data.measured import VALIDATION_ROWS, Rows, evenly_spaced, row_shards
+from n2i.data.measured import Rows, evenly_spaced, row_shards
 from n2i.data.sharded import ShardedData, StartMethod
 from n2i.data.shards import Shard, sharded
 from n2i.data.simulation import Simulated, Simulation
@@ -20,8 +20,6 @@ from n2i.errors import InputError
 from n2i.physics.geometry import Geometry
 from n2i.scans import Scan, find_scans, read_scan
 from n2i.scans.working import working_scan
-
-__all__ = ["VALIDATION_ROWS", "MeasuredSinograms", "Sinograms"]
 
 VALIDATION_SLICES = 50  # at most, of simulated data
 Measurement = str | os.PathLike[str] | Scan | Rows
@@ -43,13 +41,18 @@ class Sinograms(ShardedData):
         image_size: Of simulated data. None is 248 for walnuts and phantoms, and else the source's own.
         phantoms: How many phantoms train. An eighth as many validate, and as many test.
         views: Of a simulated scan, as are the settings below. The image spans [-1, 1]².
-        detectors: None is twice the image size.
-        detector_width: From end to end.
+        detectors: None is twice the image size, and in a parallel beam 1.5 times.
+        detector_width: From end to end. None is 2π, and in a parallel beam 3.
         source_distance: From the source to the axis.
         detector_distance: From the axis to the detector.
         noise: The σ of Gaussian noise, as a fraction of the clean sinogram's maximum.
         photons: If given, the noise is Poisson instead, with this many photons per ray.
         seed: With a slice's name, it fixes that slice's noise.
+        beam: A fan's views span a full turn. A parallel beam's span half a turn, and it has no distances.
+        window: The values in a folder's files that become 0 and 1; the rest is clipped. None finds a map.
+        files: A pattern for the files to read, such as "images/*", relative to the folder.
+        dataset: Of HDF5 files that hold several.
+        check: Refuse files that seem to be masks, sinograms or a mixture of formats.
     """
 
     has_truth = True
@@ -68,26 +71,33 @@ class Sinograms(ShardedData):
         phantoms: int = 64,
         views: int = Simulation.views,
         detectors: int | None = None,
-        detector_width: float = Simulation.detector_width,
+        detector_width: float | None = None,
         source_distance: float = Simulation.source_distance,
         detector_distance: float = Simulation.detector_distance,
         noise: float = Simulation.noise,
         photons: float | None = None,
         seed: int = Simulation.seed,
+        beam: Literal["fan", "parallel"] = Simulation.beam,
+        window: tuple[float, float] | None = None,
+        files: str | None = None,
+        dataset: str | None = None,
+        check: bool = True,
     ) -> None:
         super().__init__(split, scattered, batch_size, num_workers, start_method)
         if not isinstance(source, str | os.PathLike):
             raise InputError("data.source is an empty list. Name a folder, a scan or `phantoms`.")
-        self.source, self.image_size, self.phantoms = os.fspath(source), image_size, phantoms
-        self.cache, self.test_on = Path(cache), test_on
+        self.source, self.cache, self.test_on = os.fspath(source), Path(cache), test_on
         self.simulation = Simulation(
-            views, detectors, detector_width, source_distance, detector_distance, noise, photons, seed
+            views, detectors, detector_width, source_distance, detector_distance, noise, photons, seed, beam
         )
+        self._reading: dict[str, Any] = {"image_size": image_size, "phantoms": phantoms}
+        self._reading |= {"window": window, "files": files, "dataset": dataset, "check": check}
 
     @wraps(__init__)  # type: ignore[misc]
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         given = signature(Sinograms.__init__).bind(None, *args, **kwargs) if cls is Sinograms else None
-        if not given or not (scans := _scans_in(given.arguments.get("source", []))):
+        names_images = given and (given.arguments.get("dataset") or given.arguments.get("files"))
+        if not given or names_images or not (scans := _scans_in(given.arguments.get("source", []))):
             return super().__new__(cls)
         given.apply_defaults()
         shared = signature(MeasuredSinograms).parameters.keys() & given.arguments.keys()
@@ -95,7 +105,7 @@ class Sinograms(ShardedData):
 
     @cached_property
     def truth(self) -> Source:
-        return open_source(self.source, image_size=self.image_size, phantoms=self.phantoms)
+        return open_source(self.source, **self._reading)
 
     def shards(self, part: str) -> list[Shard]:
         truths = self.truth.slices(part)
@@ -105,18 +115,18 @@ class Sinograms(ShardedData):
         return sharded(self.cache, items, geometry, self.simulation.recipe())
 
     def describe(self) -> str:
-        return f"{self.source}: {self.truth.image_size}"
+        lines, simulation = self.truth.describe(), self.simulation
+        geometry = simulation.geometry(self.truth.image_size)
+        noise = (
+            f"{simulation.photons:g} photons a ray" if simulation.photons else f"noise {simulation.noise:g}"
+        )
+        scans = f"Scans: simulated, {geometry.beam} beam, {geometry.views} views × {geometry.detectors}"
+        return "\n  ".join([f"Data: {self.source}", *lines, f"{scans} columns, {noise}"])
 
     def state_dict(self) -> dict[str, Any]:
         """A checkpoint keeps these settings, so that `n2i test --ckpt_path` finds the same data."""
-        source = {"source": self.source, "image_size": self.image_size, "phantoms": self.phantoms}
-        return {key: np.asarray(value).tolist() for key, value in (source | asdict(self.simulation)).items()}
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name != "scans":
-            return object.__setattr__(self, name, value)
-        self.__class__ = MeasuredSinograms  # type: ignore[assignment]
-        vars(self).update(_given=[value[0][0]], _rows=value[0][1])
+        settings = {"source": self.source} | self._reading | asdict(self.simulation)
+        return {key: np.asarray(value).tolist() for key, value in settings.items()}
 
 
 class MeasuredSinograms(ShardedData):
@@ -131,7 +141,6 @@ class MeasuredSinograms(ShardedData):
     """
 
     has_truth = False
-    __setattr__ = Sinograms.__setattr__  # type: ignore[assignment]
 
     def __init__(
         self,

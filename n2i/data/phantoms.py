@@ -58,6 +58,9 @@ class Phantoms(Source):
         self.image_size = image_size or IMAGE_SIZE
         self._count = count
 
+    def _details(self) -> list[str]:
+        return [f"Size: {self.image_size}²", "Values: as drawn, from 0 to 1"]
+
     def _slices(self, part: str) -> list[Slice]:
         count = self._count if part == "train" else max(1, self._count // HELD_OUT)
         seeds = range(PARTS.index(part), count * len(PARTS), len(PARTS))

@@ -20,6 +20,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from n2i import limits
+from n2i.data.cache import mark_used
 from n2i.errors import InputError, check_format
 from n2i.files import atomic
 from n2i.physics.geometry import Geometry
@@ -57,6 +58,7 @@ class Shard:
         """Build the file unless it is there. Two processes that do so at once write the same bytes."""
         if self.path.exists():
             self.read("sinograms", len(self.items) - 1)
+            mark_used(self.path)
         else:
             self._build()
 

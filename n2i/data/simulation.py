@@ -3,7 +3,7 @@
 import hashlib
 import math
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -13,37 +13,44 @@ from n2i import limits
 from n2i.data.truth import Slice
 from n2i.errors import InputError
 from n2i.physics import noise
-from n2i.physics.geometry import FanBeam, Geometry
+from n2i.physics.geometry import FanBeam, Geometry, ParallelBeam
 from n2i.physics.transform import RayTransform
 
 MAX_PHOTONS = 1e15  # NumPy's Poisson sampler gives up not far above
+PARALLEL_WIDTH = 3.0  # of the detector: the image's diagonal, rounded up
 
 
 @dataclass(frozen=True)
 class Simulation:
-    """A full-circle fan-beam scan of an image on [-1, 1]². The defaults are the paper's.
+    """A scan of an image on [-1, 1]². The defaults are the paper's.
 
     Args:
         views: Evenly spaced.
-        detectors: Columns. None is twice the image size.
-        detector_width: From end to end.
+        detectors: Columns. None is twice the image size, and in a parallel beam 1.5 times.
+        detector_width: From end to end. None is 2π, and in a parallel beam 3.
         source_distance: From the source to the axis.
         detector_distance: From the axis to the detector.
         noise: The σ of Gaussian noise, as a fraction of the clean sinogram's maximum.
         photons: If given, the noise is Poisson instead, with this many photons per ray.
         seed: With a slice's name, it fixes that slice's noise.
+        beam: A fan's views span a full turn. A parallel beam's span half a turn, and it has no distances.
     """
 
     views: int = 512
     detectors: int | None = None
-    detector_width: float = 2 * math.pi
+    detector_width: float | None = None
     source_distance: float = 2.0
     detector_distance: float = 1.0
     noise: float = 0.05
     photons: float | None = None
     seed: int = 0
+    beam: Literal["fan", "parallel"] = "fan"
 
     def __post_init__(self) -> None:
+        if self.beam not in ("fan", "parallel"):
+            raise InputError(f"data.beam is {self.beam!r}. Give fan or parallel.")
+        if self.detector_width is None:
+            object.__setattr__(self, "detector_width", 2 * math.pi if self.beam == "fan" else PARALLEL_WIDTH)
         if not 1 <= self.views <= limits.MAX_VIEWS:
             raise InputError(
                 f"data.views is {self.views}. Give a number from 1 to the limit of {limits.MAX_VIEWS:,}."
@@ -54,15 +61,20 @@ class Simulation:
             raise InputError(f"data.photons is {self.photons}. Give a count above zero, such as 1000.")
 
     def geometry(self, image_size: int) -> Geometry:
-        detectors = 2 * image_size if self.detectors is None else self.detectors
+        assert self.detector_width is not None
+        turn, columns = (2 * math.pi, 2) if self.beam == "fan" else (math.pi, PARALLEL_WIDTH / 2)
+        detectors = math.ceil(columns * image_size) if self.detectors is None else self.detectors
+        shared: dict[str, Any] = {
+            "angles": (np.arange(self.views) + 0.5) * turn / self.views,
+            "detectors": detectors,
+            "detector_spacing": self.detector_width / max(detectors, 1),
+            "image_size": image_size,
+            "pixel_size": 2 / image_size,
+        }
+        if self.beam == "parallel":
+            return ParallelBeam(**shared)
         return FanBeam(
-            angles=(np.arange(self.views) + 0.5) * 2 * math.pi / self.views,
-            detectors=detectors,
-            detector_spacing=self.detector_width / max(detectors, 1),
-            source_distance=self.source_distance,
-            detector_distance=self.detector_distance,
-            image_size=image_size,
-            pixel_size=2 / image_size,
+            **shared, source_distance=self.source_distance, detector_distance=self.detector_distance
         )
 
     def scan(self, image: NDArray[np.float32], name: str) -> NDArray[np.float32]:
@@ -75,7 +87,8 @@ class Simulation:
         return noise.poisson(clean, self.photons, rng)
 
     def recipe(self) -> dict[str, Any]:
-        return asdict(self)
+        """What names a shard, beside its geometry, which tells the beam."""
+        return {key: value for key, value in asdict(self).items() if key != "beam"}
 
 
 @dataclass(frozen=True)

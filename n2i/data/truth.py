@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +12,10 @@ from scipy import ndimage
 from n2i.errors import InputError, did_you_mean
 
 PARTS = ("train", "validation", "test")
+
+
+class EmptyPartError(InputError):
+    pass
 
 
 @dataclass(frozen=True)
@@ -29,6 +34,12 @@ class Slice(ABC):
     def load(self) -> NDArray[np.float32]:
         """The square image: air at about 0, the densest material at about 1."""
 
+    def write_like_input(self, image: NDArray[np.float32], folder: Path) -> None:
+        """Undo `load` on an image: write it into the folder with this slice's file name, size and units."""
+        raise InputError(
+            f"{self.name} comes from no file, so it has no size or units to keep. Leave the flag out."
+        )
+
 
 class Source(ABC):
     """Slices of one size, split into training, validation and test parts that share none."""
@@ -41,9 +52,24 @@ class Source(ABC):
             raise InputError(f"'{part}' is not a part of the data. {did_you_mean(part, PARTS)}")
         return list(self._slices(part))
 
+    def describe(self) -> list[str]:
+        """What was read, as lines for the user."""
+        counts = ", ".join(f"{self._count_of(part)} {part}" for part in PARTS)
+        return [f"Slices: {counts}", *self._details()]
+
+    def _count_of(self, part: str) -> int:
+        try:
+            return len(self._slices(part))
+        except EmptyPartError:
+            return 0
+
+    @abstractmethod
+    def _details(self) -> list[str]:
+        """Lines on the slices' size and values."""
+
     @abstractmethod
     def _slices(self, part: str) -> Sequence[Slice]:
-        """At least one slice, or an InputError that says why there is none."""
+        """At least one slice, or an EmptyPartError that says why there is none."""
 
 
 def resample(image: NDArray[np.floating], size: int) -> NDArray[np.float32]:

@@ -7,10 +7,12 @@ from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import ndimage
 
-from n2i.data.image_files import file_stamp, open_stack
+from n2i.data.image_files import open_stack
+from n2i.data.image_stack import file_stamp
 from n2i.data.levels import survey
-from n2i.data.truth import Slice, Source, resample
+from n2i.data.truth import EmptyPartError, Slice, Source, resample
 from n2i.errors import InputError
 
 DEFAULT_FOLDER = Path("data/walnuts")
@@ -43,6 +45,14 @@ class WalnutSlice(Slice):
         image = stack.plane(0)[CROP, CROP] / SCALE
         return resample(image[::2, ::2] if self.size == IMAGE_SIZE else image, self.size)
 
+    def write_like_input(self, image: NDArray[np.float32], folder: Path) -> None:
+        step = (CROP.stop - CROP.start) / self.size
+        first = CROP.start + (0 if self.size == IMAGE_SIZE else (step - 1) / 2)  # where its first pixel lies
+        shape = RELEASE_SIZE, RELEASE_SIZE
+        whole = ndimage.affine_transform(image, [1 / step] * 2, -first / step, shape, order=1, mode="nearest")
+        target = folder / self.name.partition("/")[0] / "Reconstructions" / self.path.name
+        open_stack(self.path).write_copy(whole * SCALE, target)
+
 
 class Walnuts(Source):
     """Any subset of the release, split by walnut. Only a part that is asked for has its pixels read."""
@@ -58,6 +68,9 @@ class Walnuts(Source):
             )
         self._walnuts = split_walnuts({walnut for walnut, _ in self._paths})
 
+    def _details(self) -> list[str]:
+        return [f"Size: {RELEASE_SIZE}², brought to {self.image_size}²", f"Values: divided by {SCALE:.6g}"]
+
     def _slices(self, part: str) -> list[Slice]:
         paths = {key: path for key, path in self._paths.items() if key[0] in self._walnuts[part]}
         levels = survey(paths.values())
@@ -67,7 +80,7 @@ class Walnuts(Source):
             if levels[path][0].bright / SCALE > AIR_LEVEL
         ]
         if not slices:
-            raise InputError(self._why_empty(part))
+            raise EmptyPartError(self._why_empty(part))
         if part == "test" and len(slices) > TEST_SLICES:
             return [slices[round(index)] for index in np.linspace(0, len(slices) - 1, TEST_SLICES)]
         return slices

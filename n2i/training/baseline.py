@@ -34,6 +34,9 @@ class Baseline(Scored):
     def reconstruct(self, y: Tensor, geometry: Geometry, name: str) -> Tensor:
         return self.baseline(y, RayTransform(geometry, self.backend))
 
+    def facts(self) -> dict[str, Any]:
+        return super().facts() | {"note": getattr(self.baseline, "note", None)}
+
 
 class Swept(Scored):
     """The member of a family of baselines that has the best PSNR.

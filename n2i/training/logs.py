@@ -65,26 +65,32 @@ def read_curve(path: Path) -> list[dict[str, str]]:
 
 
 def wandb_logger(folder: Path, run_id: str, config: Mapping[str, Any] | None = None) -> WandbLogger:
-    """WANDB_PROJECT, WANDB_RUN_GROUP, WANDB_MODE and W&B's other variables apply as usual."""
+    """W&B's variables and settings files apply as usual."""
     import wandb
 
-    mode: Any = os.environ.get("WANDB_MODE") or ("online" if _logged_in() else "offline")
-    os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
-    os.environ.setdefault("WANDB_SILENT", "true")
+    own, mode = _wandb_settings(), wandb_mode()
     (folder / "logs").mkdir(parents=True, exist_ok=True)
     logger = WandbLogger(
         name=folder.resolve().name,
         save_dir=folder / "logs",
         id=run_id,
-        project=os.environ.get("WANDB_PROJECT", "n2i"),
+        project=os.environ.get("WANDB_PROJECT") or own.project or "n2i",
         config=config,
-        group=os.environ.get("WANDB_RUN_GROUP"),
+        group=os.environ.get("WANDB_RUN_GROUP") or own.run_group,
         mode=mode,
         resume="allow" if mode == "online" else None,
         settings=wandb.Settings(console="off", x_disable_stats=mode != "online"),
     )
     logger._wandb_init.pop("anonymous", None)  # Lightning always passes it, and W&B then complains
     return logger
+
+
+def wandb_mode() -> Any:
+    """What the user has set, as by `wandb offline`. Otherwise online, if they have logged in."""
+    own = _wandb_settings()
+    return os.environ.get("WANDB_MODE") or (
+        "offline" if own.mode == "online" and not _logged_in(own) else own.mode
+    )
 
 
 @rank_zero_only
@@ -136,11 +142,21 @@ def log_table(
             logger.log_table(key, list(rows[0]), [list(row.values()) for row in rows])
 
 
-def _logged_in() -> bool:
-    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
+def _wandb_settings() -> Any:
+    """As W&B reads them from its files and variables. `wandb.setup` would also start its service."""
+    os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
+    os.environ.setdefault("WANDB_SILENT", "true")
+    from wandb.sdk import wandb_setup
+
+    return wandb_setup.singleton().settings
+
+
+def _logged_in(settings: Any) -> bool:
+    if settings.api_key or settings.identity_token_file:
         return True
-    host = urlparse(os.environ.get("WANDB_BASE_URL", "https://api.wandb.ai")).netloc
+    names = [os.environ["NETRC"]] if os.environ.get("NETRC") else ["~/.netrc", "~/_netrc"]  # as W&B looks
     try:
-        return host in netrc.netrc(os.environ.get("NETRC")).hosts
-    except (OSError, netrc.NetrcParseError):
+        path = next(path for name in names if (path := Path(name).expanduser()).exists())
+        return urlparse(settings.base_url).netloc in netrc.netrc(path).hosts
+    except (StopIteration, OSError, ValueError, netrc.NetrcParseError):
         return False

@@ -1,7 +1,7 @@
 """Writing each reconstructed slice to a file of its own."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 import tifffile
 from lightning.pytorch import Callback, Trainer
 
+from n2i.data.truth import Slice
 from n2i.files import atomic
 from n2i.scans.working import fit_to
 
@@ -26,6 +27,19 @@ class SliceWriter(Callback):
             image = np.asarray(image, np.float32)
             with atomic(self.path_of(name)) as partial, partial.open("wb") as file:
                 tifffile.imwrite(file, fit_to(image, self.size or len(image)))
+
+
+class InputLikeWriter(Callback):
+    """Each slice with the name, size and units of the file that it came from."""
+
+    def __init__(self, folder: Path, slices: Iterable[Slice]) -> None:
+        self.folder, self.slices = folder, {each.name: each for each in slices}
+
+    def on_predict_batch_end(
+        self, trainer: Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
+    ) -> None:
+        for name, image in outputs:
+            self.slices[name].write_like_input(np.asarray(image, np.float32), self.folder)
 
 
 def file_name(name: str) -> str:

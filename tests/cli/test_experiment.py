@@ -1,5 +1,6 @@
 import csv
 import json
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ import yaml
 
 import n2i
 from n2i import InputError
+from n2i.data.phantoms import phantom
 from n2i.data.shards import Shard
 from n2i.training.experiments import EXPERIMENTS
 from tests.cli.tiny import BEST, DATA, LPD, QUIET, checkpoint, finish, into, metrics, weights
@@ -184,6 +186,32 @@ def test_loader_workers_train_the_same_weights(n2i_here, method):
     n2i_here("fit", *flags, into("a"))
     n2i_here("fit", *flags, into("b"), "--data.num_workers=1", f"--data.start_method={method}")
     assert torch.equal(weights("a"), weights("b"))
+
+
+def test_the_papers_fbp_runs_without_astra_and_says_so(n2i_here, monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "astra", None)
+    n2i_here("test", "--config=fbp", *DATA, *QUIET)
+    assert metrics("runs/fbp")["psnr"] > 15 and "ASTRA is not installed" in metrics("runs/fbp")["note"]
+    assert metrics("runs/fbp")["note"] in capsys.readouterr().out
+
+
+def test_fit_says_what_it_read_and_predict_can_keep_the_inputs_form(n2i_here, capsys):
+    Path("slices").mkdir()
+    for seed in range(12):
+        tifffile.imwrite(f"slices/s{seed}.tif", (2000 * phantom(seed, 40)[2:-2] - 1000).astype("i2"))
+    flags = ["--config=unet_min", "--data.source=slices", "--data.views=64", "--data.noise=0", *QUIET]
+    flags += ["--data.beam=parallel", "--data.window=[-1000,1000]", "--data.image_size=48"]
+    n2i_here("fit", *flags, "--trainer.max_steps=1")
+    assert capsys.readouterr().out.splitlines()[:4] == [
+        "Data: slices",
+        "  Slices: 10 train, 1 validation, 1 test",
+        "  Size: 36 × 40, brought to 48²",
+        "  Values: -1000 becomes 0 and 1000 becomes 1, and the rest is clipped",
+    ]
+    n2i_here("predict", "--config=unet_min", "--like_input", *QUIET)
+    [written] = Path("runs/unet_min/predictions").iterdir()
+    assert written.name == "s11.tif"
+    assert np.abs(tifffile.imread(written) - tifffile.imread("slices/s11.tif")).mean() < 120
 
 
 def test_epochs_can_end_a_run(n2i_here):

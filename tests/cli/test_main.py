@@ -1,3 +1,5 @@
+import io
+import re
 import resource
 import subprocess
 import sys
@@ -8,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from n2i import InputError
-from n2i.cli.main import COMMANDS
+from n2i.cli.main import COMMANDS, main
 from n2i.training.experiments import read_config
 from tests.cli.tiny import finish
 
@@ -19,6 +21,26 @@ def test_every_help_has_an_example(n2i_here, capsys, command):
         n2i_here(command, "--help")
     assert not stop.value.code
     assert f"n2i {command} " in " ".join(capsys.readouterr().out.lower().partition("example")[2].split())
+
+
+@pytest.mark.parametrize("command", ["fit", "predict"])
+def test_the_first_page_of_help_is_short_and_names_only_real_settings(n2i_here, capsys, command):
+    pages = []
+    for flag in "--help", "--help_all":
+        with pytest.raises(SystemExit):
+            n2i_here(command, flag)
+        pages.append(capsys.readouterr().out)
+    assert len(pages[0].splitlines()) < 40 and "--help_all" in pages[0]
+    assert set(re.findall(r"^  (--[\w.]+)", pages[0], re.M)) < set(re.findall(r"--[\w.]+", pages[1]))
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
+def test_a_console_with_few_characters_gets_them_spelled_out(monkeypatch, encoding):
+    console = io.TextIOWrapper(io.BytesIO(), encoding, write_through=True)
+    monkeypatch.setattr(sys, "stdout", console)
+    monkeypatch.setattr("n2i.cli.main.dispatch", lambda *_: print("α ≤ 2, 核\udcff"))
+    main(["inspect"])
+    assert console.buffer.getvalue().strip() == rb"alpha <= 2, \u6838\udcff"
 
 
 def test_importing_and_help_load_nothing_heavy():

@@ -63,6 +63,8 @@ class Handler(BaseHTTPRequestHandler):
         server = self.server
         fault = server.fault(len(server.requests))
         server.requests.append(self.path)
+        if not self.headers["User-Agent"].startswith("n2i/"):  # Zenodo has refused python-requests
+            return self.answer(403, {})
         if self.path not in server.files or isinstance(fault, tuple):
             return self.answer(*(fault or (404, {})))
         whole = server.files[self.path]

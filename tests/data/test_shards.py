@@ -10,7 +10,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from n2i import InputError, RayTransform
+from n2i import InputError, ParallelBeam, RayTransform
 from n2i.data import shards
 from n2i.data.batches import TrainingBatches
 from n2i.data.module import Sinograms
@@ -95,6 +95,30 @@ def test_two_builders_of_one_shard_both_succeed(tmp_path):
         first, second = pool.map(lambda _: sinograms(data(tmp_path)), range(2))
     np.testing.assert_equal(first, second)
     assert len(list(tmp_path.iterdir())) == 1
+
+
+def test_the_command_lists_shards_and_clears_only_its_own_unused_ones(n2i_here, capsys):
+    old, reused = (data("data/shards", noise=noise).entries("test")[0].shard.path for noise in (0.1, 0.2))
+    (notes := old.with_name("mine.h5")).write_text("mine")
+    for path in old, reused, notes:
+        os.utime(path, (1e9, 1e9))
+    data("data/shards", noise=0.2).entries("test")
+    n2i_here("shards")
+    listing = capsys.readouterr().out
+    assert "1 slices from phantom/2: 16², fan beam, 22 views, noise 0.1" in listing and "2 files" in listing
+    n2i_here("shards", "--clear", "--unused=30")
+    assert set(old.parent.iterdir()) == {reused, notes}
+    n2i_here("shards", "--clear")
+    assert set(old.parent.iterdir()) == {notes}
+
+
+def test_a_parallel_beam_sees_the_whole_image_over_half_a_turn(tmp_path):
+    [group] = data(tmp_path, beam="parallel", image_size=32, views=64, noise=0).batches("train")[0]
+    geometry = group.geometry
+    assert isinstance(geometry, ParallelBeam) and geometry.scanned_radius > 2**0.5
+    assert np.ptp(geometry.angles) == pytest.approx(np.pi * 63 / 64)
+    masses = group.sinogram.sum(-1) * geometry.detector_spacing
+    np.testing.assert_allclose(masses, float(group.truth.sum()) * geometry.pixel_size**2, rtol=0.01)
 
 
 def test_a_newer_shard_is_refused_and_kept(tmp_path):

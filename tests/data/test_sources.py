@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from n2i.data import levels, walnuts
-from n2i.data.image_files import Stack
+from n2i.data.image_stack import Stack
 from n2i.data.sources import PARTS, open_source
 from n2i.errors import InputError
 

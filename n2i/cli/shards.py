@@ -1,0 +1,49 @@
+"""n2i shards: list or clear the stored simulated scans."""
+
+import argparse
+import shlex
+from pathlib import Path
+
+EXAMPLE = """examples:
+  n2i shards                          what is there, and when it was last used
+  n2i shards --clear --unused 30      delete those not used for 30 days"""
+
+
+def run(argv: list[str]) -> None:
+    arguments = _parser().parse_args(argv)
+
+    from n2i.data.cache import cached_files
+
+    files = [file for file in cached_files(arguments.cache) if file.idle_days >= (arguments.unused or -1)]
+    total = f"{len(files)} files, {sum(file.size for file in files) / 1e6:,.1f} MB"
+    if arguments.clear:
+        for file in files:
+            file.path.unlink(missing_ok=True)
+        return print(f"{arguments.cache}: deleted {total}.")
+    if files:
+        print(f"{'MB':>7}  {'days unused':>11}  contents")
+    for file in files:
+        print(f"{file.size / 1e6:7.1f}  {max(0, int(file.idle_days)):11}  {file.contents}")
+    hint = f" `{shlex.join(['n2i', 'shards', *argv, '--clear'])}` deletes them." if files else ""
+    print(f"{arguments.cache}: {total}.{hint}")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="n2i shards",
+        description="List or clear the stored simulated scans. n2i builds again those that it needs.",
+        epilog=EXAMPLE,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add = parser.add_argument
+    add(
+        "--cache",
+        "--data.cache",
+        type=Path,
+        default="data/shards",
+        metavar="DIR",
+        help="default: %(default)s",
+    )
+    add("--unused", type=float, metavar="DAYS", help="only those that no run has used for so long")
+    add("--clear", action="store_true", help="delete them; other files in the folder stay")
+    return parser
