@@ -110,6 +110,10 @@ class Setup:
             return self
         stated = {name: value for name, value in vars(other).items() if value is not None}
         stated["warnings"] = self.warnings + other.warnings
+        if (self.center is not None or self.roll) and other.center is other.roll is other.source_row is None:
+            stated["origin"] = (
+                self.origin
+            )  # a scanner's axis is checked against the data, and a user's is not
         if other.detector_spacing is not None:
             stated |= {"unit": other.unit, "row_spacing": other.row_spacing}
         if other.detector_spacing is not None and other.unit is None:  # then its lengths may be in any unit
@@ -141,6 +145,7 @@ class RawScan:
     dark: Array | None = None
     values: str | None = None  # as in `Overrides`, where the format settles it
     layout: str | None = None
+    usual_angles: Angles | None = None  # the format's default, for views that state none and do not tell
     positions: NDArray[Any] | None = None  # of the frames in a numbered series that has gaps
     reference: Reference | None = None
     flats_in_time: list[tuple[float, Array]] = field(default_factory=list)  # (at which frame, mean flat)

@@ -17,7 +17,7 @@ class Flipped(Frames):
 
     def read(self, views: slice = ALL, rows: slice = ALL, columns: slice = ALL) -> Array:
         index = [views, rows, columns]
-        axes = [axis for axis in range(3) if self.flips[axis]]
+        axes = tuple(axis for axis in range(3) if self.flips[axis])
         for axis in axes:
             mirrored = range(self.shape[axis])[::-1][index[axis]][::-1]
             index[axis] = slice(mirrored.start, mirrored.stop, mirrored.step)

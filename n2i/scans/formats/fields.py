@@ -21,7 +21,7 @@ REFERENCE_FRAMES = 5  # their median is free of zingers
 
 class Mean(NamedTuple):
     frame: Array
-    count: int
+    averaged: int
     time: float
     zingers: int
 
@@ -42,7 +42,7 @@ def average_fields(raw: RawScan, robust: bool) -> None:
             _mean(fields.frames, np.flatnonzero((times == time) & ~odd), time, beam if robust else None)
             for time in np.unique(times[~odd])
         ]
-        total = sum(mean.frame.astype(np.float64) * mean.count for mean in means)
+        total = sum(mean.frame.astype(np.float64) * mean.averaged for mean in means)
         overall = np.asarray(total / (~odd).sum(), np.float32)
         if kind == "darks":
             raw.dark = overall
@@ -117,7 +117,10 @@ def _zingers(frame: Array, usual: Array, beam: float, whole: bool) -> tuple[NDAr
 def _findings(kind: str, fields: Fields, odd: NDArray[Any], zingers: int) -> list[Step]:
     steps = []
     if odd.any():
-        names = [fields.names[index] if fields.names else f"frame {index}" for index in np.flatnonzero(odd)]
+        names = [
+            fields.names[index] if fields.names else f"frame {index}"
+            for index in np.flatnonzero(odd).tolist()
+        ]
         listed = ", ".join(names[:10]) + (", …" if names[10:] else "")
         finding = f"{len(names)} of the {len(odd)} {kind} are unlike the others, and are left out: {listed}."
         steps.append(Step(f"Outlying {kind}", finding, "guessed"))

@@ -103,7 +103,7 @@ def _angles(path: Path, header: Header, beside: list[Path]) -> Angles:
             f"{path}: it has no tilt angles. If it is a tilt series and no volume, list them in "
             f"{path.stem}.tlt beside it, or in --geometry FILE."
         )
-    source, listed = max(lists, key=lambda pair: np.size(pair[1]) == header.frames.shape[0])
+    source, listed = max(lists, key=lambda pair: len(np.asarray(pair[1])) == header.frames.shape[0])
     return Angles(source, listed, unit="degrees")
 
 

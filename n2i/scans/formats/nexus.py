@@ -118,9 +118,14 @@ def _entries(path: Path, datasets: Datasets, lost: Lost) -> dict[str, Entry]:
         if len(siblings := {name for name in subentries if name.parent == root}) > 1:
             root = next((name for name in siblings if stack.is_relative_to(name)), root)
         own = {name: dataset for name, dataset in datasets.items() if name.is_relative_to(root)}
+        # NXdata links to the stack, but the flips and pixel sizes lie beside the detector's name for it.
+        aliases = (name for name in own if "instrument" in name.parts and own[name] == own[stack])
         is_new = all(datasets[stack] != datasets[entry.stack] for entry in entries.values())
         if not entries or (is_new and any(name.name in MARKS for name in own)):
-            entries.setdefault(str(root)[1:], Entry(path, own, stack))
+            entries.setdefault(
+                str(root)[1:],
+                Entry(path, own, stack if "instrument" in stack.parts else next(aliases, stack)),
+            )
     return entries
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from n2i.scans.frames import Frames, check_stack
 from n2i.scans.overrides import Overrides
 from n2i.scans.raw import Angles, Fields, RawScan, Setup, Step
 
-TYPES = {5: np.dtype("<u2"), 10: np.dtype("<f4")}
+TYPES: dict[int, np.dtype[Any]] = {5: np.dtype("<u2"), 10: np.dtype("<f4")}
 CONE = 1  # XrayGeometry. With a zone plate the rays count as parallel
 IMAGES_PER_FOLDER = 100
 MICROMETRE = 1e-3  # of pixels and the stage. The distances are in mm
@@ -47,12 +48,14 @@ def read(path: Path, setup: Setup | None, given: Overrides) -> RawScan:
         raw = RawScan(format="Zeiss", frames=frames, setup=own.updated(setup), shifts=_shifts(file, frames))
         if not given.flats and not file.first("ImageInfo/OriginalDataRefCorrected", "<i4"):
             raw.flats = _references(file)
+    if frames.dtype.kind == "u":
+        raw.values = "counts"
     if views < planned:
         raw.steps.append(Step("Frames", f"The scan stopped after {views} of its {planned} views.", "read"))
     return raw
 
 
-def _frames(file: ole.Storage, group: str, count: int, names: Any) -> Frames:
+def _frames(file: ole.Storage, group: str, count: int, names: Iterable[str]) -> Frames:
     rows, columns = (int(file.first(f"ImageInfo/Image{side}", "<u4")) for side in ("Height", "Width"))
     if (kind := int(file.first(f"{group}/DataType", "<u4"))) not in TYPES:
         raise InputError(f"{file.path}: {group}/DataType is {kind}. Export the scan as 16-bit or float.")

@@ -111,6 +111,8 @@ def test_a_flipped_detector_is_flipped_back_with_its_flats(tmp_path, fields, roo
         add(path, {f"entry/instrument/detector/{key}": item for key, item in fields.items()}), "a"
     ) as file:
         file["entry"].attrs.update(root)
+        for name in ("data", "image_key"):  # as ESRF's library writes them
+            file[f"entry/data/{name}"] = h5py.SoftLink(f"/entry/instrument/detector/{name}")
     raw = raw_scan(path)
     np.testing.assert_array_equal(
         raw.frames.read(slice(5), slice(0, 2), slice(3, 40, 7)), FRAMES[:5, :2, 3:40:7]
