@@ -8,13 +8,14 @@ model:
   nonnegative: false
   augment: true
   optimizer: muon
-  learning_rate: 0.01
+  learning_rate: 0.007
 data:
   source: phantoms # the shipped weights had real sources too: see docs/model_card.md
   split: "1:3"
-  patch: 32
+  batch_size: 4
+  patch: 24
 trainer:
-  max_steps: 15000
+  max_steps: 14000
   val_check_interval: 1000
   log_every_n_steps: 50
   precision: bf16-mixed

@@ -1,7 +1,7 @@
 """Three-dimensional phantoms: the kinds of thing that people scan, at random.
 
-Each kind fills a box [slice, row, column] with values of about 0 to 1. Lengths are in voxels. Shapes are drawn
-from their *depth*, about the distance to their edge, so that edges are smooth between voxels.
+Each kind fills a box [slice, row, column] with values of about 0 to 1. Lengths are in voxels. Shapes are
+drawn from their *depth*, about the distance to their edge, so that edges are smooth between voxels.
 """
 
 from collections.abc import Callable, Sequence
@@ -94,9 +94,9 @@ def grains(box: Box) -> Field:
     volume = np.full(box.shape, box.between(0.2, 0.7) * box.chance(0.7), np.float32)
     values, largest = (
         [0, *box.rng.uniform(0.2, 1, 3)][box.rng.integers(2) : box.rng.integers(2, 5)],
-        box.scale(3, 16),
+        box.scale(2.2, 14),
     )
-    count = min(700, int(box.scale(0.3, 3) * volume.size / largest**3))
+    count = min(1500, int(box.scale(0.3, 3) * volume.size / largest**3))
     edges, squashed = box.rng.choice([1.2, 2, 2, 5]), box.between(0, 0.4)
     for radius in np.sort(largest * box.rng.uniform(1, 60, count) ** -0.33)[::-1]:
         radii = radius * np.exp(squashed * box.rng.standard_normal(3))
@@ -106,7 +106,7 @@ def grains(box: Box) -> Field:
 
 def foam(box: Box) -> Field:
     """Struts, walls or a sponge."""
-    size, wall = box.scale(2.5, 14), box.scale(0.4, 2.5)
+    size, wall = box.scale(1.6, 12), box.scale(0.4, 2)
     if box.chance(0.5):
         return cover(box.depth(size, box.between(-1, 1.2), box.between(0.15, 0.4) * box.chance(0.6)))
     distance = np.abs(box.depth(1.5 * size))
@@ -117,12 +117,12 @@ def foam(box: Box) -> Field:
 
 def fibres(box: Box) -> Field:
     """Bundles, mats or tubes."""
-    if box.chance(0.35):
-        field = box.noise(box.scale(1, 4), (1, box.scale(1, 2), box.scale(5, 25)))
+    if box.chance(0.5):
+        field = box.noise(box.scale(1, 3.5), (1, box.scale(1, 2), box.scale(4, 25)))
         return cover(box.scale(0.4, 3) * (field - box.between(-0.5, 1)))
     volume = np.full(box.shape, box.between(0, 0.6) * box.chance(0.5), np.float32)
-    radius, scatter, main, hollow = box.scale(0.8, 4), box.scale(0.02, 1), box.axes(), box.chance(0.2)
-    for _ in range(min(260, int(box.scale(0.2, 1) * volume.size / (90 * radius**2)))):
+    radius, scatter, main, hollow = box.scale(0.8, 3), box.scale(0.02, 1), box.axes(), box.chance(0.2)
+    for _ in range(min(400, int(box.scale(0.2, 1) * volume.size / (90 * radius**2)))):
         axes = main @ Rotation.from_rotvec(scatter * box.rng.standard_normal(3)).as_matrix().astype("f4")
         width = radius * box.between(0.8, 1.2)
         box.paint(volume, (box.between(12, 30), width, width), box.between(0.85, 1), axes)
@@ -133,9 +133,9 @@ def fibres(box: Box) -> Field:
 
 def tissue(box: Box) -> Field:
     """Regions of little contrast, with texture at every scale."""
-    volume = 0.5 + box.scale(0.03, 0.25) * box.noise(box.scale(2, 20), box.stretch(), box.between(0.3, 0.8))
+    volume = 0.5 + box.scale(0.05, 0.25) * box.noise(box.scale(1.2, 16), box.stretch(), box.between(0.3, 0.8))
     for _ in range(box.rng.integers(4)):
-        inside = cover(box.depth(box.scale(3, 25), box.between(0, 1.5), box.between(0.15, 0.4)))
+        inside = cover(box.depth(box.scale(2, 20), box.between(0, 1.5), box.between(0.15, 0.4)))
         volume += inside * (box.between(0, 1) - box.between(0.3, 1) * volume)
     return volume
 
@@ -160,7 +160,7 @@ KINDS: tuple[Callable[[Box], Field], ...] = (grains, grains, foam, foam, fibres,
 
 
 def specimen(box: Box, material: Field) -> Field:
-    """The material as a sample: flawed, cut to fit the scanned circle, and as blurred as a scanner shows it."""
+    """The material as a sample: flawed, cut to fit the scanned circle, and at times blurred."""
     volume = material.astype(np.float32)
     if box.chance(0.25):
         other = KINDS[box.rng.integers(len(KINDS))](box)
@@ -168,10 +168,14 @@ def specimen(box: Box, material: Field) -> Field:
     if box.chance(0.4):  # cracks
         opening = box.scale(0.3, 1.2) * np.clip(box.noise(20) + 0.3, 0, 1.5)
         volume *= 1 - np.minimum(2 * opening, cover(opening - np.abs(box.depth(30, roughness=0.3))))
+    if box.chance(0.35):  # pores or inclusions, barely resolved
+        volume *= 1 + box.rng.choice([-1, -1, 0.7]) * np.clip(
+            box.noise(box.scale(1.2, 2.5)) - box.between(1.3, 2.5), 0, 1
+        )
     if box.chance(0.5):  # the floor that resin or water gives
         volume += box.between(0, 0.6)
     if box.chance(0.7):
-        volume += box.scale(0.005, 0.08) * box.noise(box.scale(0.7, 4), roughness=box.between(0.3, 1))
+        volume += box.scale(0.01, 0.1) * box.noise(box.scale(0.7, 4), roughness=box.between(0.3, 1))
     middle = (box.shape[1] - 1) / 2
     distance = np.hypot(*np.ix_(*[np.arange(box.shape[1], dtype="f4") - middle] * 2))
     outline = middle * (box.between(0.5, 0.9) if box.chance(0.3) else 0.95) - distance
@@ -179,7 +183,7 @@ def specimen(box: Box, material: Field) -> Field:
     for _ in range(box.rng.integers(60) * box.chance(0.7)):  # specks, in the air too
         box.paint(volume, [box.scale(0.8, 4)] * 3, box.scale(0.1, 1.3), box.axes())
     volume *= cover(middle - 1 - distance)
-    return ndimage.gaussian_filter(volume, box.between(0.2, 1.2) * box.chance(0.75))
+    return ndimage.gaussian_filter(volume, box.scale(0.3, 1.2) * box.chance(0.55))
 
 
 def cut_from(source: Field, box: Box) -> Field:

@@ -27,8 +27,8 @@ from n2i.physics.splits import Splitting
 from n2i.physics.transform import RayTransform
 
 REAL_SHARE = 0.08  # of the phantoms are cut from each real source
-NOISE = (0.03, 0.7)  # the σ of the FBP of the views seen, where the densest material is about 1
-VIEWS = (0.3, 2.2)  # seen in a half turn, for each column
+NOISE = (0.03, 0.5)  # the σ of the FBP of the views seen, where the densest material is about 1
+VIEWS = (0.35, 2.2)  # seen in a half turn, for each column
 MANY_PHOTONS = 200  # past which counting noise is as good as Gaussian, and far quicker to draw
 SCORED = 12  # phantoms that validate, and as many that test
 

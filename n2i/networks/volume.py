@@ -13,6 +13,7 @@ from n2i.physics.transform import RayTransform
 
 SMOOTHING_PASSES = 2  # of [1, 2, 1] / 4 along each axis: nearly a Gaussian of σ = 1 voxel
 SMOOTH_GAIN = 0.5  # brings the smooth part to about the remainder's size, in a noisy scan
+STEP_GAIN = 0.25  # of the output, so that the last layer's steps are as gentle as the others'
 TILE = 2**23  # voxels at once, halo included; each takes about 130 bytes
 
 
@@ -72,7 +73,7 @@ class VolumeUNet(nn.Module):
         coarse = self.coarse(linear(_gathered(x.movedim(1, -1)), self.down.weight.flatten(1)).movedim(-1, 1))
         x = self.decode(x + _spread(linear(coarse.movedim(1, -1), self.up.weight.flatten(1))).movedim(-1, 1))
         step = _spread(self.last(x).movedim(1, -1))
-        return smooth + step[:, : f.shape[1], : f.shape[2], : f.shape[3], 0].to(f.dtype)
+        return smooth.add(step[:, : f.shape[1], : f.shape[2], : f.shape[3], 0], alpha=STEP_GAIN)
 
     def _tiles(self, shape: torch.Size) -> Iterator[tuple[tuple[slice, ...], ...]]:
         """Each tile with its halo, the tile within that, and the tile within the volume."""
