@@ -35,9 +35,10 @@ wheel: install
 reproduce: install
 	@$(BIN)/n2i reproduce --budget "$$BUDGET" --runs "$$RUNS" $${WALNUTS:+--walnuts "$$WALNUTS"} $${SCAN:+--scan "$$SCAN"}
 
-# The peers' operators need only torch, so they go beside the environment without their dependencies.
-.venv-peers/installed: | install
+# The peers go beside the environment. The first two need only torch, so they come without their dependencies.
+.venv-peers/installed: Makefile | install
 	$(BIN)/pip install --quiet --no-deps --upgrade --target .venv-peers torchtomo==0.5.0 deepinv==0.5.0
+	$(BIN)/pip install --quiet --upgrade --target .venv-peers itk-rtk==2.7.0.post1 svmbir==0.5.0
 	touch $@
 
 bench: .venv-peers/installed

@@ -10,13 +10,14 @@ from pathlib import Path
 import numba
 import torch
 
-from benchmarks import inference, operators, peak, scaling, startup, training, tv
+from benchmarks import cone, inference, operators, peak, scaling, startup, training, tv, volumes, whole
 from benchmarks.harness import Setup, slice_source
 from n2i.training.hardware import keep_freed_memory
 
 DEFAULT = {
     "projector": operators.projector,
     "fbp": operators.fbp,
+    "cone": cone.beside_rtk,
     "training": training.step,
     "inference": inference.per_slice,
     "tv": tv.convergence,
@@ -24,15 +25,27 @@ DEFAULT = {
     "memory": scaling.memory,
     "peak": peak.shares,
     "startup": startup.times,
+    "general": volumes.untrained,
 }
-SECTIONS = DEFAULT | {"lpd-memory": scaling.lpd_memory}
+LONG = {
+    "lpd-memory": scaling.lpd_memory,
+    "cone-growth": cone.growth,
+    "volumes": volumes.trained,
+    "scintillator": volumes.scintillator,
+    "wide-scan": whole.wide,
+    "large-fbp": whole.large_fbp,
+    "large-learned": whole.large_learned,
+}
+SECTIONS = DEFAULT | LONG
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks", description=__doc__, epilog="example: python -m benchmarks projector fbp"
     )
-    parser.add_argument("sections", nargs="*", help=f"of {', '.join(SECTIONS)}; by default all but the last")
+    parser.add_argument(
+        "sections", nargs="*", help=f"by default {', '.join(DEFAULT)}; longer: {', '.join(LONG)}"
+    )
     parser.add_argument("--threads", type=int, nargs="+", default=[2, 1], help="thread counts (default: 2 1)")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, only to check that all of it runs")
     arguments = parser.parse_args()

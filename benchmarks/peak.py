@@ -20,10 +20,10 @@ Job = tuple[Callable[[], object], float]
 
 
 def shares(setup: Setup) -> str:
-    products, jobs = _products(64 if setup.quick else 1024), _kernels(setup) | _convolutions(setup)
+    jobs = _kernels(setup) | _convolutions(setup)
     rows = []
     for threads in setup.each_thread_count():
-        peak = max(operations / setup.seconds(call) for call, operations in products)
+        peak = peak_rate(setup)
         rows.append(["peak", threads, "", f"{peak / 1e9:.0f}", "100%"])
         for name, (call, operations) in jobs.items():
             seconds = setup.seconds(call)
@@ -35,6 +35,13 @@ def shares(setup: Setup) -> str:
         "it. Each sample also needs two loads, so they cannot reach that peak."
     )
     return table("Share of the cores' peak", note, ["Work", "Threads", "Time", "GFLOP/s", "Share"], rows)
+
+
+def peak_rate(setup: Setup) -> float:
+    """Operations a second, on the threads now set."""
+    return max(
+        operations / setup.seconds(call) for call, operations in _products(64 if setup.quick else 1024)
+    )
 
 
 def _products(size: int) -> list[Job]:

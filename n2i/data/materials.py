@@ -5,6 +5,7 @@ drawn from their *depth*, about the distance to their edge, so that edges are sm
 """
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -42,7 +43,7 @@ class Box:
     def noise(self, size: float, stretch: Sequence[float] = (1, 1, 1), roughness: float = 0.0) -> Field:
         """Of unit variance, with blobs of about this size. Roughness adds finer and finer ones."""
         frequencies = np.ix_(*map(fft.fftfreq, self.shape[:2]), fft.rfftfreq(self.shape[2]))
-        squares = np.float32(0)
+        squares: Any = np.float32(0)
         for axis, length in zip(self.axes(), stretch, strict=True):
             wave = sum(
                 np.float32(np.pi * size * length * a) * f.astype("f4")
@@ -84,7 +85,7 @@ class Box:
         volume[part] += cover((1 - norm) * min(radii)) * (value - volume[part])
 
 
-def cover(depth: Field) -> Field:
+def cover(depth: NDArray[Any]) -> Field:
     """The part of each voxel that is inside."""
     return np.clip(depth + 0.5, 0, 1)
 

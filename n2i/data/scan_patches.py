@@ -88,7 +88,7 @@ class ScanPatches(PatchData):
             slabs = [slab for slab, level in zip(slabs, activity, strict=True) if level >= max(activity) / 2]
         rows = [len(self.geometry.slab(slab).rows) for slab in slabs]
         cheap = max(min(rows), DEAREST_SHADOW * self.height)
-        return evenly_spaced([slab for slab, n in zip(slabs, rows, strict=True) if n <= cheap], self.count)  # type: ignore[arg-type, return-value]
+        return [slabs[k] for k in evenly_spaced(np.flatnonzero(np.array(rows) <= cheap).tolist(), self.count)]
 
 
 @dataclass(frozen=True)

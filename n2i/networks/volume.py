@@ -14,7 +14,6 @@ from n2i.physics.transform import RayTransform
 SMOOTHING_PASSES = 2  # of [1, 2, 1] / 4 along each axis: nearly a Gaussian of σ = 1 voxel
 SMOOTH_GAIN = 0.5  # brings the smooth part to about the remainder's size, in a noisy scan
 STEP_GAIN = 0.25  # of the output, so that the last layer's steps are as gentle as the others'
-TILE = 2**23  # voxels at once, halo included; each takes about 130 bytes
 
 
 class VolumeUNet(nn.Module):
@@ -29,6 +28,7 @@ class VolumeUNet(nn.Module):
     """
 
     multiple = 4  # parts of a volume that start at multiples of this agree with the whole
+    tile = 2**23  # voxels at once, halo included; each takes about 130 bytes
 
     def __init__(self, channels: int = 32, blocks: int = 1) -> None:
         super().__init__()
@@ -57,7 +57,7 @@ class VolumeUNet(nn.Module):
     def refine(self, f: Tensor) -> Tensor:
         """The result for an FBP [..., slice, row, column], or for patches of one."""
         stack = f.reshape(-1, *f.shape[-3:])
-        if stack.numel() <= TILE or torch.is_grad_enabled():
+        if stack.numel() <= self.tile or torch.is_grad_enabled():
             return self._whole(stack).reshape(f.shape)
         result = torch.empty_like(stack)
         for given, wanted in zip(stack, result, strict=True):
@@ -85,7 +85,7 @@ class VolumeUNet(nn.Module):
         def outer(axis: int) -> int:
             return min(shape[axis], side(axis) + self.halo * min(2, counts[axis] - 1))
 
-        while outer(0) * outer(1) * outer(2) > TILE and max(map(side, range(3))) > self.halo:
+        while outer(0) * outer(1) * outer(2) > self.tile and max(map(side, range(3))) > self.halo:
             counts[max(range(3), key=side)] += 1
         for starts in product(*(range(0, shape[axis], side(axis)) for axis in range(3))):
             spans = [(start, min(start, self.halo), side(axis)) for axis, start in enumerate(starts)]

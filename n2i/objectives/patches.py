@@ -14,9 +14,9 @@ class HeldOutPatches(HeldOutViews):
 
         T = f₀ + FBP[held] (g[held] - A[held] f₀),    loss = mean (R(g[seen]) - T)²  over a patch
 
-    f₀ is R(g[seen]) as it was a while ago. At f₀ this has the gradient of HeldOutViews, up to a factor, and so
-    none of the blur and streaks of Noise2Inverse's target: A[held] f₀ has them too, and they cancel. Between
-    two renewals of T a step needs no projector. Given whole sinograms, it is HeldOutViews itself.
+    f₀ is R(g[seen]) as it was a while ago. At f₀ this has the gradient of HeldOutViews, up to a factor, and
+    so none of the blur and streaks of Noise2Inverse's target: A[held] f₀ has them too, and they cancel.
+    Between two renewals of T a step needs no projector. On whole sinograms, it is HeldOutViews itself.
     """
 
     def target(self, f: Tensor, y: Tensor, A: RayTransform) -> Tensor:

@@ -34,12 +34,21 @@ CHUNK = 2**17  # values filtered at once on a CPU, which then stay in its cache
 
 
 def filtered(
-    y: Tensor, geometry: Geometry, weighting: Weighting, filter: str, cutoff: float, extend: bool, tall: bool
+    y: Tensor,
+    geometry: Geometry,
+    views: slice,
+    weighting: Weighting,
+    filter: str,
+    cutoff: float,
+    extend: bool,
+    tall: bool,
 ) -> tuple[Tensor, Geometry]:
-    """The data whose backprojection is the FBP, and their geometry, whose detector may be larger.
+    """The data whose backprojection is these views' part of the FBP, and their geometry.
 
-    For a cone this is the method of Feldkamp, Davis and Kress (J. Opt. Soc. Am. A 1, 612, 1984).
+    Its detector may be larger. For a cone this is the method of Feldkamp, Davis and Kress (J. Opt. Soc. Am.
+    A 1, 612, 1984).
     """
+    y = y[..., views, :]
     if isinstance(geometry, ConeBeam) and geometry.roll:
         y, geometry = upright(y, geometry.roll, *pivot_and_aspect(geometry)), without_roll(geometry)
     # The ramp spreads a view past the detector's short side, where the other half of the turn needs it.
@@ -48,6 +57,8 @@ def filtered(
     rays, cosines = (
         torch.tensor(weights, dtype=y.dtype, device=y.device) for weights in _weights(geometry, weighting)
     )
+
+    rays, geometry = rays[views], geometry[views]
 
     def apply(lines: Tensor, cosines: Tensor) -> Tensor:
         if weighting == "odl":  # the adjoint's weights: a fan's rays lie closer towards its edges
@@ -91,7 +102,11 @@ def ramp_filter(y: Tensor, filter: str = "ram-lak", cutoff: float = 1.0, extend:
 
 def _weights(geometry: Geometry, weighting: Weighting) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
     """Each ray's share of the angles, and the cosines [row, 1, detector] of the rays to the central one."""
-    shares = np.array(math.pi / geometry.views) if weighting == "odl" else ray_weights(geometry)
+    shares = (
+        np.full((geometry.views, 1), math.pi / geometry.views)
+        if weighting == "odl"
+        else ray_weights(geometry)
+    )
     cosines = geometry.cosines if isinstance(geometry, ConeBeam) else np.cos(geometry.fan_angles)[None]
     return shares / geometry.axis_spacing, cosines[:, None]
 

@@ -77,7 +77,7 @@ def _to_rolled(roll: float, pivot: tuple[float, float], aspect: float) -> NDArra
     return np.vstack([np.column_stack([turn, pivot - turn @ pivot]), [0, 0, 1]])
 
 
-def _frozen(matrix: NDArray[np.float64]) -> tuple[tuple[float, ...], ...]:
+def _frozen(matrix: NDArray[np.floating]) -> tuple[tuple[float, ...], ...]:
     return tuple(map(tuple, matrix[:2].tolist()))
 
 

@@ -28,6 +28,7 @@ AXES = {
     ("image", 2): "row, column",
     ("image", 3): "slice, row, column",
 }
+FILTERED_AT_ONCE = 2**26  # values of a cone's data, whose slabs may need far more rows than they have slices
 NORM_TOLERANCE, NORM_ITERATIONS = 1e-4, 50
 
 
@@ -97,10 +98,19 @@ class RayTransform:
         if isinstance(y, np.ndarray):
             return self.fbp(as_tensor(y), filter, cutoff, extend, tall).numpy()
         y = checked(y, self.geometry.sinogram_shape, "sinogram")
-        y, geometry = filtered(y, self.geometry, self.weighting, filter, cutoff, extend, tall)
-        backend = self._backend(y.device)
-        pair = backend.backproject, backend.backproject_transpose
-        return _linear(*pair, geometry=geometry, power=DEPTH_POWERS[self.weighting])(y)
+        backend, count = self._backend(y.device), self.geometry.views
+        pair, power = (backend.backproject, backend.backproject_transpose), DEPTH_POWERS[self.weighting]
+
+        def part(views: slice) -> Tensor:
+            data, geometry = filtered(y, self.geometry, views, self.weighting, filter, cutoff, extend, tall)
+            return _linear(*pair, geometry=geometry, power=power)(data)
+
+        parts = -(-y.numel() // FILTERED_AT_ONCE) if isinstance(self.geometry, ConeBeam) else 1
+        step = -(-count // max(1, parts))
+        x = part(slice(step))
+        for first in range(step, count, step):
+            x += part(slice(first, first + step))
+        return x
 
     def norm(self) -> float:
         """The largest singular value, by the power method."""
@@ -127,7 +137,7 @@ class RayTransform:
 
     def _stages(self, device: torch.device) -> list[Linear]:
         """The projection and, for a rolled detector, the resampling after it."""
-        backend, geometry, after = self._backend(device), self.geometry, []
+        backend, geometry, after = self._backend(device), self.geometry, list[Linear]()
         if isinstance(geometry, ConeBeam) and geometry.roll:
             geometry, *after = covering(geometry)
         return [_linear(backend.project, backend.transpose, geometry=geometry), *after]

@@ -8,8 +8,8 @@ import torch
 from n2i.physics.geometry import ConeBeam
 from tests.physics.cases import evenly
 
-# x, y, z above the source's plane, radius, attenuation; in pixels. No mirror or turn maps them onto themselves.
-BALLS = [(1.0, -0.5, 0.5, 9.0, 1.0), (4.0, 2.0, 3.5, 3.0, 1.0), (-4.5, 1.0, -2.0, 2.5, -0.6)]
+# x, y, z above the source's plane, radius, attenuation; in pixels. No mirror or turn leaves them as they are.
+SMOOTH = [(1.0, -0.5, 0.5, 6.0, 1.0), (5.0, 2.0, 3.5, 4.0, 1.0), (-4.5, 1.0, -2.0, 4.5, -0.6)]
 
 
 def cone(angles=None, size=32, **changes):
@@ -38,7 +38,7 @@ def ray_ends(geometry):
     return -geometry.source_distance * along[:, 0], pixels
 
 
-def blob_volume(x, y, z, balls=BALLS):
+def blob_volume(x, y, z, balls):
     """Each ball as a Gaussian of σ = 0.6 radii, which voxels hold well."""
     blobs = (
         mu * np.exp(-((x - a) ** 2 + (y - b) ** 2 + (z - c) ** 2) / (0.72 * r * r))
@@ -47,14 +47,14 @@ def blob_volume(x, y, z, balls=BALLS):
     return torch.tensor(sum(blobs)).float()
 
 
-def blob_projections(source, pixels, balls=BALLS):
+def blob_projections(source, pixels, balls):
     misses = ((_squared_miss(source, pixels, ball), *ball[3:]) for ball in balls)
     return torch.tensor(
         sum(mu * 0.6 * r * math.sqrt(math.tau) * np.exp(-d / (0.72 * r * r)) for d, r, mu in misses)
     ).float()
 
 
-def ball_projections(geometry, balls=BALLS):
+def ball_projections(geometry, balls):
     misses = ((_squared_miss(*ray_ends(geometry), ball), *ball[3:]) for ball in balls)
     return torch.tensor(sum(2 * mu * np.sqrt((r * r - d).clip(0)) for d, r, mu in misses)).float()
 
@@ -62,6 +62,3 @@ def ball_projections(geometry, balls=BALLS):
 def _squared_miss(source, pixels, ball):
     direction = pixels - source[:, None]
     return (np.cross(ball[:3] - source[:, None], direction) ** 2).sum(-1) / (direction**2).sum(-1)
-
-
-SMOOTH = [(1.0, -0.5, 0.5, 6.0, 1.0), (5.0, 2.0, 3.5, 4.0, 1.0), (-4.5, 1.0, -2.0, 4.5, -0.6)]

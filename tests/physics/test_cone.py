@@ -111,6 +111,13 @@ def test_many_views_and_threads_change_nothing():
     assert max(map(difference, alone, operators(A.replace(backend="torch")))) < 1e-5
 
 
+def test_fdk_in_parts_is_fdk(monkeypatch):
+    A = RayTransform(cone(unevenly(21), 12, roll=0.05, center=8.3))
+    whole = operators(A)
+    monkeypatch.setattr("n2i.physics.transform.FILTERED_AT_ONCE", 700)
+    assert max(map(difference, operators(A), whole)) < 1e-6
+
+
 def test_gradients_are_true():
     A = RayTransform(TINY, "torch")
     x, y = (
@@ -165,7 +172,9 @@ def test_an_object_taller_and_wider_than_the_field():
     large = geometry.replace(image_size=48, slices=range(-8, 20))
     radius = np.hypot(*spheres.voxel_centres(large)[:2])
     A, inner = RayTransform(geometry), torch.tensor(radius[0, 8:-8, 8:-8] < 14)
-    tall, wide = (RayTransform(large)(torch.tensor(reach - radius).clamp(0, 1).float()) for reach in (15, 20))
+    tall, wide = (
+        RayTransform(large)(torch.tensor(reach - radius).clamp(0, 1).float()) for reach in (15, 23.5)
+    )
     assert (
         A.fbp(tall, tall=True)[:, inner & (torch.tensor(radius[0, 8:-8, 8:-8]) < 12)].sub(1).abs().max()
         < 0.05
@@ -173,7 +182,7 @@ def test_an_object_taller_and_wider_than_the_field():
     errors = [
         float(A.fbp(wide, extend=extend, tall=True)[:, inner].sub(1).abs().max()) for extend in (True, False)
     ]
-    assert errors[0] < 0.35 < errors[1] / 2
+    assert errors[0] < 0.2 < errors[1] / 2
     short = A.fbp(tall)[:, inner].mean(1) / A.fbp(tall, tall=True)[:, inner].mean(1)
     assert short[0] < 0.98 and short[list(geometry.complete_slices)].min() > 0.995
 

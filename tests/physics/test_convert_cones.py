@@ -67,7 +67,9 @@ def test_a_cone_that_astra_made():
     assert difference(RayTransform(convert.from_astra(*pair))(convert.volume_from_astra(x)), y) < 0.01
 
 
-@pytest.mark.parametrize("options", [{}, {"src_to_det_init": (1, 0, 0)}])
+@pytest.mark.parametrize(
+    "options", [{}, {"src_to_det_init": (1, 0, 0), "det_axes_init": [(0, -1, 0), (0, 0, 1)]}]
+)
 def test_a_cone_that_odl_made(options):
     beam = tomo.ConeBeamGeometry(ANGLES, DETECTOR, 90, 45, **options)
     places = beam.angles[:, None, None], [axis[None] for axis in np.broadcast_arrays(*DETECTOR.meshgrid)]

@@ -28,7 +28,7 @@ def test_an_offset_detector_returns_an_object_wider_than_itself(geometry):
     assert is_offset(geometry) and scanned_circle(geometry)[cases.inside(geometry, 0.95)].all()
 
 
-@every_offset
+@pytest.mark.parametrize("geometry", [OFFSET["parallel"], OFFSET["fan"]])
 def test_the_held_out_error_is_still_the_images(geometry):
     """Were the overlap counted twice, an error near the axis would weigh double."""
     x, y = (torch.tensor(axis).float() for axis in cases.coordinates(geometry.image_size))

@@ -109,7 +109,7 @@ def to_odl(geometry: Geometry) -> Any:
 def from_odl(transform: Any, space: Any = None) -> Geometry:
     """From ODL's `RayTransform` of a 2D parallel, a fan or a cone beam with a flat, evenly divided detector.
 
-    Without CUDA, ODL makes no transform of a cone. Give its `ConeBeamGeometry` and the volume's space instead.
+    Without CUDA, ODL makes no transform of a cone: give its `ConeBeamGeometry` and the volume's space.
     """
     tomo = import_module("odl.applications.tomo")
     if space is None and not hasattr(transform, "domain"):

@@ -98,8 +98,8 @@ def from_cone_vectors(
         > 10 * TOLERANCE
     ):
         raise InputError(
-            "The detector is tilted against the ray through the axis, as in laminography. n2i can only turn it "
-            "in its own plane. Resample it square to that ray."
+            "The detector is tilted against the ray through the axis, as in laminography. n2i can only "
+            "turn it in its own plane. Resample it square to that ray."
         )
     if column[0] <= 0 or row[2] <= 0:
         raise InputError("The detector's columns or rows count backwards. Reverse them, in the data too.")
@@ -125,7 +125,7 @@ def from_cone_vectors(
 def _turning_with(
     frame: NDArray[np.float64], what: str, points: NDArray[np.float64], scale: float
 ) -> NDArray[np.float64]:
-    """The points as (across the detector, along the central ray, up), which a circular scan keeps the same."""
+    """The points as (across the detector, along the central ray, up): the same in all views."""
     local = np.einsum("vij,vj->vi", frame, points)
     if not np.ptp(local, axis=0).max() <= 10 * TOLERANCE * scale:
         raise InputError(f"The {what} changes from view to view. Give a circular scan about the z axis.")
@@ -143,7 +143,8 @@ def _slices(geometry: ConeBeam, source: float, low: float, high: float, count: i
         nearest = round(first), max(round(first) + 1, round(stop))
         ends = [source + (k - 0.5 - geometry.plane_row) * geometry.slice_spacing for k in nearest]
         raise InputError(
-            f"The volume has {count} slices from {low:g} to {high:g}, but n2i's lie where the axis projects on "
-            f"the detector's rows. Give it {nearest[1] - nearest[0]} slices from {ends[0]:.8g} to {ends[1]:.8g}."
+            f"The volume has {count} slices from {low:g} to {high:g}, but n2i's lie where the axis projects "
+            f"on the detector's rows. Give it {nearest[1] - nearest[0]} slices from {ends[0]:.8g} to "
+            f"{ends[1]:.8g}."
         )
     return slices

@@ -84,7 +84,7 @@ def _describe(geometry: ConeBeam, power: int) -> kernels.Cone:
 
 
 def _stride(length: int) -> int:
-    """In vectors. It is odd, since columns a power of two apart would crowd into a few of the cache's sets."""
+    """In vectors. It is odd, since columns a power of two apart crowd into a few of the cache's sets."""
     return -(-length // LANES) | 1
 
 

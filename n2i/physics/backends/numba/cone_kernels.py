@@ -8,9 +8,9 @@ summed in one order, whatever the number of threads.
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import njit, prange
+from numba import prange
 
-from n2i.physics.backends.numba.heights import LANES, LINK, inlined, pull, push, vectors
+from n2i.physics.backends.numba.heights import LANES, LINK, inlined, inner, pull, push, vectors
 from n2i.physics.backends.numba.joseph import BITS, BORDER, ONE, Array, trace
 from n2i.physics.backends.numba.threads import Kernel
 from n2i.physics.geometry import NEAREST_DEPTH
@@ -89,7 +89,7 @@ def _trace(cos: float, sin: float, column: int, cone: Cone, begin: int) -> Any:
     return trace(cos, sin, offset, cone.divergence, cone.size, begin, min(cone.size, begin + BAND))
 
 
-@njit(error_model="numpy")
+@inner
 def _in_order(cos: Array, sin: Array, cone: Cone, views: Any, begin: int, kinds: Any) -> Array:
     """The steep and flat columns of rays, as `kinds` allows, that cross a band, from one end to the other."""
     places = np.full((views[1] - views[0]) * cone.detectors, -1)
@@ -110,7 +110,7 @@ def _in_order(cos: Array, sin: Array, cone: Cone, views: Any, begin: int, kinds:
     return order
 
 
-@njit(error_model="numpy", fastmath={"contract"}, no_cpython_wrapper=True)
+@inner
 def _cross_band(
     volume: Array,
     data: Array,
@@ -152,7 +152,7 @@ def _cross_band(
             push(data, at, volume, links, count, lengths, blends)
 
 
-@njit(error_model="numpy", fastmath={"contract"}, no_cpython_wrapper=True)
+@inner
 def _shade_tile(
     volume: Array, data: Array, cos: Array, sin: Array, cone: Cone, views: Any, tile: Any, back: Any
 ) -> None:

@@ -39,12 +39,13 @@ LINK = np.dtype(
     [
         *((name, "i8") for name in ("near", "far")),  # the two columns
         *((name, "f8") for name in ("near_weight", "far_weight", "start", "step", "per_step")),
-        # Worked out from those: the vectors to write, the loads for each, and where they start, in fixed point.
+        # From those: the vectors to write, the loads for each, and where these start, in fixed point.
         *((name, "i8") for name in ("first", "stop", "taps", "place", "advance")),
     ]
 )
 
-inlined = njit(forceinline=True, error_model="numpy", fastmath={"contract"}, no_cpython_wrapper=True)
+OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "no_cpython_wrapper": True}
+inner, inlined = njit(**OPTIONS), njit(**OPTIONS | {"forceinline": True})
 
 
 def margin(depths: tuple[float, float]) -> int:
@@ -63,8 +64,8 @@ def pull(
 ) -> None:
     """Add the first `count` links to the target's column `at`.
 
-    `lengths` are those of a source's column and a target's. `blends` has a line for each link, of the source's
-    length between two margins. Each loop's turns are independent, so the processor overlaps them.
+    `lengths` are those of a source's column and a target's. `blends` has a line for each link, of the
+    source's length between two margins. Each loop's turns are independent, so the processor overlaps them.
     """
     line = blends.shape[1] // LANES
     zeros = (line - vectors(lengths[0])) // 2
@@ -91,7 +92,7 @@ def pull(
 def push(
     target: Array, at: int, source: Array, links: Array, count: int, lengths: Any, blends: Array
 ) -> None:
-    """The transpose of `pull`: it adds the target's column to the source's. `blends` has the target's length."""
+    """The transpose of `pull`: it adds to the source. Here `blends` has the target's length."""
     zeros = (blends.shape[1] // LANES - vectors(lengths[1])) // 2
     for j in range(vectors(lengths[1])):
         store(blends, zeros + j, load(target, at + j, WIDTH))
@@ -124,7 +125,7 @@ def push(
 def _plan(
     link: Any, start: float, step: float, per_step: float, radius: float, given: int, wanted: int
 ) -> None:
-    """Rounded down, `place` is the first load's. What is left, less ½, is a distance from the loads' middle."""
+    """Rounded down, `place` is the first load's. The rest, less ½, is a distance from the loads' middle."""
     link.taps = max(3, int((LANES - 1) * abs(step - 1) + 2 * radius) + 1)
     link.first = max(0, int(((-radius - start) * per_step + 1) * (1 / LANES)))
     link.stop = min(vectors(wanted), int((given - 1 + radius - start) * per_step * (1 / LANES) + 1))
@@ -157,9 +158,9 @@ def _interpolate(target: Array, at: int, blend: Array, origin: int, link: Any) -
             j, t = place >> BITS, real(fraction, blend) * unit + lanes
             low, high = load_from(blend, j + 1, WIDTH), load_from(blend, j + 2, WIDTH)
             outer = where_negative(t, load_from(blend, j, WIDTH), load_from(blend, j + 3, WIDTH))
-            inner, past = where_negative(t, low, high), magnitude(t) - half
+            knot, past = where_negative(t, low, high), magnitude(t) - half
             side = where_negative(past, where_negative(t, high, low), outer)
-            accumulate(target, k, inner + magnitude(past) * (side - inner))
+            accumulate(target, k, knot + magnitude(past) * (side - knot))
             place, fraction = place + advance, fraction + change
     else:
         for k in range(at + link.first, at + link.stop):

@@ -1,0 +1,164 @@
+"""The learned method on low-dose scans of real volumes, beside the best Gaussian and svMBIR."""
+
+import math
+import os
+import tempfile
+import time
+from collections.abc import Iterator
+from importlib.util import find_spec
+from pathlib import Path
+from typing import NamedTuple
+
+import astra
+import numpy as np
+import tifffile
+from numpy.typing import NDArray
+from scipy.ndimage import gaussian_filter, zoom
+
+import n2i
+from benchmarks import peers  # noqa: F401 (it puts the peers on the path)
+from benchmarks.harness import Setup, table
+from n2i.data import materials
+from n2i.physics.convert import to_astra
+from n2i.physics.geometry import Geometry
+
+Array = NDArray[np.float32]
+
+NAMES = ("bone", "cement", "fibers")  # none of them trains the shipped weights
+SLICES, RADIUS = 64, 0.45  # of the cylinder that is scanned, the latter in widths
+PHOTONS, DENSEST = 1000, 1.5  # of a ray in the open beam, and the largest line integral
+SPARE_ROWS, SOURCE = 8, 2.5  # of a cone: at each end, and the source's distance in widths
+SCINTILLATOR = 0.7  # the σ of its blur, in pixels
+MINUTES = 2
+SMOOTHINGS = (0, 0.4, 0.5, 0.6, 0.7, 0.85, 1, 1.2, 1.5, 2)
+MBIR_SHARPNESS = (-1, 0, 1, 2, 3)
+
+
+class Trial(NamedTuple):
+    name: str
+    truth: Array
+    y: Array
+    geometry: Geometry
+
+    def psnr(self, volume: Array) -> float:
+        first = (len(volume) - len(self.truth)) // 2
+        error = (volume[first : first + len(self.truth)] - self.truth)[:, _depth(self.truth.shape[1]) > 0]
+        return -10 * math.log10(np.mean(error**2))
+
+    def rival(self) -> float:
+        fbp = n2i.RayTransform(self.geometry).fbp(self.y)
+        return max(self.psnr(gaussian_filter(fbp, sigma)) for sigma in SMOOTHINGS)
+
+
+def untrained(setup: Setup) -> str:
+    rows = []
+    for trial in _trials(setup):
+        rival, start = trial.rival(), time.perf_counter()
+        gain = trial.psnr(n2i.reconstruct(trial.y, trial.geometry, weights="general")) - rival
+        ours = f"{gain:+.2f} ({time.perf_counter() - start:.0f} s)"
+        rows.append([trial.name, f"{rival:.2f}", ours, _svmbir(trial, rival, setup)])
+    note = "PSNR in dB, and gains over it. svMBIR has its best sharpness, and is timed for that one alone."
+    return table("Volumes, with no training", note, ["Scan", "Best Gaussian", "`general`", "svMBIR"], rows)
+
+
+def trained(setup: Setup) -> str:
+    return _trained("Volumes, trained on the scan", _trials(setup), setup)
+
+
+def scintillator(setup: Setup) -> str:
+    trials = _trials(setup, ("parallel",), SCINTILLATOR)
+    return _trained(f"Behind a scintillator of σ = {SCINTILLATOR} pixels", trials, setup)
+
+
+def _trained(title: str, trials: Iterator[Trial], setup: Setup) -> str:
+    rows, minutes = [], 0.01 if setup.quick else MINUTES
+    for trial in trials:
+        rival = trial.rival()
+        results = (
+            n2i.reconstruct(trial.y, trial.geometry, minutes=minutes, weights=w) for w in ("general", None)
+        )
+        rows.append(
+            [trial.name, f"{rival:.2f}", *(f"{trial.psnr(result) - rival:+.2f}" for result in results)]
+        )
+    header = ["Scan", "Best Gaussian", "`general`", f"{minutes} minutes"]
+    return table(title, "PSNR in dB, and gains over it.", header, rows)
+
+
+def _trials(setup: Setup, beams: tuple[str, ...] = ("parallel", "cone"), blur: float = 0) -> Iterator[Trial]:
+    for beam in beams:
+        for name, volume in _volumes(setup.quick):
+            truth = (volume / np.percentile(volume, 99.9) * materials.cover(_depth(volume.shape[1]))).astype(
+                "f4"
+            )
+            y, geometry = _parallel(truth) if beam == "parallel" else _cone(truth)
+            density = DENSEST / y.max()
+            counts = np.random.default_rng(0).poisson(PHOTONS * np.exp(-density * y)).astype("f4")
+            counts = gaussian_filter(counts, (blur, 0, blur))
+            yield Trial(f"{name}, {beam}", truth, -np.log(counts.clip(0.5) / PHOTONS) / density, geometry)
+
+
+def _volumes(quick: bool) -> Iterator[tuple[str, Array]]:
+    folder = Path(os.environ.get("N2I_REAL_DATA", ""), "volumes")
+    if quick or not folder.is_dir():
+        shape = (12, 24, 24) if quick else (SLICES, 128, 128)
+        yield "a foam phantom", materials.foam(materials.Box(shape, np.random.default_rng(2**40)))
+        return
+    for name in NAMES:
+        volume = tifffile.imread(folder / f"{name}.tif")
+        yield name, volume[(len(volume) - SLICES) // 2 :][:SLICES]
+
+
+def _depth(size: int) -> Array:
+    return RADIUS * size - np.hypot(*np.indices((size, size)) - (size - 1) / 2)
+
+
+def _parallel(truth: Array) -> tuple[Array, Geometry]:
+    """Half a turn by ASTRA's strips, a model of the rays that is not ours."""
+    size = truth.shape[1]
+    angles = np.linspace(0, math.pi, 3 * size // 2, endpoint=False)
+    geometry = n2i.ParallelBeam(
+        angles=angles, detectors=size, detector_spacing=1, image_size=size, pixel_size=1
+    )
+    projector = astra.create_projector("strip", *to_astra(geometry))
+    return np.stack([np.array(astra.create_sino(image, projector)[1]) for image in truth]), geometry
+
+
+def _cone(truth: Array) -> tuple[Array, Geometry]:
+    """A full turn, through a grid twice as fine as the one that is reconstructed."""
+    size, truth = truth.shape[1], np.pad(truth, ((SPARE_ROWS, SPARE_ROWS), (0, 0), (0, 0)))
+    lengths = {
+        "source_distance": SOURCE * size,
+        "detector_distance": 0,
+        "detector_spacing": 1,
+        "pixel_size": 1,
+    }
+    angles = np.linspace(0, 2 * math.pi, 2 * size, endpoint=False)
+    geometry = n2i.ConeBeam(angles=angles, detectors=size, rows=len(truth), image_size=size, **lengths)
+    fine = geometry.replace(image_size=2 * size - 1, pixel_size=0.5)
+    return n2i.RayTransform(fine)(zoom(truth, (1, *[2 - 1 / size] * 2), order=1)), geometry
+
+
+def _svmbir(trial: Trial, rival: float, setup: Setup) -> str:
+    if trial.geometry.divergence:
+        return "has no cone beam"
+    if not find_spec("svmbir"):
+        return "not installed"
+    import svmbir
+
+    results = []
+    with tempfile.TemporaryDirectory() as cache:
+        for sharpness in MBIR_SHARPNESS:
+            start = time.perf_counter()
+            volume = svmbir.recon(
+                np.ascontiguousarray(trial.y.swapaxes(0, 1)),
+                math.pi / 2 - trial.geometry.angles,
+                snr_db=22,
+                sharpness=sharpness,
+                num_threads=setup.threads[0],
+                svmbir_lib_path=cache,
+                verbose=0,
+            )
+            # It counts its axes in another way. The best of the eight is the right one.
+            turns = (np.rot90(side, k, (1, 2)) for side in (volume, volume[:, ::-1]) for k in range(4))
+            results.append((max(map(trial.psnr, turns)) - rival, time.perf_counter() - start, sharpness))
+    return "{:+.2f} ({:.0f} s, sharpness {})".format(*max(results))
