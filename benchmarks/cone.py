@@ -1,7 +1,9 @@
 """The cone beam's operators, beside RTK's, and their growth."""
 
 import math
+import time
 from collections.abc import Callable
+from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
@@ -37,22 +39,21 @@ def scan(size: int, views: int) -> ConeBeam:
 def beside_rtk(setup: Setup) -> str:
     geometry = scan(24, 13) if setup.quick else scan(256, 181)
     A, x = RayTransform(geometry), _ball(geometry)
-    y, rows, agreement = A(x), [], ""
+    y, rows, gaps = A(x), [], {}
     samples = {"FDK": x.numel() * geometry.views, "forward": _ray_samples(geometry)}
     samples["transpose"] = samples["forward"]
     ours = {"FDK": lambda: A.fbp(y), "forward": lambda: A(x), "transpose": lambda: A.T(y)}
     for threads in setup.each_thread_count():
         theirs, peak = _rtk(geometry, x, y, threads), peak_rate(setup)
         for name, call in ours.items():
-            results: list[Tensor] = []
-            seconds = min(setup.seconds(call) for _ in range(2))
-            peer = (
-                setup.seconds(lambda: results.append(theirs[name]()), warm=False) if name in theirs else None
-            )
-            if results and threads == setup.threads[0]:
-                inner = (..., *[slice(geometry.rows // 4, -geometry.rows // 4)] * 2)
-                gap = (results[0] - call())[inner].norm() / results[0][inner].norm()
-                agreement += f" The two {name} results differ by {gap:.1%}."
+            seconds, peer = min(setup.seconds(call) for _ in range(2)), None
+            if name in theirs:
+                start, result = time.perf_counter(), theirs[name]()
+                peer, inner = (
+                    time.perf_counter() - start,
+                    (..., slice(geometry.rows // 4, -geometry.rows // 4)),
+                )
+                gaps[name] = (result - call())[inner].norm() / result[inner].norm()
             rate = samples[name] / seconds
             compared = against(peer, seconds) if name != "transpose" else ""
             rows.append(
@@ -66,27 +67,27 @@ def beside_rtk(setup: Setup) -> str:
                 ]
             )
     note = (
-        f"{geometry.image_size}³ and {geometry.views} views, with no symmetry. RTK runs its FDK and its Joseph "
-        f"projector. A sample is credited with {PER_SAMPLE} operations.{agreement}"
-    )
+        f"{geometry.image_size}³ and {geometry.views} views, with no symmetry. RTK runs its FDK and its "
+        f"Joseph projector. A sample is credited with {PER_SAMPLE} operations."
+    ) + "".join(f" The two {name} results differ by {gap:.1%}." for name, gap in gaps.items())
     return table(
         "Cone beam", note, ["Work", "Threads", "n2i", "RTK", "10⁹ samples/s", "Share of the peak"], rows
     )
 
 
 def growth(setup: Setup) -> str:
-    rows = []
-    for size in (16, 32) if setup.quick else (128, 256, 512, 1024):
-        geometry = scan(size, size * 181 // 256 | 1)
-        A, y = RayTransform(geometry), torch.rand(geometry.sinogram_shape)
-        fdk = setup.seconds(lambda: A.fbp(y), warm=False)  # noqa: B023
-        x = torch.rand(geometry.image_shape)
-        forward = setup.seconds(lambda: A(x), warm=False)  # noqa: B023
-        rate = x.numel() * geometry.views / fdk / 1e9
-        rows.append([f"{size}³", geometry.views, duration(fdk), f"{rate:.1f}", duration(forward)])
-        del x, y
-    note = f"In one call, on {setup.threads[0]} threads. The largest takes about 13 GB."
+    rows = [_at_size(size, setup) for size in ((16, 32) if setup.quick else (128, 256, 512, 1024))]
+    note = f"In one call, on {setup.threads[0]} threads. The largest takes about 17 GB."
     return table("Cone beam: growth", note, ["Volume", "Views", "FDK", "10⁹ samples/s", "Forward"], rows)
+
+
+def _at_size(size: int, setup: Setup) -> list[object]:
+    geometry = scan(size, size * 181 // 256 | 1)
+    A = RayTransform(geometry)
+    fdk = setup.seconds(partial(A.fbp, torch.rand(geometry.sinogram_shape)), warm=False)
+    forward = setup.seconds(partial(A, torch.rand(geometry.image_shape)), warm=False)
+    rate = size**3 * geometry.views / fdk / 1e9
+    return [f"{size}³", geometry.views, duration(fdk), f"{rate:.1f}", duration(forward)]
 
 
 def _ball(geometry: ConeBeam) -> Tensor:

@@ -4,7 +4,7 @@ from functools import partial
 
 import n2i
 from benchmarks.harness import Setup, duration, table
-from n2i.cli.layers import find_config, read_config
+from n2i.training.experiments import find_config, read_config
 from n2i.training.loading import build, build_model
 
 

@@ -7,7 +7,7 @@ As with slices, a batch is a pure function of the seed and its number.
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 from lightning.pytorch import LightningDataModule
@@ -55,11 +55,19 @@ class Patches(NamedTuple):
     generation: int = 0
     turns: int = 1
 
+    def to(self, *_: Any, **__: Any) -> Self:
+        """Itself: it holds no tensor. Lightning would otherwise take it apart to look for some."""
+        return self
+
 
 class Judged(NamedTuple):
     """Whole blocks, whose held views training never sees."""
 
     blocks: list[Block]
+
+    def to(self, *_: Any, **__: Any) -> Self:
+        """Itself: it holds no tensor. Lightning would otherwise take it apart to look for some."""
+        return self
 
 
 class PatchData(LightningDataModule, ABC):

@@ -155,6 +155,10 @@ class Geometry:
         """The same scan with every length multiplied by `factor`: a change of unit."""
         return self.replace(**{name: getattr(self, name) * factor for name in self.lengths})
 
+    def to(self, *_: Any, **__: Any) -> Self:
+        """Itself: it holds no tensor. Lightning would otherwise take it apart to look for some."""
+        return self
+
     def to_dict(self) -> dict[str, Any]:
         """Plain values, for JSON or YAML."""
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
