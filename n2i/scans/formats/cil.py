@@ -61,6 +61,10 @@ def _frames(path: Path, data: h5py.Dataset, labels: list[str], time: int) -> Fra
     if tuple(order) != AXES:
         frames = Transposed(frames, [order.index(label) for label in AXES])
     scale, offset = (hdf5.number_attribute(data, name) for name in ("scale", "offset"))
+    if scale and abs(scale) < 1e-12:
+        raise InputError(
+            f"{path}: its values are packed with a scale of {scale:g}. Save it again, uncompressed."
+        )
     return Rescaled(frames, offset or 0, scale or 1) if scale or offset else frames  # packed into integers
 
 
