@@ -50,7 +50,8 @@ def open_scan(path: Path | None, walnuts: str, coarse: bool, progress: Progress)
 def close(runs: Path, scan: Scan | None, progress: Progress) -> Path:
     if scan and not any((runs / "generalisation").glob("[!.]*")):
         progress.say(f"Applying the networks to {scan.path}.")
-        generalisation.measure({name: load(runs / name).reconstruct for name in NETWORKS}, scan, runs)
+        trained = [name for name in NETWORKS if (runs / name).is_dir()]
+        generalisation.measure({name: load(runs / name).reconstruct for name in trained}, scan, runs)
     if not any((runs / "features").glob("[!.]*")):
         progress.say("Planting holes and specks in the test slices.")
         _plant_features(runs)

@@ -14,6 +14,7 @@ class Budget:
     every: int  # of the slices to download
     flags: tuple[str, ...] = ()
     relative_cost: float = 1.0
+    table_only: bool = False  # the paper's four networks at equal steps, and none of the studies
 
 
 def _steps(main: tuple[int, ...], studies: tuple[int, ...]) -> dict[str, int]:
@@ -23,7 +24,10 @@ def _steps(main: tuple[int, ...], studies: tuple[int, ...]) -> dict[str, int]:
     return steps | {"unet_supervised": steps["unet_min"], "lpd_supervised": steps["lpd_min"]}
 
 
+PAPERS_NETWORKS = ("unet_min", "lpd_min", "unet_max", "lpd_max")
+MORE_SEEDS = (1, 2)  # of the two small networks
 BUDGETS = {
+    "table": Budget(dict.fromkeys(PAPERS_NETWORKS, 1000), objective_seconds=0, every=50, table_only=True),
     "paper": Budget(_steps((50_000,) * 5, (50_000,) * 3), objective_seconds=1800, every=1),
     "cpu": Budget(_steps((1500, 700, 3000, 150, 50), (400, 150, 160)), objective_seconds=50, every=50),
     "smoke": Budget(
@@ -71,7 +75,9 @@ class Study:
 
 
 def main_jobs(budget: Budget) -> list[Job]:
-    learned = ("unet_min", "lpd_min", "unet_max", "lpd_max", "unet_supervised", "lpd_supervised", "best")
+    if budget.table_only:
+        return [Job(name, name, steps=budget.steps.get(name, 0)) for name in ("fbp", "tv", *PAPERS_NETWORKS)]
+    learned = (*PAPERS_NETWORKS, "unet_supervised", "lpd_supervised", "best")
     return [
         *(Job(name, name) for name in ("fbp", "fbp_tuned", "tv", "tv_u")),
         Job("tv_i", "tv_i", after="tv_u"),
@@ -81,7 +87,31 @@ def main_jobs(budget: Budget) -> list[Job]:
 
 
 def studies(budget: Budget) -> list[Study]:
+    if budget.table_only:
+        return list(_papers_claims(budget))
     return [*_papers_questions(budget), _objectives(budget), _ablation(budget), _robustness()]
+
+
+def _papers_claims(budget: Budget) -> Iterator[Study]:
+    jobs = {name: Job(name, name, steps=steps) for name, steps in budget.steps.items()}
+    for claim, other in (
+        ("lpd_min", "unet_min"),
+        ("lpd_max", "unet_max"),
+        ("unet_max", "unet_min"),
+        ("lpd_max", "lpd_min"),
+    ):
+        rows = {other: jobs[other], claim: jobs[claim]}
+        yield Study(f"{claim}_{other}", f"{claim} against {other}", "At equal steps, slice by slice.", rows)
+    seeded = {
+        f"{name}, seed {seed}": jobs[name]._replace(
+            folder=f"studies/{name}_seed{seed}", flags=(f"--seed_everything={seed}",)
+        )
+        if seed
+        else jobs[name]
+        for name in PAPERS_NETWORKS[:2]
+        for seed in (0, *MORE_SEEDS)
+    }
+    yield Study("seeds", "Seeds", "The same scans, with other first weights and another order.", seeded)
 
 
 def _papers_questions(budget: Budget) -> Iterator[Study]:
