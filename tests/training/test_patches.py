@@ -1,0 +1,116 @@
+import lightning
+import numpy as np
+import pytest
+import torch
+from scipy.ndimage import gaussian_filter
+
+from n2i import InputError, RayTransform
+from n2i.data import materials
+from n2i.data.measured import validation_split
+from n2i.data.scan_patches import ScanPatches
+from n2i.networks import UNet, VolumeUNet
+from n2i.objectives import HeldOutPatches
+from n2i.objectives.held_out import view_error
+from n2i.physics.support import scanned_circle
+from n2i.training import Learned
+from tests.physics import spheres
+from tests.physics.cases import difference, evenly, noise, parallel
+
+PARALLEL = parallel(evenly(60, 180), 24, detectors=24).scaled(12)
+QUIET = {
+    "logger": False,
+    "enable_checkpointing": False,
+    "enable_progress_bar": False,
+    "enable_model_summary": False,
+}
+
+
+def phantom(shape, seed=0):
+    box = materials.Box(shape, np.random.default_rng(seed))
+    x = np.arange(shape[1]) - (shape[1] - 1) / 2
+    return torch.tensor(
+        materials.cover(box.depth(5)) * materials.cover(0.42 * shape[1] - np.hypot(x, x[:, None]))
+    ).float()
+
+
+def trained(y, geometry, steps, network=None):
+    lightning.seed_everything(0, verbose=False)
+    module = Learned(
+        network or VolumeUNet(16),
+        HeldOutPatches(),
+        optimizer="muon",
+        learning_rate=0.02,
+        warmup_steps=5,
+        augment=True,
+    )
+    trainer = lightning.Trainer(max_steps=steps, num_sanity_val_steps=0, **QUIET)
+    trainer.fit(module, ScanPatches(y.numpy(), geometry, patch=16))
+    return module.model
+
+
+def test_at_its_start_the_target_has_the_gradient_of_the_held_out_error():
+    A, truth = RayTransform(PARALLEL[::3]), phantom((4, 24, 24))
+    f, y = torch.tensor(gaussian_filter(truth, 1.5)) * scanned_circle(PARALLEL), A(truth)
+    gradient = torch.autograd.grad(view_error(f.requires_grad_(), y, A), f)[0]
+    step = (f - HeldOutPatches().target(f, y, A)).detach()
+    assert torch.cosine_similarity(gradient.flatten(), step.flatten(), 0) > 0.98
+
+
+@pytest.mark.parametrize("slices", [range(8, 24), range(18, 26)])
+def test_the_true_slab_of_a_cone_is_near_its_own_target_and_the_fbp_is_not(slices):
+    geometry, truth = spheres.cone(evenly(14)), phantom((32, 32, 32))
+    (rows, slab), own = geometry.slab(slices), truth[slices.start : slices.stop]
+    y, A = RayTransform(geometry)(truth)[rows.start : rows.stop], RayTransform(slab)
+    inside = scanned_circle(slab)
+    errors = [difference(x * inside, own) for x in (HeldOutPatches().target(own, y, A), A.fbp(y))]
+    assert errors[0] < 0.35 * errors[1]
+
+
+@pytest.mark.parametrize("geometry", [PARALLEL, spheres.cone(evenly(80), 24).replace(rows=16)])
+def test_patches_teach_more_than_the_best_smoothing_knows(geometry):
+    truth, A = phantom((16, 24, 24)), RayTransform(geometry)
+    y = A(truth) + 1.5 * noise(*A(truth).shape)
+    rival = min(difference(gaussian_filter(A.fbp(y), sigma)[3:-3], truth[3:-3]) for sigma in (0, 0.5, 0.7, 1))
+    assert difference(trained(y, geometry, 100).reconstruct(y, geometry)[3:-3], truth[3:-3]) < 0.9 * rival
+
+
+def test_the_views_kept_out_do_not_touch_the_weights():
+    geometry = PARALLEL[np.random.default_rng(0).permutation(60)]
+    y, kept = noise(8, *geometry.sinogram_shape), np.argsort(geometry.angles)[validation_split(60).held]
+    changed, control = y.clone(), y.clone()
+    changed[:, kept] += 5
+    control[:, np.setdiff1d(range(60), kept)[0]] += 5
+    first, second, third = (trained(each, geometry, 3).network.first.weight for each in (y, changed, control))
+    assert torch.equal(first, second) and not torch.equal(first, third)
+
+
+class Endless:
+    """A scan too large to hold, whose upper half is air."""
+
+    def __len__(self):
+        return 2000
+
+    def __getitem__(self, row):
+        return np.arange(3.0) * (row >= 1000)
+
+
+@pytest.mark.parametrize("minutes", [1, 10, 100])
+def test_a_large_scan_prepares_what_the_time_and_the_memory_allow(minutes):
+    data = ScanPatches(Endless(), parallel(evenly(1501, 180), 1024), minutes=minutes, memory=4e9)
+    blocks = data.training_blocks(0)[1]
+    voxels = sum(len(block.slices) for block in blocks) * 1024**2
+    assert voxels * 48 <= 4e9 and voxels * data.turns <= max(17e6, 9e6 * minutes)
+    assert all(block.slices.stop > 1000 for block in [*blocks, *data.validation_blocks()])
+
+
+def test_patches_refuse_a_network_of_slices():
+    with pytest.raises(InputError, match="VolumeUNet"):
+        trained(noise(8, 60, 24), PARALLEL, 1, UNet(4, 1))
+
+
+@pytest.mark.parametrize("kind", dict.fromkeys(materials.KINDS))
+def test_a_phantom_is_fixed_by_its_seed_and_fits_the_scanned_circle(kind):
+    boxes = [materials.Box((12, 24, 24), np.random.default_rng(seed)) for seed in (1, 1, 2)]
+    first, again, other = (materials.specimen(box, kind(box)) for box in boxes)
+    assert np.array_equal(first, again) and not np.array_equal(first, other)
+    assert first.dtype == np.float32 and np.abs(first[:, :3, :3]).max() < 0.01 < first.std()
