@@ -5,6 +5,7 @@ import torch
 from n2i import RayTransform
 from n2i.scans import read_scan
 from n2i.scans.calibration.axis import find_axis
+from n2i.scans.calibration.span import measure_span, other_span
 from n2i.scans.formats.descriptions import read_description
 
 
@@ -23,8 +24,17 @@ def test_fbp_of_a_disc_is_the_organisers(real_data, disc):
 def test_the_tooths_axis(real_data, views):
     scan = read_scan(real_data / "tooth" / "tooth.h5")
     assert scan.geometry.center == pytest.approx(296, abs=0.5)
-    assert not scan.settings["stripes"]
+    assert not scan.settings["stripes"] and not scan.settings["roll"] and not scan.warnings
     assert find_axis(scan.sinograms[0][views], scan.geometry[views]).center == pytest.approx(296, abs=0.5)
+
+
+@pytest.mark.parametrize("span", [360, 270, 180])
+def test_a_discs_span_is_measured_and_its_true_angles_stand(real_data, span):
+    scan = read_scan(real_data / "htc2022" / "htc2022_ta_full.mat", center=279.5, direction="as_listed")
+    views, geometry = 2 * span + 1, scan.geometry
+    sinogram, fan_step = scan.sinograms[0][:views], geometry.axis_spacing * geometry.divergence
+    assert measure_span(sinogram, np.linspace(0, 1, views), fan_step) == pytest.approx(span, abs=0.51)
+    assert other_span(sinogram, geometry.angles[:views], fan_step) is None and not scan.warnings
 
 
 def test_the_diamond_file(real_data):

@@ -2,18 +2,21 @@ import pickle
 import subprocess
 import sys
 import tracemalloc
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
 import tifffile
 import yaml
 from PIL import Image
+from scipy import ndimage
 
 from n2i import InputError
 from n2i.cli import inspect
 from n2i.scans import blocks, read_scan, stages
 from n2i.scans.formats.hdf5 import Hdf5Frames
 from n2i.scans.formats.images import ImageFrames
+from n2i.scans.frames import InMemory
 from tests.scans.simulation import FAN, counts, project, write_array, write_exchange, write_geometry
 
 TRUTH = project()
@@ -88,6 +91,41 @@ def test_compressed_rows_stream_in_bounded_memory_and_linear_work(tmp_path, monk
     assert same == [True] * 100
     assert sum(decoded) == len(stored)
     assert peak < stored.nbytes / 2
+
+
+@dataclass(frozen=True)
+class MeanOfNeighbours:
+    margin: int
+    blocks: list
+
+    def __call__(self, block, rows):
+        self.blocks.append(rows)
+        return ndimage.uniform_filter1d(block, 2 * self.margin + 1, axis=0, mode="nearest")
+
+
+def test_stages_get_their_margins_and_each_block_once(monkeypatch):
+    monkeypatch.setattr(blocks, "READ_VALUES", 5 * 24)
+    monkeypatch.setattr(stages, "BLOCK_VALUES", 24)
+    stored = np.random.default_rng(0).random((4, 41, 6), np.float32)
+    chain = [MeanOfNeighbours(margin, []) for margin in (0, 3, 1)]
+    rows = stages.chained(blocks.StoredRows(InMemory(stored)), chain)
+    whole = np.concatenate([rows(range(top, min(top + 3, 41))) for top in range(0, 41, 3)])
+    assert all(len(stage.blocks) == len(set(stage.blocks)) for stage in chain)
+    expected = stored.transpose(1, 0, 2)
+    for stage in chain:
+        expected = stage(expected, range(41))
+    np.testing.assert_allclose(whole, expected, atol=1e-6)
+    for some in range(40, 41), range(7, 30), range(1):
+        rows(some)[:] = 0  # the caller's own copy
+        np.testing.assert_array_equal(rows(some), whole[some])
+
+
+def test_rows_are_binned_and_renumbered(cone):
+    scan = read_scan(cone.path, row_binning=4)
+    expected = cone.sinograms[:20].reshape(5, 4, 60, 96).mean(axis=1)
+    np.testing.assert_allclose(scan.sinograms, expected, atol=1e-6)
+    assert (scan.row_spacing, cone.row_spacing, scan.cone.source_row) == (4, 1, 2.125)
+    assert scan.select(None) == list(range(5)) and scan.geometry == cone.geometry
 
 
 def test_reading_does_not_wait_for_torch():

@@ -4,7 +4,7 @@ import pytest
 from n2i import InputError
 from n2i.scans import read_scan
 from n2i.scans.calibration.span import other_span
-from tests.scans.simulation import DISCS, FAN, PARALLEL, finding, project, write_array
+from tests.scans.simulation import DISCS, FAN, PARALLEL, finding, project, write_array, write_exchange
 
 ROUND = [(9, -7, 25, 0.02)]
 CENTRED = [(0, 0, 30, 0.02)]
@@ -60,6 +60,13 @@ def test_absent_angles_are_measured(tmp_path, degrees, beam, discs, center, erro
 def test_absent_angles_that_the_views_leave_open_are_refused(tmp_path, degrees, discs):
     with pytest.raises(InputError, match=r"angles are not stated.*--geometry"):
         without_angles(tmp_path, noisy(degrees, PARALLEL, discs), PARALLEL)
+
+
+def test_a_format_with_usual_angles_falls_back_on_them_with_a_warning(tmp_path):
+    sinogram = noisy(np.arange(60) * 3, PARALLEL, CENTRED)
+    scan = read_scan(write_exchange(tmp_path / "scan.h5", sinogram[:, None], theta=None))
+    np.testing.assert_allclose(np.degrees(scan.geometry.angles), np.linspace(0, 180, 60))
+    assert len(scan.warnings) == 1 and "0° to 180°" in scan.warnings[0]
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ import torch
 
 from n2i import ConeBeam, InputError, RayTransform
 from n2i.scans import read_scan, reading
+from n2i.scans.calibration import radiographs
 from n2i.scans.formats import read_raw
 from tests.scans.simulation import (
     CONE,
@@ -88,6 +89,25 @@ def test_the_volume_geometry_explains_the_views(tmp_path, binning):
         places = np.moveaxis(np.arange(views.shape[axis])[:, None, None], 0, axis)
         ours, theirs = ((y * places).sum((0, 2)) / y.sum((0, 2)) for y in (projected, views))
         np.testing.assert_allclose(ours, theirs, atol=0.08)
+
+
+def test_large_views_and_tall_pixels_are_measured_in_their_own_units(tmp_path, monkeypatch):
+    monkeypatch.setattr(radiographs, "MAX_SIDE", 40)
+    views = project_volume(grains(2), FULL, CONE, (96, 80), center=38.2, roll=2, source_row=36.5)
+    tall = (views[:, ::2] + views[:, 1::2]) / 2
+    settings = read_scan(write_array(tmp_path, tall, FULL, CONE | {"row_spacing": 3.0})).settings
+    assert (settings["center"], settings["roll"]) == pytest.approx((38.2, 2), abs=0.15)
+    assert settings["source_row"] == pytest.approx(18, abs=1)
+
+
+def test_an_object_above_the_source_plane_still_gives_the_axis(tmp_path):
+    above = [((x, y, 30 + z / 3), axes, value) for (x, y, z), axes, value in grains(1)[2:]]
+    scan = read_scan(
+        write(tmp_path, FULL, CONE, above, 0.005, center=42.6, source_row=0),
+        source_row=0,
+        values="line_integrals",
+    )
+    assert scan.geometry.center == pytest.approx(42.6, abs=0.15)
 
 
 def test_the_short_scan_of_a_cone_shows_its_roll(tmp_path):

@@ -56,16 +56,30 @@ def settle_span(path: Path, sinogram: Array, geometry: Geometry, raw: RawScan) -
         return geometry
     times = (angles - angles[0]) / np.ptp(angles)
     if not (span := measure_span(sinogram, times, fan_step)):
-        raise InputError(
-            f"{path}: its angles are not stated, and its views do not tell how far it turned. Give "
-            "--geometry FILE, with a line like 'angles: {first: 0, last: 180}'."
-        )
+        first, last = _usual_ends(path, raw)
+        return geometry.replace(angles=np.radians(first + (last - first) * np.degrees(angles)))
     finding = (
         f"None are stated. The views meet their mirror images as those of {_named(span, len(angles))} do, "
         "so they are spread evenly over that."
     )
     raw.steps.append(Step("Angles", finding, "guessed"))
     return geometry.replace(angles=np.radians(span * times))
+
+
+def _usual_ends(path: Path, raw: RawScan) -> tuple[float, float]:
+    """The format's default, in degrees, where neither the file nor its views tell the angles."""
+    advice = "--geometry FILE, with a line like 'angles: {first: 0, last: 180}'."
+    if raw.usual_angles is None:
+        raise InputError(
+            f"{path}: its angles are not stated, and its views do not tell how far it turned. Give {advice}"
+        )
+    first, last = raw.usual_angles.ends
+    taken = f"taken to run from {first:g}° to {last:g}°, as is usual in this format."
+    raw.steps.append(Step("Angles", f"None are stated. They are {taken}", "guessed"))
+    raw.warnings.append(
+        f"No angles are stated, and the views do not tell them. They are {taken} If not, give {advice}"
+    )
+    return first, last
 
 
 def _named(span: float, views: int) -> str:

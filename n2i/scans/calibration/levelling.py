@@ -19,7 +19,7 @@ FEWEST = 16  # rows, and columns, to measure either in
 SIGNIFICANT = 4  # standard errors
 LEAST_SHIFT = 0.4  # pixels, at the detector's corner. A smaller tilt blurs less than undoing it does
 STALE_SHIFT = 1.0  # the same, between the tilt that a file states and the one that its views show
-LEAST_ROWS = 1.0  # from the middle row, for the source to be put elsewhere
+LEAST_ROWS = 2.0  # from the middle row, for the source to be put elsewhere
 # The ends of a cone's short scan see a feature at different heights, so one that leans passes for a tilt.
 SHORT_CONE_DOUBT = 0.01  # radians of tilt, per radian of the fan's half angle
 
@@ -38,15 +38,15 @@ class Levelling:
         setup = self.raw.setup
         if given is not None:
             return float(given), Step("Tilt", f"{self._describe(given)}.", "given")
-        if setup.roll is not None:
+        if setup.roll is None:
+            found = self._other_than(0, LEAST_SHIFT)
+            if found is None:
+                return 0.0, Step("Tilt", self._why_none(), "guessed")
+        else:
             stated = math.degrees(setup.roll)
-            if not (stated and setup.origin == "read" and self._differs(setup.roll, STALE_SHIFT)):
+            found = self._other_than(setup.roll, STALE_SHIFT) if stated and setup.origin == "read" else None
+            if found is None:
                 return stated, Step("Tilt", f"{self._describe(stated)} ({setup.source}).", setup.origin)
-        elif not self._differs(0, LEAST_SHIFT):
-            return 0.0, Step("Tilt", self._why_none(), "guessed")
-        assert self._fit is not None
-        found = round(math.degrees(self._fit.line.roll), 3)
-        if setup.roll is not None:
             self.raw.warnings.append(
                 f"{setup.source} tilts the axis by {stated:.3g}°, but opposite views agree at {found:g}°, "
                 f"which is used. To keep the file's value, give --roll {stated:.3g}."
@@ -55,9 +55,8 @@ class Levelling:
 
     def axis(self, roll: float) -> Line | None:
         """The best axis of that tilt in degrees, from all rows. None if the views do not settle it."""
-        fit = self.__dict__.get("_fit")
-        if self._pair and not (fit and math.isclose(math.degrees(fit.line.roll), roll, abs_tol=1e-3)):
-            fit = find_line(self._pair, self.rough._replace(roll=math.radians(roll)), fixed_roll=True)
+        start = self.rough._replace(roll=math.radians(roll))
+        fit = find_line(self._pair, start, fixed_roll=True) if self._pair else None
         return fit.line if fit else None
 
     def source_row(self, axis: Line) -> tuple[float, str]:
@@ -65,15 +64,11 @@ class Levelling:
         middle, geometry = (self._shape[0] - 1) / 2, self.geometry
         distance = 1 / (geometry.divergence * geometry.axis_spacing)
         found = find_source_row(self._turn, axis, distance) if self._turn else None
-        if found and abs(found.row - middle) > max(LEAST_ROWS, SIGNIFICANT * found.doubt):
-            return round(
-                found.row, 1
-            ), f"where opposite rays coincide, to about {max(found.doubt, 0.1):.1f} rows"
-        if found and SIGNIFICANT * found.doubt < middle / 4:
-            return (
-                middle,
-                f"the middle; opposite rays put it at {found.row:.1f} ± {max(found.doubt, 0.1):.1f}",
-            )
+        row, doubt = (round(found.row, 1), max(found.doubt, 0.1)) if found else (middle, math.inf)
+        if abs(row - middle) > max(LEAST_ROWS, SIGNIFICANT * doubt):
+            return row, f"where opposite rays coincide, to about {doubt:.1f} rows"
+        if SIGNIFICANT * doubt < middle / 4:
+            return middle, f"the middle; opposite rays put it at {row:g} ± {doubt:.1f}"
         return middle, "the middle, since these views do not settle it; if you know better, give --source_row"
 
     @property
@@ -104,18 +99,18 @@ class Levelling:
             return Fit(fit.line, math.hypot(fit.doubt, SHORT_CONE_DOUBT * self.geometry.fan_angles[-1]))
         return fit
 
-    def _differs(self, roll: float, shift: float) -> bool:
-        """Whether the views show another tilt than `roll` radians, by more than `shift` pixels."""
-        least = shift / (math.hypot(*self._shape) / 2)
-        return bool(self._fit and abs(self._fit.line.roll - roll) > max(least, SIGNIFICANT * self._fit.doubt))
+    def _other_than(self, roll: float, shift: float) -> float | None:
+        """The views' tilt in degrees, if it clearly differs from `roll` radians, and by `shift` pixels."""
+        fit, least = self._fit, shift / (math.hypot(*self._shape) / 2)
+        if fit and abs(fit.line.roll - roll) > max(least, SIGNIFICANT * fit.doubt):
+            return round(math.degrees(fit.line.roll), 3)
+        return None
 
     def _why_none(self) -> str:
         if self._shape[0] < FEWEST:
             return "Taken to be none: there are too few rows to measure it."
         if self._fit is None:
-            return (
-                "Taken to be none: these views do not settle it. If only some slices are sharp, give --roll."
-            )
+            return "Taken to be none: the views do not settle it. If few slices are sharp, give --roll."
         found, doubt = math.degrees(self._fit.line.roll), math.degrees(self._fit.doubt)
         return f"None to correct: opposite views show {found:+.2f}° ± {max(doubt, 0.01):.2f}°."
 

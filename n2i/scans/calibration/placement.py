@@ -8,7 +8,7 @@ import numpy as np
 
 from n2i.errors import InputError
 from n2i.physics.geometry import FanBeam, Geometry
-from n2i.scans.calibration.alignment import find_center, find_direction, measured_center
+from n2i.scans.calibration.alignment import Center, find_center, find_direction, measured_center
 from n2i.scans.calibration.angles import resolve_angles, settle_span
 from n2i.scans.calibration.beam import detector_geometry
 from n2i.scans.calibration.levelling import Levelling
@@ -58,9 +58,7 @@ class Placement:
 
     def column_at(self, row: float) -> float:
         """Where the axis crosses a row."""
-        return self.geometry.axis_column + (row - self.pivot) * self.aspect * math.tan(
-            math.radians(self.roll)
-        )
+        return Line(self.pivot, self.geometry.axis_column, math.radians(self.roll), self.aspect).at(row)
 
 
 def stated_placement(path: Path, raw: RawScan, given: Overrides) -> Placement:
@@ -82,38 +80,37 @@ def measure_placement(
     sinogram, views = sample.values.mean(axis=0), sample.attenuation.views
     geometry = settle_span(path, sinogram, stated.geometry[views], raw)
     geometry, direction = find_direction(sinogram, geometry, given.direction, raw.steps)
-    center, step = find_center(sinogram, geometry, raw, given.center)
-    placed = replace(stated, geometry=geometry.replace(center=center), direction=direction)
+    center = find_center(sinogram, geometry, raw, given.center)
+    placed = replace(stated, geometry=geometry.replace(center=center.column), direction=direction)
     if placed.rows == 1:
-        raw.steps.append(step)
+        raw.steps.append(center.step)
         return placed
-    return _levelled(placed, step, sample, raw, given)
+    return _levelled(placed, center, sample, raw, given)
 
 
-def _levelled(
-    placed: Placement, axis_step: Step, sample: Sample, raw: RawScan, given: Overrides
-) -> Placement:
-    """With the roll and the source's row. Where those move the axis's column, it is measured again."""
-    geometry, measured = placed.geometry, axis_step.origin == "guessed"
+def _levelled(placed: Placement, center: Center, sample: Sample, raw: RawScan, given: Overrides) -> Placement:
+    """With the roll and the source's row. An axis that a few rows cannot give is fitted to all of them."""
+    geometry, measured = placed.geometry, center.step.origin == "guessed"
     row = float(np.mean(sample.rows)) if measured else placed.pivot
-    levelling = Levelling(sample, geometry, Line(row, geometry.axis_column, 0.0, placed.aspect), raw)
+    levelling = Levelling(sample, geometry, Line(row, center.column, 0.0, placed.aspect), raw)
     roll, tilt_step = levelling.roll(given.roll)
-    refitted = levelling.axis(roll) if roll and measured else None
-    axis = refitted or levelling.rough._replace(roll=math.radians(roll))
+    fitted = levelling.axis(roll) if measured and (roll or not center.settled) else None
+    axis = fitted or levelling.rough._replace(roll=math.radians(roll))
+    pivot, plane_step = _source_plane(placed.pivot, levelling, axis, given)
+    if fitted or (roll and measured and center.settled):
+        how = "as a line through all rows" if fitted else "from a few rows and the tilt"
+        center = measured_center(axis.at(pivot), f"in row {pivot:g}, {how}", geometry)
+    raw.steps += [center.step, tilt_step, plane_step] if geometry.divergence else [center.step, tilt_step]
+    return replace(placed, geometry=geometry.replace(center=center.column), pivot=pivot, roll=roll)
 
-    pivot = placed.pivot
+
+def _source_plane(row: float, levelling: Levelling, axis: Line, given: Overrides) -> tuple[float, Step]:
+    setup = levelling.raw.setup
     origin: Origin = "guessed"
     if given.source_row is not None:
-        evidence, origin = "as given", "given"
-    elif raw.setup.source_row is not None:
-        evidence, origin = raw.setup.source, raw.setup.origin
+        evidence, origin = "--source_row", "given"
+    elif setup.source_row is not None:
+        evidence, origin = setup.source, setup.origin
     else:
-        pivot, evidence = levelling.source_row(axis) if raw.setup.beam == "cone" else (pivot, "the middle")
-    if roll and measured:
-        how = "as a line through all rows" if refitted else "from a few rows and the tilt"
-        center, axis_step = measured_center(axis.at(pivot), f"in row {pivot:g}, {how}", geometry)
-        geometry = geometry.replace(center=center)
-    raw.steps += [axis_step, tilt_step]
-    if geometry.divergence:
-        raw.steps.append(Step("Cone beam", f"The source plane is at row {pivot:g} ({evidence}).", origin))
-    return replace(placed, geometry=geometry, pivot=pivot, roll=roll)
+        row, evidence = levelling.source_row(axis) if setup.beam == "cone" else (row, "the middle")
+    return row, Step("Cone beam", f"The source plane is at row {row:g} ({evidence}).", origin)

@@ -18,6 +18,7 @@ BLUR = 2.0  # pixels, at the least
 LINEAR = 0.7  # the first order holds while features move by less than this part of the blur
 NARROWEST = 12  # rows on each side of the source, that the line is fitted to
 SLOPES = (0.35, 2.0)  # of the line, over what is predicted. Noise and coarse arcs move it
+UNDERSTATED = 1.5  # the jackknife misses that the window has followed the estimate's own error
 TILES = (8, 2)  # along the axis and away from it. Leaving out each in turn tells how sure the fit is
 
 
@@ -41,7 +42,7 @@ def find_source_row(turn: Radiographs, axis: Line, distance: float) -> SourceRow
     if doubt is None:
         return None
     per_row = line.aspect / height
-    return SourceRow(axis.row + level * math.cos(axis.roll) / per_row, doubt / per_row)
+    return SourceRow(axis.row + level * math.cos(axis.roll) / per_row, UNDERSTATED * doubt / per_row)
 
 
 def _derivatives(images: Floats, z: Floats, distance: float) -> tuple[Floats, Floats]:
