@@ -26,8 +26,9 @@ def run(argv: list[str]) -> None:
     row = rows[len(rows) // 2]
     print(scan.path)
     width = max(60, shutil.get_terminal_size((110, 0)).columns)
+    longest = max(len(step.name) for step in scan.steps)
     for step in scan.steps:
-        label = f"  {step.name:<14} {step.origin:<8} "
+        label = f"  {step.name:<{longest + 1}} {step.origin:<8} "
         print(textwrap.fill(step.finding, width, initial_indent=label, subsequent_indent=" " * len(label)))
 
     from n2i.jobs.preview import preview

@@ -17,8 +17,11 @@ FORMAT = 2  # of settings.yaml
 STORES = ("slices", "volume.ome.zarr")
 OUTPUTS = ("settings.yaml", "report.html", *STORES, "training", "weights.ckpt")  # removed in this order
 TIME_FOLDER = re.compile(r"time_\d{3,}")
-# Format 1 wrote only TIFFs, and its TV took no differences along the axis.
-FORMAT_1 = {"output_format": "tiff", "along_axis": False, "begun_in_format": 1}
+# The release of format 1 had none of these corrections, wrote only TIFFs, and took TV slice by slice.
+UNCORRECTED = dict.fromkeys(
+    ("zingers", "interpolate_flats", "fading", "nonlinear", "robust_flats", "unwrap", "match_frames"), False
+) | {"roll": 0.0}
+FORMAT_1 = UNCORRECTED | {"output_format": "tiff", "along_axis": False, "begun_in_format": 1}
 GUESSED_IN_FORMAT_1 = ("center", "image_size", "values", "air", "angle_unit", "direction", "layout")
 GUESSED_IN_FORMAT_1 += ("stripes", "truncated", "slices")
 
@@ -59,7 +62,7 @@ class Destination:
         return resumed
 
     def earlier_guesses(self, scan: Path) -> dict[str, Any]:
-        """What an earlier release guessed in an unfinished run. This one might guess otherwise."""
+        """How an earlier release read the scan in an unfinished run. This one might guess otherwise."""
         stored = self.read()
         if (
             stored.get("finished")
@@ -67,7 +70,7 @@ class Destination:
             or stored.get("scan") != str(scan.resolve())
         ):
             return {}
-        return {key: stored[key] for key in GUESSED_IN_FORMAT_1 if key in stored}
+        return {key: stored[key] for key in (*GUESSED_IN_FORMAT_1, *UNCORRECTED) if key in stored}
 
     def write(self, settings: dict[str, Any]) -> None:
         settings = {"format": FORMAT} | {key: value for key, value in settings.items() if key != "format"}
