@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from importlib import import_module
+from importlib.util import find_spec
 from itertools import product
 from typing import Any, get_args
 
@@ -16,6 +17,10 @@ from n2i.physics.fbp import FILTERS, Weighting, ramp_filter
 from n2i.physics.transform import RayTransform, checked
 
 CUTOFFS = (0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0)
+WITHOUT_ASTRA = (
+    "ASTRA is not installed, so this is n2i's FBP with ODL's weights and not ODL's own. "
+    "Its scores differ a little."
+)
 
 
 class FBP(nn.Module):
@@ -42,10 +47,19 @@ class FBP(nn.Module):
 
 
 class OdlFBP(nn.Module):
-    """ODL's `fbp_op` with the paper's settings: padded, Ram-Lak, no cut-off. On the CPU, with no gradient."""
+    """ODL's `fbp_op` with the paper's settings: padded, Ram-Lak, no cut-off. On the CPU, with no gradient.
+
+    Without ASTRA, on which ODL runs, it is n2i's FBP with ODL's weights, and `note` says so.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.note = None if find_spec("astra") else WITHOUT_ASTRA
 
     def forward(self, y: Tensor, A: RayTransform) -> Tensor:
         """[..., view, detector] to [..., row, column]."""
+        if self.note:
+            return A.replace(weighting="odl").fbp(y)
         fbp_op = import_module("odl.applications.tomo").fbp_op
         y = checked(y, A.geometry.sinogram_shape, "sinogram")
         # ODL takes only increasing angles, so views at one angle are averaged.

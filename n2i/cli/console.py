@@ -1,65 +1,75 @@
-"""A job's progress, as a bar on a terminal and as lines in a log file."""
+"""A job's progress, as a bar on a terminal and as lines in a log file. It is never silent for long."""
 
 import sys
-import time
+import threading
 from datetime import timedelta
+from time import monotonic
 from typing import Any, Self
 
 from n2i.jobs.progress import Progress
 
-LINE_SECONDS = 10  # at least, between the lines of a log
+SILENCE = 4.0  # seconds, after which a log gets a line
+REFRESH = 0.25  # seconds
 
 
 class Console(Progress):
-    """Use it in a `with` block, so that an error does not leave the bar on the screen."""
+    """Use it in a `with` block. It shows signs of life from the first thing that it is told."""
 
     def __init__(self) -> None:
         self.task: str | None = None
-        self.bar: Any = None
-        self.first_share = self.started = self.printed = 0.0
+        self.share = self.first_share = 0.0
+        self.opened = self.started = self.printed = monotonic()
+        self.due: float | None = None  # when the task should be done
+        self.closed, self.lock = threading.Event(), threading.Lock()
+        self.watcher = threading.Thread(target=self._bar if sys.stdout.isatty() else self._lines, daemon=True)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._end()
+        self.closed.set()
+        if self.watcher.ident:
+            self.watcher.join()
 
     def say(self, text: str) -> None:
-        print(text, flush=True)
+        with self.lock:
+            print(text, flush=True)
+            self.printed = monotonic()
+        if not self.watcher.ident:
+            self.watcher.start()
 
     def warn(self, text: str) -> None:
         self.say(f"Warning: {text}")
 
     def advance(self, task: str, share: float) -> None:
-        now = time.monotonic()
-        if share >= 1 or task != self.task:
-            self._end()
-        if share >= 1:
-            return
-        if self.task is None:
-            self.task, self.first_share, self.started, self.printed = task, share, now, now
-            self.bar = _bar() if sys.stdout.isatty() else None
-        text = f"{task}: {share:.0%}"
-        if share > self.first_share:
-            left = (now - self.started) * (1 - share) / (share - self.first_share)
-            text += f", {timedelta(seconds=round(left))} left"
-        if self.bar:
-            self.bar.update(self.bar.task_ids[0], description=text, completed=share)
-        elif now - self.printed >= LINE_SECONDS:
-            self.printed = now
-            self.say(text)
+        now = monotonic()
+        if task != self.task:
+            self.first_share, self.started, self.due = share, now, None
+        elif share > self.first_share:
+            self.due = now + (now - self.started) * (1 - share) / (share - self.first_share)
+        self.task, self.share = task if share < 1 else None, share
 
-    def _end(self) -> None:
-        if self.bar:
-            self.bar.stop()
-        self.task = self.bar = None
+    def status(self) -> str:
+        now, task, due = monotonic(), self.task, self.due
+        text = f"{task}: {self.share:.0%}" if task else "Working"
+        left = f", {timedelta(seconds=round(due - now))} left" if task and due and due > now else ""
+        return f"{text} after {timedelta(seconds=round(now - self.opened))}{left}"
 
+    def _lines(self) -> None:
+        while not self.closed.wait(REFRESH):
+            if monotonic() - self.printed >= SILENCE:
+                try:
+                    self.say(self.status())
+                except BrokenPipeError:  # the job meets it too, when it next has something to say
+                    return
 
-def _bar() -> Any:
-    from rich import progress
+    def _bar(self) -> None:
+        from rich import progress
 
-    columns = progress.SpinnerColumn(), progress.BarColumn(), "{task.description}"
-    bar = progress.Progress(*columns, transient=True, refresh_per_second=4)
-    bar.add_task("", total=1)
-    bar.start()
-    return bar
+        columns: Any = progress.SpinnerColumn(), progress.BarColumn(), "{task.description}"
+        with progress.Progress(*columns, transient=True, auto_refresh=False) as bar:
+            line = bar.add_task("", total=1)
+            while not self.closed.wait(REFRESH):
+                bar.update(
+                    line, description=self.status(), completed=self.share if self.task else 0, refresh=True
+                )

@@ -18,28 +18,34 @@ def run(argv: list[str]) -> None:
     args = _parser().parse_args(argv)
     if args.out and args.out.suffix.lower() != ".png":
         raise InputError(f"--out {args.out}: the preview is a PNG. Give a name that ends in .png.")
+    with Console() as console:
+        console.say(str(args.scan))
+        _inspect(args, console)
 
+
+def _inspect(args: argparse.Namespace, console: Console) -> None:
     from n2i.scans import read_scan
 
     scan = read_scan(args.scan, **scan_options(args))
     rows = scan.select(args.slices)
     row = rows[len(rows) // 2]
-    print(scan.path)
     width = max(60, shutil.get_terminal_size((110, 0)).columns)
     longest = max(len(step.name) for step in scan.steps)
     for step in scan.steps:
         label = f"  {step.name:<{longest + 1}} {step.origin:<8} "
-        print(textwrap.fill(step.finding, width, initial_indent=label, subsequent_indent=" " * len(label)))
+        console.say(
+            textwrap.fill(step.finding, width, initial_indent=label, subsequent_indent=" " * len(label))
+        )
 
     from n2i.jobs.preview import preview
     from n2i.jobs.scan_job import coverage_warning
     from n2i.report.preview import draw_preview
 
     for warning in filter(None, [*scan.warnings, coverage_warning(scan.volume_geometry, rows)]):
-        Console().warn(warning)
+        console.warn(warning)
     out = args.out or Path(f"{scan.path.resolve().stem}_preview.png")
     draw_preview(preview(scan, row), out)
-    print(f"Preview of row {row}: {out}")
+    console.say(f"Preview of row {row}: {out}")
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -7,7 +7,7 @@ from typing import get_args
 from n2i.cli.console import Console
 from n2i.cli.scan_options import add_scan_options, scan_options
 from n2i.errors import Interrupted
-from n2i.jobs.options import Accelerator, Format, MethodName, Options
+from n2i.jobs.options import Accelerator, Format, MethodName, Network, Options
 
 
 def run(argv: list[str]) -> None:
@@ -39,9 +39,10 @@ def _parser() -> argparse.ArgumentParser:
     add("scan", help="a file or folder; `n2i inspect` shows how it is read")
     add("--out", type=Path, required=True, metavar="DIR", help="the folder to write")
     add("--method", choices=get_args(MethodName), help="default: %(default)s")
+    add("--network", choices=get_args(Network), help="of --method learned; default: chosen by the scan")
     add("--slices", help="like 148 or 100:200, numbered as the detector's rows; default: all")
     add("--minutes", type=float, help="to train for, at most; default: %(default)g")
-    add("--weights", help="skip training, and use `walnut`, a checkpoint or an earlier --out")
+    add("--weights", help="skip training, and use `general`, `walnut`, a checkpoint or an earlier --out")
     add("--trust", action="store_true", help="let --weights name classes outside n2i")
     add("--alpha", type=float, help="of --method tv; default: picked on held-out views")
     add(

@@ -27,7 +27,7 @@ def run(argv: list[str]) -> None:
     page, found = write_report(runs), main_runs(runs)
     width = max((len(entry.name) for entry in found), default=0)
     for entry in found:
-        scores = "not tested yet"
+        scores = entry.outdated or "not tested yet"
         if metrics := entry.metrics:
             truth = metrics["uses_ground_truth"]
             scores = f"{metrics['psnr']:6.2f} dB  SSIM {metrics['ssim']:.3f}"

@@ -6,7 +6,7 @@ Only a few detector rows are predicted, so the cost does not grow with the heigh
 import math
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -24,9 +24,6 @@ FIRST_SMOOTHING = SMOOTHINGS.index(1)
 MARGIN = 8  # slices of FBP on each side, for the Gaussian; one that is wider meets their mirror image
 JUDGED_ROWS = 4
 CANDIDATE_ROWS = 5
-
-Reconstruct: TypeAlias = Callable[[range], Array]
-"""Gives those slices, [slice, row, column], from only the views seen."""
 
 
 class Judgement(NamedTuple):
@@ -50,6 +47,8 @@ class KeptViews:
         y: Those rows.
         slices: All that the rays to them cross.
         A: The transform from those slices to those rows.
+        around: Those slices, with a margin on each side.
+        own: Where they lie in `around`.
     """
 
     def __init__(
@@ -64,26 +63,34 @@ class KeptViews:
         else:
             self.slices = rows = _about(_busiest(sinograms, among), count, self.height)
         self.y = torch.tensor(np.asarray(sinograms[rows.start : rows.stop]), dtype=torch.float32)
-        self.A = RayTransform(geometry)
+        self.A, start, stop = RayTransform(geometry), self.slices.start, self.slices.stop
+        self.around = range(min(start, max(0, start - MARGIN)), max(stop, min(self.height, stop + MARGIN)))
+        self.own = slice(start - self.around.start, stop - self.around.start)
 
     def error(self, slab: Array) -> float:
         inside = torch.from_numpy(slab) * scanned_circle(self.A.geometry)
         return float(view_error(inside, self.y[:, self.held], self.A[self.held]))
 
-    def judge(self, method: Reconstruct, fbp: Reconstruct) -> Judgement:
-        """The method's error, beside those of FBP and of FBP under the best three-dimensional Gaussian."""
-        start, stop = self.slices.start, self.slices.stop
-        around = range(min(start, max(0, start - MARGIN)), max(stop, min(self.height, stop + MARGIN)))
-        plain, own = fbp(around), slice(start - around.start, stop - around.start)
+    def smoothed(self, volume: Array, within: float, along: float) -> Array:
+        """`slices` of a volume of those `around`, under a Gaussian. The others are not made."""
+        weights = np.eye(len(volume), dtype=volume.dtype)
+        weights = gaussian_filter1d(weights, along, 0) if along else weights
+        return gaussian_filter(np.tensordot(weights[self.own], volume, 1), (0, within, within))
+
+    def judge(self, result: Array, fbp: Array) -> Judgement:
+        """A method's error, beside those of FBP and of FBP under the best three-dimensional Gaussian.
+
+        Both are made from the views seen: the `result` of `slices`, and the `fbp` of those `around`.
+        """
 
         @cache
         def smoothed_error(within: int, along: int) -> float:
-            error = self.error(_smoothed(plain, own, SMOOTHINGS[within], SMOOTHINGS[along]))
+            error = self.error(self.smoothed(fbp, SMOOTHINGS[within], SMOOTHINGS[along]))
             return error if math.isfinite(error) else math.inf
 
-        best = _descend(smoothed_error, along_axis=len(around) > 1)
+        best = _descend(smoothed_error, along_axis=len(self.around) > 1)
         errors = {"fbp": smoothed_error(0, 0), "smoothed_fbp": smoothed_error(*best)}
-        errors["result"] = self.error(method(self.slices))
+        errors["result"] = self.error(result)
         return Judgement(errors, SMOOTHINGS[best[0]], SMOOTHINGS[best[1]], len(self.held))
 
 
@@ -95,13 +102,6 @@ def _about(middle: float, count: int, height: int) -> range:
 def _busiest(sinograms: Any, among: Sequence[int]) -> int:
     """Of a few rows, the one that varies most. In a row of air, the widest blur would win."""
     return max(evenly_spaced(among, CANDIDATE_ROWS), key=lambda row: float(np.std(sinograms[row])))
-
-
-def _smoothed(volume: Array, own: slice, within: float, along: float) -> Array:
-    """The slices `own` of the smoothed volume, without the cost of smoothing the others."""
-    weights = np.eye(len(volume), dtype=volume.dtype)
-    slab = np.tensordot(gaussian_filter1d(weights, along, 0)[own], volume, 1) if along else volume[own]
-    return gaussian_filter(slab, (0, within, within))
 
 
 def _descend(error: Callable[[int, int], float], along_axis: bool) -> tuple[int, int]:

@@ -27,7 +27,7 @@ class Feature(NamedTuple):
 
 def plant(image: Array, radius: float, rng: np.random.Generator) -> tuple[Array, list[Feature]]:
     """A copy of the image with features within `radius` pixels of its centre, and those features."""
-    level = _material_level(image)
+    level = material_level(image)
     rows, columns = np.indices(image.shape)
     inside = np.hypot(rows - (image.shape[0] - 1) / 2, columns - (image.shape[1] - 1) / 2) < radius
     homes = {"hole": image > MATERIAL * level, "speck": image < AIR * level}
@@ -50,7 +50,7 @@ def plant(image: Array, radius: float, rng: np.random.Generator) -> tuple[Array,
     return planted, features
 
 
-def _material_level(image: Array) -> float:
+def material_level(image: Array) -> float:
     """The median of what is clearly not air."""
     material = image[image > max(0, np.percentile(image, 99.9) / 4)]
     return float(np.median(material)) if material.size else 0.0

@@ -11,7 +11,8 @@ from n2i.evaluation.stored import Array, number, printable, read_arrays, read_js
 
 METRICS_FORMAT = 1
 STUDIES_FORMAT = 1
-SIGNS_OF_A_RUN = ("metrics.json", "config.yaml", "run.json", "checkpoints")
+OUTDATED = "metrics.outdated.json"  # as training/runs.py names it; a report need not wait for its torch
+SIGNS_OF_A_RUN = ("metrics.json", OUTDATED, "config.yaml", "run.json", "checkpoints")
 COSTS = ("views", "steps", "parameters", "training_seconds", "seconds_per_slice", "threads")
 RETEST = "Run `n2i test` for that run again."
 
@@ -42,6 +43,13 @@ class Run:
     def data(self) -> tuple[str, str]:
         """Equal for runs whose scores can be compared."""
         return self.metrics["part"], self.metrics["data"]
+
+    @property
+    def outdated(self) -> str | None:
+        """A sentence, if its scores were of weights that have since been trained further."""
+        if self.metrics or not (self.folder / OUTDATED).is_file():
+            return None
+        return f"{self.name} was trained further after its test. Run `n2i test` for it again."
 
     def examples(self) -> dict[str, Example]:
         path = self.folder / "examples.npz"
@@ -140,6 +148,7 @@ def _checked(stored: dict[str, Any]) -> dict[str, Any]:
         "part": printable(stored.get("part", "test")),
         "data": printable(stored["data"]),
         "uses_ground_truth": printable(truth) if truth else None,
+        "note": printable(stored["note"]) if stored.get("note") else None,
         "setting": dict(setting or {}),
     }
 

@@ -12,13 +12,14 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from n2i.errors import InputError
-from n2i.jobs.fitting import network, pick_alpha
-from n2i.jobs.methods import Filtered, Method, Regularised
-from n2i.jobs.options import Accelerator, MethodName, Options, PathLike
+from n2i.jobs.fitting import applied, choose_network, pick_alpha
+from n2i.jobs.methods import Filtered, Regularised
+from n2i.jobs.options import Accelerator, MethodName, Network, Options, PathLike
 from n2i.jobs.processes import Processes
 from n2i.jobs.progress import Progress
 from n2i.jobs.slab_loop import SlabLoop
 from n2i.physics.geometry import ConeBeam, Geometry
+from n2i.training.loading import load
 
 Data = TypeVar("Data", Tensor, NDArray[Any])
 
@@ -30,6 +31,7 @@ def reconstruct(
     minutes: float = Options.minutes,
     weights: PathLike | None = None,
     *,
+    network: Network = Options.network,
     trust: bool = False,
     alpha: float | None = None,
     seed: int = Options.seed,
@@ -52,6 +54,7 @@ def reconstruct(
         method=method,
         minutes=minutes,
         weights=weights,
+        network=network,
         trust=trust,
         alpha=alpha,
         seed=seed,
@@ -104,29 +107,25 @@ def _volume(y: NDArray[Any], geometry: Geometry, options: Options, progress: Pro
         spacing = geometry.slice_spacing if isinstance(geometry, ConeBeam) else spacing
         alpha = options.alpha or pick_alpha(loop, slices, spacing, progress)
         return loop.volume(Regularised(alpha, spacing), slices, progress)
+    choice = choose_network(geometry, len(y), options)
+    progress.say(choice.sentence)
     rows: Sequence[int] = slices
-    if isinstance(geometry, ConeBeam):
+    if isinstance(geometry, ConeBeam) and choice.network == "slice":
         rows, loop = _near_rows(geometry, progress), replace(loop, geometry=geometry.fan)
-    return loop.volume(_learned(loop, rows, options, processes, progress), slices, progress)
+    if (model := choice.model) is None:
+        from n2i.jobs.learning import learn  # only training needs Lightning
 
-
-def _learned(
-    loop: SlabLoop, rows: Sequence[int], options: Options, processes: Processes, progress: Progress
-) -> Method:
-    if options.weights:
-        return network(options.weights, options.trust)
-    from n2i.jobs.learning import learn  # only training needs Lightning
-
-    with tempfile.TemporaryDirectory(prefix="n2i-") as folder:
-        return network(learn(loop, rows, options, Path(folder), processes, progress))
+        with tempfile.TemporaryDirectory(prefix="n2i-") as folder:
+            model = load(learn(loop, rows, choice.network, options, Path(folder), processes, progress))
+    return loop.volume(applied(model, loop), slices, progress)
 
 
 def _near_rows(cone: ConeBeam, progress: Progress) -> Sequence[int]:
     """The rows that a two-dimensional network may take as fans: their rays stay within a row's height."""
     if cone.slices.start < 0 or cone.slices.stop > cone.rows:
         raise InputError(
-            f"The learned method makes a slice from each detector row, and slices {cone.slices} pass the "
-            f"detector's {cone.rows} rows. Give slices within them, or use method='fbp' or 'tv'."
+            f"The slice network makes a slice from each detector row, and slices {cone.slices} pass the "
+            f"detector's {cone.rows} rows. Give slices within them, or use the volume network."
         )
     distances = np.abs(np.arange(cone.rows) - cone.plane_row)
     near = np.flatnonzero(
@@ -134,7 +133,7 @@ def _near_rows(cone: ConeBeam, progress: Progress) -> Sequence[int]:
     ).tolist()
     if far := set(cone.slices).difference(near):
         progress.warn(
-            f"The learned method takes each row as a fan beam, which is right for {near[0]}:{near[-1] + 1}. "
+            f"The slice network takes each row as a fan beam, which is right for {near[0]}:{near[-1] + 1}. "
             f"In {len(far)} other slices it blurs and shifts whatever changes along the axis."
         )
     return near

@@ -17,13 +17,18 @@ FORMAT = 2  # of settings.yaml
 STORES = ("slices", "volume.ome.zarr")
 OUTPUTS = ("settings.yaml", "report.html", *STORES, "training", "weights.ckpt")  # removed in this order
 TIME_FOLDER = re.compile(r"time_\d{3,}")
-# The release of format 1 had none of these corrections, wrote only TIFFs, and took TV slice by slice.
+# The release of format 1 had none of these corrections, wrote only TIFFs, and worked slice by slice.
 UNCORRECTED = dict.fromkeys(
     ("zingers", "interpolate_flats", "fading", "nonlinear", "robust_flats", "unwrap", "match_frames"), False
 ) | {"roll": 0.0}
-FORMAT_1 = UNCORRECTED | {"output_format": "tiff", "along_axis": False, "begun_in_format": 1}
+FORMAT_1 = UNCORRECTED | {
+    "output_format": "tiff",
+    "along_axis": False,
+    "network": "slice",
+    "begun_in_format": 1,
+}
 GUESSED_IN_FORMAT_1 = ("center", "image_size", "values", "air", "angle_unit", "direction", "layout")
-GUESSED_IN_FORMAT_1 += ("stripes", "truncated", "slices")
+GUESSED_IN_FORMAT_1 += ("stripes", "truncated", "slices", "network")
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,8 @@
 """Training on the scan itself."""
 
-from collections.abc import Sequence
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +11,7 @@ from lightning.pytorch import Callback, Trainer
 
 from n2i.data.measured import evenly_spaced
 from n2i.data.module import MeasuredSinograms
+from n2i.data.scan_patches import ScanPatches
 from n2i.jobs.options import Options
 from n2i.jobs.processes import Processes
 from n2i.jobs.progress import Progress
@@ -16,13 +19,27 @@ from n2i.jobs.slab_loop import SlabLoop
 from n2i.training.adapting import adapt
 from n2i.training.experiments import find_config, read_config
 
-TRAINING_ROWS = 16  # at most; minutes of training get no more out of more
+EXPERIMENTS = {"volume": "volume", "slice": "scan"}
+TRAINING_ROWS = 16  # of the slice network, at most; minutes of training get no more out of more
 TASK = "Training"
 
 
+@contextmanager
+def _without_tips() -> Iterator[None]:
+    """Lightning's notes on hardware and on its services would be all that a Python caller sees."""
+    before = logging.root.manager.disable
+    logging.disable(max(before, logging.INFO))
+    try:
+        yield
+    finally:
+        logging.disable(before)
+
+
+@_without_tips()
 def learn(
     loop: SlabLoop,
     rows: Sequence[int],
+    network: str,
     options: Options,
     folder: Path,
     processes: Processes,
@@ -30,11 +47,16 @@ def learn(
 ) -> Path:
     """Train on some of those rows, or go on with the training in `folder`. Returns the best checkpoint."""
     progress.say(f"Training on the scan itself, for at most {options.minutes:g} minutes.")
-    config = read_config(find_config("scan")) | {"seed_everything": int(options.seed)}
-    y = np.stack([loop.sinograms[row] for row in evenly_spaced(rows, TRAINING_ROWS)])
-    data = MeasuredSinograms.from_arrays(y, loop.geometry, **config["data"])
+    config = read_config(find_config(EXPERIMENTS[network])) | {"seed_everything": int(options.seed)}
     settings = {"default_root_dir": folder, "enable_progress_bar": False, "callbacks": [_Telling(progress)]}
-    return adapt(config, data, float(options.minutes), processes.hardware | settings)
+    settings, minutes = processes.hardware | settings, float(options.minutes)
+    if network == "volume":
+        patches = ScanPatches(
+            loop.sinograms, loop.geometry, rows, minutes, loop.budget.for_slabs, **config["data"]
+        )
+        return adapt(config, patches, minutes, settings, "general", patches.validations)
+    y = np.stack([loop.sinograms[row] for row in evenly_spaced(rows, TRAINING_ROWS)])
+    return adapt(config, MeasuredSinograms.from_arrays(y, loop.geometry, **config["data"]), minutes, settings)
 
 
 class _Telling(Callback):

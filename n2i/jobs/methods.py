@@ -3,16 +3,25 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
+import torch
 from torch import Tensor
 
 from n2i.baselines import TV
 from n2i.physics.coverage import unpaired_columns
 from n2i.physics.geometry import ConeBeam, Geometry
+from n2i.physics.support import scanned_circle
+from n2i.physics.symmetry import SYMMETRIES
 from n2i.physics.transform import RayTransform
+
+if TYPE_CHECKING:
+    from n2i.training.model import Model
 
 VALUE_BYTES = 4  # float32
 CONE_PADDING = 48  # slices of zeros, about, in the cone kernels' own copy of a slab
+TILE_BYTES = 130  # for each voxel of a volume network's tile
+LEAST_TILE, MOST_TILE = 2**21, 2**23  # voxels; a smaller one is mostly halo, and a larger one gains little
 TV_TOLERANCE = 1e-3  # a finer one changes nothing that can be seen
 
 
@@ -22,12 +31,16 @@ class Method(ABC):
     Attributes:
         halo: Slices on each side that a slice's value depends on. They are computed, and then dropped.
         stride: A slab starts at a multiple of this, so that a network's coarser grids lie alike in all slabs.
+        border: Pixels that it needs around those asked for. None is the whole image, to explain the views.
+        thinnest: A slab delivers so many slices even if memory is short, since fewer would waste much work.
         tallest: The most slices that a slab delivers, which bounds the work that a kill loses.
         data_copies: With `volume_copies`, its measured peak memory, in multiples of the data and of the slab.
     """
 
     halo = 0
     stride = 1
+    border: int | None = None
+    thinnest = 1
     tallest: int
     data_copies: float
     volume_copies: float
@@ -45,12 +58,13 @@ class Method(ABC):
 class Filtered(Method):
     """FBP, or FDK in a cone. The keywords are those of `RayTransform.fbp`."""
 
+    border = 0
     data_copies, volume_copies = 2.5, 2.0
 
     def __init__(self, geometry: Geometry, tall: bool = True, cutoff: float = 1.0) -> None:
         self.tall, self.cutoff, self.unpaired = tall, cutoff, unpaired_columns(geometry)
         # A cone's slabs share rows, which each filters anew. Other beams gain nothing by height.
-        self.tallest = 256 if isinstance(geometry, ConeBeam) else 32
+        self.thinnest, self.tallest = (16, 256) if isinstance(geometry, ConeBeam) else (1, 32)
 
     def __call__(self, y: Tensor, A: RayTransform) -> Tensor:
         return A.fbp(y, cutoff=self.cutoff, tall=self.tall)
@@ -74,7 +88,7 @@ class Regularised(Method):
 
     def __init__(self, alpha: float, slice_spacing: float | None) -> None:
         self.tv = TV(alpha, TV_TOLERANCE, slice_spacing=slice_spacing)
-        self.halo = 8 if slice_spacing else 0
+        self.halo, self.thinnest = (8, 8) if slice_spacing else (0, 1)
 
     def __call__(self, y: Tensor, A: RayTransform) -> Tensor:
         geometry = A.geometry
@@ -101,6 +115,47 @@ class SliceBySlice(Method):
 
     def __call__(self, y: Tensor, A: RayTransform) -> Tensor:
         return self.reconstruct(y, A.geometry)
+
+
+class Refined(Method):
+    """FBP, and then a volume network, which works in tiles that take up to a third of `memory` bytes.
+
+    Its halo is wide, so the loop takes the two steps apart: FBP in slabs of its own, each made once, and
+    `refine` on many of them together.
+    """
+
+    thinnest, tallest = 32, 256
+
+    def __init__(self, model: "Model", geometry: Geometry, memory: float) -> None:
+        network: Any = model.network
+        self.model, self.fbp, self.inside = model, Filtered(geometry), scanned_circle(geometry)
+        self.halo, self.border, self.stride = network.halo, network.halo, network.multiple
+        self.tile = network.tile = int(max(LEAST_TILE, min(MOST_TILE, memory / 3 / TILE_BYTES)))
+        self.moves = SYMMETRIES[:: len(SYMMETRIES) // model.options.symmetries]
+        self.volume_copies = 2.0 if len(self.moves) == 1 else 5.0
+
+    def __call__(self, y: Tensor, A: RayTransform) -> Tensor:
+        return self.refine(self.fbp(y, A))
+
+    @torch.no_grad()
+    def refine(self, fbp: Tensor, mask: bool = True) -> Tensor:
+        """Unless `mask` is false, the slices are centred on the axis."""
+        volume = self.model.refine(fbp)
+        for move in self.moves[1:]:
+            volume += move.restore(self.model.refine(move.image(fbp)))
+        start, size = (len(self.inside) - fbp.shape[-1]) // 2, fbp.shape[-1]
+        inside = self.inside[start : start + size, start : start + size].to(fbp) if mask else 1.0
+        volume *= inside / len(self.moves)
+        return volume.relu_() if self.model.options.nonnegative else volume
+
+    def memory(self, geometry: Geometry, slices: int) -> float:
+        """While the network works, or else while the FBP's dearest slab is made."""
+        volume = sizes(geometry, slices)[1]
+        own = geometry.slices if isinstance(geometry, ConeBeam) else range(1)
+        parts = [own[start : start + self.fbp.thinnest] for start in range(0, len(own), self.fbp.thinnest)]
+        filtering = max(self.fbp.memory(geometry.slab(part).geometry, len(part)) for part in parts)
+        tile = TILE_BYTES * min(self.tile, volume / VALUE_BYTES)
+        return max(self.volume_copies * volume + tile, volume + filtering)
 
 
 def sizes(geometry: Geometry, slices: int) -> tuple[int, int]:

@@ -11,11 +11,13 @@ from typing import Literal, TypeAlias, get_args
 from n2i.errors import InputError, did_you_mean
 
 MethodName: TypeAlias = Literal["learned", "fbp", "tv"]
+Network: TypeAlias = Literal["auto", "volume", "slice"]
 Format: TypeAlias = Literal["tiff", "zarr"]
 Accelerator: TypeAlias = Literal["auto", "cpu", "gpu", "cuda", "mps"]
 Slices: TypeAlias = str | int | slice | Iterable[int] | None
 PathLike: TypeAlias = str | os.PathLike[str]
 
+CHOICES = {"method": MethodName, "network": Network, "format": Format, "accelerator": Accelerator}
 GB = 10**9
 SIZE = re.compile(r"(\d+\.?\d*|\.\d+) *(?:([kmgt])(i?)b?)?", re.IGNORECASE)
 MAX_MINUTES = 1e6
@@ -26,6 +28,7 @@ class Options:
     """`reconstruct_scan` describes each."""
 
     method: MethodName = "learned"
+    network: Network = "auto"
     slices: Slices = None
     minutes: float = 10.0
     weights: PathLike | None = None
@@ -41,7 +44,7 @@ class Options:
     num_nodes: int = 1
 
     def __post_init__(self) -> None:
-        for name, kind in ("method", MethodName), ("format", Format), ("accelerator", Accelerator):
+        for name, kind in CHOICES.items():
             if (value := getattr(self, name)) not in get_args(kind):
                 raise InputError(
                     f"There is no --{name} '{value}'. {did_you_mean(str(value), get_args(kind))}"
@@ -50,8 +53,8 @@ class Options:
             raise InputError(
                 f"--minutes is {self.minutes!r}. Give a time above zero, or skip training with --weights."
             )
-        for name, method in ("weights", "learned"), ("alpha", "tv"):
-            if getattr(self, name) is not None and self.method != method:
+        for name, method in ("weights", "learned"), ("network", "learned"), ("alpha", "tv"):
+            if getattr(self, name) != getattr(Options, name) and self.method != method:
                 raise InputError(
                     f"--{name} belongs to --method {method}, not {self.method}. Leave one of them out."
                 )

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from n2i.jobs.destination import Destination
-from n2i.jobs.options import Accelerator, Format, MethodName, Options, PathLike, Slices
+from n2i.jobs.options import Accelerator, Format, MethodName, Network, Options, PathLike, Slices
 from n2i.jobs.processes import Processes
 from n2i.jobs.progress import Progress, Unheard
 from n2i.jobs.scan_job import Reconstruction, ScanJob
@@ -17,6 +17,7 @@ def reconstruct_scan(
     out: PathLike,
     *,
     method: MethodName = Options.method,
+    network: Network = Options.network,
     slices: Slices = None,
     minutes: float = Options.minutes,
     weights: PathLike | None = None,
@@ -39,6 +40,7 @@ def reconstruct_scan(
         path: The scan's file or folder.
         out: The folder to write.
         method: "learned", "fbp" or "tv".
+        network: Of the learned method: "volume", "slice", or "auto" to choose by the scan.
         slices: Such as 148, "100:200" or range(100, 200). None is all.
         minutes: To train for, at most.
         weights: Skip training, and use these: shipped weights, a checkpoint or an earlier `out`.
@@ -58,9 +60,10 @@ def reconstruct_scan(
     """
     destination = Destination(Path(out).expanduser())
     earlier = {} if overwrite else destination.earlier_guesses(Path(path).expanduser())
-    earlier_slices = earlier.pop("slices", None)
+    earlier_slices, earlier_network = earlier.pop("slices", None), earlier.pop("network", "auto")
     options = Options(
         method=method,
+        network=earlier_network if network == "auto" and method == "learned" else network,
         slices=earlier_slices if slices is None else slices,
         minutes=minutes,
         weights=weights,

@@ -5,7 +5,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -26,6 +26,10 @@ from n2i.report.scan_page import verdict, write_scan_page
 from n2i.scans import Scan
 from n2i.scans.working import fit_to, working_scan
 from n2i.training.runs import remove, versions
+
+if TYPE_CHECKING:
+    from n2i.jobs.fitting import Choice
+    from n2i.training.model import Model
 
 
 @dataclass(frozen=True)
@@ -60,9 +64,10 @@ class ScanJob:
         self.scan, self.options, self.out = scan, options, out
         self.processes, self.progress = processes, progress
         self.working = working_scan(scan)
-        # The network is two-dimensional, so it takes a cone's rows as fans.
-        self.as_cone = isinstance(scan.volume_geometry, ConeBeam) and options.method != "learned"
-        as_fans = isinstance(scan.volume_geometry, ConeBeam) and not self.as_cone
+        self.choice = self._choice() if options.method == "learned" else None
+        is_cone = isinstance(scan.volume_geometry, ConeBeam)
+        as_fans = is_cone and self.choice is not None and self.choice.network == "slice"
+        self.as_cone = is_cone and not as_fans
         self.slices = (
             scan.default_slices
             if as_fans and options.slices is None
@@ -71,7 +76,6 @@ class ScanJob:
         size, pixel_size = scan.geometry.image_size, scan.geometry.pixel_size
         grid = Grid(self.slices, size, pixel_size, scan.row_spacing, scan.unit)
         self.store: Store = (ZarrStore if options.format == "zarr" else TiffStore)(out.folder, grid)
-        self.given = self._given()
         coverage = (
             scan.cone_warning(self.slices) if as_fans else coverage_warning(scan.volume_geometry, self.slices)
         )
@@ -85,6 +89,7 @@ class ScanJob:
             "scan": str(self.scan.path.resolve()),
             "scan_stamp": scan_stamp(self.scan),
             "method": options.method,
+            **({"network": self.choice.network} if self.choice else {}),
             "weights": options.weights and os.fspath(options.weights),
             "minutes": float(options.minutes),
             "seed": int(options.seed),
@@ -103,15 +108,16 @@ class ScanJob:
     def announce(self) -> None:
         rows = len(self.scan.sinograms)
         self.progress.say(f"{self.scan.format}. Reconstructing {len(self.slices)} of its {rows} slices.")
+        if self.choice:
+            self.progress.say(self.choice.sentence)
         for text in self.warnings:
             self.progress.warn(text)
 
     def run(self) -> Reconstruction:
-        loop = SlabLoop(
-            self.working.sinograms, self._geometry(), self.processes.budget(), self.processes.device
-        )
+        geometry = self.working.volume_geometry if self.as_cone else self.working.geometry
+        loop = SlabLoop(self.working.sinograms, geometry, self.processes.budget(), self.processes.device)
         method = self._method(loop)
-        self._write_slices(loop, method)
+        self._write_slices(loop.cropped(method, self.store.grid.size), method)
         self.processes.wait()
         if self.processes.is_first:
             self._finish(loop, method)
@@ -126,40 +132,35 @@ class ScanJob:
     def _settings(self) -> dict[str, Any]:
         return self.processes.from_first(self.out.read() if self.processes.is_first else {})
 
-    def _given(self) -> Method | None:
-        if not (weights := self.options.weights):
-            return None
-        from n2i.jobs.fitting import network
+    def _choice(self) -> "Choice":
+        from n2i.jobs.fitting import choose_network
         from n2i.training.loading import locate
 
-        if self.options.overwrite and locate(weights).resolve().is_relative_to(self.out.folder.resolve()):
+        weights, folder = self.options.weights, self.out.folder.resolve()
+        if weights and self.options.overwrite and locate(weights).resolve().is_relative_to(folder):
             raise InputError(f"{weights}: --overwrite would delete these weights. Give another --out.")
-        return network(weights, self.options.trust)
-
-    def _geometry(self) -> Geometry:
-        """FBP explains no views, so it alone needs no pixel outside those that are asked for."""
-        geometry = self.working.volume_geometry if self.as_cone else self.working.geometry
-        if self.options.method == "fbp":
-            return geometry.replace(image_size=min(geometry.image_size, self.store.grid.size))
-        return geometry
+        return choose_network(self.scan.volume_geometry, len(self.scan.sinograms), self.options)
 
     def _method(self, loop: SlabLoop) -> Method:
         """Each method imports what it alone needs, so FBP waits for neither Lightning nor the networks."""
-        if self.options.method == "fbp":
-            return Filtered(loop.geometry)
-        return self._tv(loop) if self.options.method == "tv" else self.given or self._learned(loop)
+        if self.choice is None:
+            return self._tv(loop) if self.options.method == "tv" else Filtered(loop.geometry)
+        from n2i.jobs.fitting import applied
 
-    def _learned(self, loop: SlabLoop) -> Method:
-        from n2i.jobs.fitting import network
+        return applied(self.choice.model or self._trained(loop, self.choice.network), loop)
+
+    def _trained(self, loop: SlabLoop, network: str) -> "Model":
         from n2i.jobs.learning import learn
-        from n2i.training.loading import export_weights
+        from n2i.training.loading import export_weights, load
 
         if self.processes.from_first(not self.out.weights.exists()):
-            best = learn(loop, self.slices, self.options, self.out.training, self.processes, self.progress)
+            best = learn(
+                loop, self.slices, network, self.options, self.out.training, self.processes, self.progress
+            )
             if self.processes.is_first:
                 export_weights(best, self.out.weights)
             self.processes.wait()
-        return network(self.out.weights)
+        return load(self.out.weights)
 
     def _tv(self, loop: SlabLoop) -> Method:
         from n2i.jobs.fitting import pick_alpha
@@ -192,13 +193,19 @@ class ScanJob:
             "memory": self.options.memory_bytes / GB,
             "voxel_size": [float(length) for length in self.store.grid.voxel],
             "unit": self.scan.unit,
+            **({"network_reason": self.choice.reason} if self.choice else {}),
             "recipe": self._keep_weights(),
             "versions": versions(),
         }
         report = report_on(self.scan, self.store, loop, method, settings, self.warnings, self.out.training)
         write_scan_page(self.out.report, report)
         remove(self.out.training, ("shards",))  # of a run that an earlier release began
-        findings = {"view_errors": dict(report.errors), "verdict": verdict(report), "warnings": self.warnings}
+        findings: dict[str, Any] = {
+            "view_errors": dict(report.errors),
+            "verdict": verdict(report),
+            "warnings": self.warnings,
+        }
+        findings["planted_features"] = [recovery._asdict() for recovery in report.recoveries]
         geometries = {"calibrated_geometry": self.scan.geometry.to_dict()}
         if self.as_cone:
             geometries["volume_geometry"] = self.scan.volume_geometry.to_dict()

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from n2i.data.measured import evenly_spaced
+from n2i.evaluation.stored import read_rows
 from n2i.jobs.methods import Filtered, Method
 from n2i.jobs.slab_loop import SlabLoop
 from n2i.jobs.stores import Store
@@ -51,7 +52,7 @@ def report_on(
         images = [(index, store.read([index])[0]) for index in evenly_spaced(slices, EXAMPLES)]
         return replace(report, examples=[(index, image, image) for index, image in images])
     return replace(
-        report, **_comparison(store, stack, loop), **_judgement(loop, method, slices), curve=_curve(training)
+        report, **_comparison(store, stack, loop), **_trial(loop, method, slices), curve=_curve(training)
     )
 
 
@@ -80,7 +81,7 @@ def _cuts(store: Store, stack: range) -> Cuts:
 def _comparison(store: Store, stack: range, loop: SlabLoop) -> dict[str, Any]:
     """The result beside FBP. In a cone, only the middle: a slice far from it needs many detector rows."""
     size, fbp = store.grid.size, Filtered(loop.geometry)
-    loop = replace(loop, geometry=loop.geometry.replace(image_size=min(size, loop.geometry.image_size)))
+    loop = loop.cropped(fbp, size)
     indices = evenly_spaced(store.grid.slices, 1 if isinstance(loop.geometry, ConeBeam) else EXAMPLES)
     images = fit_to(loop.volume(fbp, indices), size)
     examples = [(index, image, store.read([index])[0]) for index, image in zip(indices, images, strict=True)]
@@ -96,17 +97,14 @@ def _comparison(store: Store, stack: range, loop: SlabLoop) -> dict[str, Any]:
     }
 
 
-def _judgement(loop: SlabLoop, method: Method, slices: Sequence[int]) -> dict[str, Any]:
-    from n2i.evaluation.held_out import KeptViews  # FBP's report needs none of what this imports
+def _trial(loop: SlabLoop, method: Method, slices: Sequence[int]) -> dict[str, Any]:
+    from n2i.jobs.trial import Trial  # FBP's report needs none of what this imports
 
-    views = KeptViews(loop.sinograms, loop.geometry, slices)
-    seen, fbp = replace(loop, views=views.seen), Filtered(loop.geometry)
-    return views.judge(lambda slab: seen.volume(method, slab), lambda slab: seen.volume(fbp, slab))._asdict()
+    trial = Trial(loop, method, slices)
+    return trial.judgement._asdict() | {"recoveries": trial.recoveries()}
 
 
 def _curve(training: Path) -> list[dict[str, str]]:
-    from n2i.evaluation.stored import read_rows
-
     return read_rows(training / "logs/metrics.csv")
 
 

@@ -53,7 +53,7 @@ class SeriesJob:
         lead, moment = self._reconstruct(middle, options)
         weights = self.out.at_time(middle, times).weights
         if options.method == "learned":
-            options = replace(options, weights=weights.resolve())
+            options = replace(options, weights=weights.resolve(), network="auto")
         options = replace(options, alpha=lead.settings.get("alpha"))
         for time in range(times):
             moments.append(moment if time == middle else self._reconstruct(time, options)[1])

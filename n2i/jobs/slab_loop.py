@@ -1,9 +1,10 @@
 """The one loop over slabs, for every beam and method."""
 
+import math
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,10 +12,10 @@ import torch
 from numpy.typing import NDArray
 
 from n2i.errors import InputError
-from n2i.jobs.methods import Method
+from n2i.jobs.methods import Method, Refined
 from n2i.jobs.options import GB
 from n2i.jobs.progress import Progress
-from n2i.jobs.slab_plan import OVERDRAFT, PROGRAM_BYTES, Budget, PlannedSlab, plan_slabs
+from n2i.jobs.slab_plan import PROGRAM_BYTES, Budget, PlannedSlab, plan_slabs
 from n2i.physics.geometry import Geometry
 from n2i.physics.transform import RayTransform
 
@@ -42,6 +43,12 @@ class SlabLoop:
     device: torch.device = field(default_factory=lambda: torch.device("cpu"))
     views: NDArray[np.int64] | None = None
 
+    def cropped(self, method: Method, size: int) -> "SlabLoop":
+        """With no more pixels than the method needs for an image of that size about the axis."""
+        spare = 0 if method.border is None else max(0, (self.geometry.image_size - size) // 2 - method.border)
+        size = self.geometry.image_size - 2 * (spare - spare % method.stride)
+        return replace(self, geometry=self.geometry.replace(image_size=size))
+
     def plan(self, method: Method, slices: Sequence[int]) -> list[PlannedSlab]:
         geometry = self.geometry if self.views is None else self.geometry[self.views]
         return plan_slabs(geometry, len(self.sinograms), slices, method, self.budget)
@@ -49,6 +56,7 @@ class SlabLoop:
     def run(self, method: Method, slabs: Sequence[PlannedSlab], deliver: Deliver, progress: Progress) -> None:
         """A CPU has no core to spare, and does one thing at a time. A GPU does not wait for files."""
         steps = self._overlapped if self.budget.device else self._in_turn
+        steps = self._refining if isinstance(method, Refined) else steps  # type: ignore[assignment]
         done, total = 0, sum(len(slab.kept) for slab in slabs)
         progress.advance(TASK, 0 if slabs else 1)
         for slab in steps(method, slabs, deliver):
@@ -58,7 +66,12 @@ class SlabLoop:
     def volume(self, method: Method, slices: Sequence[int], progress: Progress | None = None) -> Array:
         """Those slices, in memory: [slice, row, column]."""
         volume = np.empty((len(slices), *self.geometry.image_shape[-2:]), np.float32)
+        self._fill(volume, method, slices, progress)
+        return volume
 
+    def _fill(
+        self, volume: Array, method: Method, slices: Sequence[int], progress: Progress | None = None
+    ) -> None:
         def deliver(kept: Sequence[int], slab: Array) -> None:
             volume[slices.index(kept[0]) :][: len(kept)] = slab
 
@@ -66,22 +79,21 @@ class SlabLoop:
         if progress and (warning := memory_warning(slabs, self.budget)):
             progress.warn(warning)
         self.run(method, slabs, deliver, progress or Progress())
-        return volume
 
     def _in_turn(
         self, method: Method, slabs: Sequence[PlannedSlab], deliver: Deliver
     ) -> Iterator[PlannedSlab]:
-        reader = _RowReader(self.sinograms, self.views)
+        rows = self._rows()
         for slab in slabs:
-            deliver(slab.kept, self._compute(method, slab, reader.read(slab)))
+            deliver(slab.kept, self._compute(method, slab, rows.at(slab.rows)))
             yield slab
 
     def _overlapped(
         self, method: Method, slabs: Sequence[PlannedSlab], deliver: Deliver
     ) -> Iterator[PlannedSlab]:
-        reader = _RowReader(self.sinograms, self.views)
+        rows = self._rows()
         with ThreadPoolExecutor(2) as pool:
-            reads = (pool.submit(reader.read, slab) for slab in slabs)
+            reads = (pool.submit(rows.at, slab.rows) for slab in slabs)
             reading: Any = next(reads, None)
             writing: Future[None] | None = None
             for slab in slabs:
@@ -94,44 +106,67 @@ class SlabLoop:
             if writing:
                 writing.result()
 
+    def _refining(
+        self, method: Refined, slabs: Sequence[PlannedSlab], deliver: Deliver
+    ) -> Iterator[PlannedSlab]:
+        def filter_into(part: Array, slices: range) -> None:
+            budget = self.budget._replace(taken=window.data.nbytes)
+            replace(self, budget=budget)._fill(part, method.fbp, slices)
+
+        window = _Window(self.geometry.image_shape[-2:], filter_into)
+        for slab in slabs:
+            deliver(
+                slab.kept,
+                _kept(slab, method.refine(torch.from_numpy(window.at(slab.slices)).to(self.device))),
+            )
+            yield slab
+
     @torch.no_grad()
     def _compute(self, method: Method, slab: PlannedSlab, y: Array) -> Array:
-        volume = method(torch.from_numpy(y).to(self.device), RayTransform(slab.geometry))
-        places = [index - slab.slices.start for index in slab.kept]
-        gapless = places[-1] - places[0] == len(places) - 1
-        return (volume[places[0] : places[-1] + 1] if gapless else volume[places]).cpu().numpy()
+        return _kept(slab, method(torch.from_numpy(y).to(self.device), RayTransform(slab.geometry)))
+
+    def _rows(self) -> "_Window":
+        views = slice(None) if self.views is None else self.views
+        shape = len(self.geometry.angles[views]), self.geometry.detectors
+        height = max(1, BLOCK_VALUES // math.prod(shape))
+
+        def read(part: Array, rows: range) -> None:
+            for start in range(0, len(rows), height):
+                block = rows[start : start + height]
+                part[start : start + height] = np.asarray(self.sinograms[block.start : block.stop])[:, views]
+
+        return _Window(shape, read)
 
 
-class _RowReader:
-    """Reads each slab's rows, but for those that it shares with the slab before."""
+class _Window:
+    """Some rows or slices of a long stack. As it moves on, it keeps those that it still covers."""
 
-    def __init__(self, sinograms: Any, views: NDArray[np.int64] | None) -> None:
-        self.sinograms, self.views = sinograms, slice(None) if views is None else views
-        self.rows, self.data = range(0), np.empty(0, np.float32)
+    def __init__(self, shape: Sequence[int], fill: Callable[[Array, range], None]) -> None:
+        self.fill, self.span, self.data = fill, range(0), np.empty((0, *shape), np.float32)
 
-    def read(self, slab: PlannedSlab) -> Array:
-        rows, shape = slab.rows, (slab.geometry.views, slab.geometry.detectors)
-        data = np.empty((len(rows), *shape), np.float32)
-        shared = range(rows.start, min(rows.stop, self.rows.stop)) if rows.start in self.rows else range(0)
-        if shared:
-            data[: len(shared)] = self.data[rows.start - self.rows.start :][: len(shared)]
-        self.rows, self.data = rows, data
-        height = max(1, BLOCK_VALUES // data[0].size)
-        for start in range(rows.start + len(shared), rows.stop, height):
-            block = np.asarray(self.sinograms[start : min(start + height, rows.stop)])[:, self.views]
-            data[start - rows.start :][: len(block)] = block
+    def at(self, span: range) -> Array:
+        data = np.empty((len(span), *self.data.shape[1:]), np.float32)
+        shared = min(span.stop, self.span.stop) - span.start if span.start in self.span else 0
+        data[:shared] = self.data[span.start - self.span.start :][:shared]
+        self.span, self.data = span, data
+        if shared < len(span):
+            self.fill(data[shared:], span[shared:])
         return data
+
+
+def _kept(slab: PlannedSlab, volume: torch.Tensor) -> Array:
+    places = [index - slab.slices.start for index in slab.kept]
+    gapless = places[-1] - places[0] == len(places) - 1
+    return (volume[places[0] : places[-1] + 1] if gapless else volume[places]).cpu().numpy()
 
 
 def memory_warning(slabs: Sequence[PlannedSlab], budget: Budget) -> str | None:
     """A warning if even thin slabs pass the budget. They are refused if they pass the machine's memory."""
     worst = max(slabs, key=lambda slab: slab.main_bytes)
     need = PROGRAM_BYTES + worst.main_bytes
-    cause = (
-        f"Slice {worst.kept[0]} needs {len(worst.rows)} detector rows at once, and about {need / GB:.2g} GB"
-    )
+    cause = f"The thinnest slab at slice {worst.kept[0]} needs about {need / GB:.2g} GB"
     remedy = "Bin the scan (--binning, --row_binning), or pick other --slices."
-    if PROGRAM_BYTES + worst.main_bytes / OVERDRAFT > _machine_bytes():
+    if need > _machine_bytes():
         raise InputError(f"{cause}, but this machine has {_machine_bytes() / GB:.2g} GB. {remedy}")
     if worst.main_bytes > budget.for_slabs:
         return f"{cause}, which is more than --memory {budget.main / GB:g}. {remedy}"

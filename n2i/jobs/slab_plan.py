@@ -11,7 +11,6 @@ from n2i.physics.geometry import ConeBeam, Geometry
 LAYER = 16  # slices: the cone kernels' widest vector, and the depth of a Zarr chunk
 PROGRAM_BYTES = 0.7e9  # taken before any slab: Python, torch, the kernels and the reader's block of rows
 LEAST_SHARE = 0.25  # of a budget is for the slabs, even of one that the program alone would fill
-OVERDRAFT = 1.25  # times what one slice needs, where that is past the budget: a few more cost little
 OVERLAP_COPIES = 2  # of a slab and its data are in main memory, while a GPU works
 
 
@@ -20,10 +19,11 @@ class Budget(NamedTuple):
 
     main: float
     device: float | None = None
+    taken: float = 0.0  # of `main`, by what waits for the slabs
 
     @property
     def for_slabs(self) -> float:
-        return max(self.main - PROGRAM_BYTES, LEAST_SHARE * self.main)
+        return max(1.0, max(self.main - PROGRAM_BYTES, LEAST_SHARE * self.main) - self.taken)
 
 
 class PlannedSlab(NamedTuple):
@@ -55,10 +55,9 @@ def plan_slabs(
     slabs, start = list[PlannedSlab](), 0
     while start < len(wanted):
         stops = range(start + 1, _run_end(wanted, start, gap, method.tallest) + 1)
-        least = slab(start, start + 1).load
-        allowed = 1 if least <= 1 else OVERDRAFT * least
-        stop = start + bisect_right(stops, allowed, key=lambda stop: slab(start, stop).load)
-        if stop - start >= LAYER and stop < len(wanted):
+        fitting = bisect_right(stops, 1, key=lambda stop: slab(start, stop).load)
+        stop = start + max(fitting, min(method.thinnest, len(stops)))
+        if stop < len(wanted) and stop - stop % LAYER - start >= max(LAYER // 2, method.thinnest):
             stop -= stop % LAYER
         slabs.append(slab(start, stop))
         start = stop

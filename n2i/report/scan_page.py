@@ -4,13 +4,16 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
 from n2i.report.page import write_page
 from n2i.report.pictures import SIGNED, Array, binned, difference, embedded, window
 from n2i.report.tables import BLANK, Cell, Table
+
+if TYPE_CHECKING:
+    from n2i.evaluation.erasure import Recovery
 
 RESULTS = {"learned": "Learned", "tv": "TV", "fbp": "FBP"}
 TIE = 0.001  # a smaller relative difference between two errors is called neither a gain nor a loss
@@ -52,6 +55,7 @@ class ScanReport:
         held_views: How many such views there were.
         smoothing: σ in pixels of the best smoothed FBP, within a slice.
         axial_smoothing: Its σ in slices, along the axis.
+        recoveries: Of the features that were planted in the scan.
         voxel: Its lengths along the axis, a column and a row, in `unit`.
     """
 
@@ -66,6 +70,7 @@ class ScanReport:
     held_views: int = 0
     smoothing: float = 0.0
     axial_smoothing: float = 0.0
+    recoveries: Sequence["Recovery"] = ()
     slices_written: int = 0
     cuts: Cuts | None = None
     band: Band | None = None
@@ -93,6 +98,7 @@ def write_scan_page(path: Path, report: ScanReport) -> None:
         cuts=_cuts(report.cuts) if report.cuts else None,
         views=list(_views(report)),
         errors=_error_table(report) if report.errors else None,
+        recoveries=_recovery_table(report) if report.recoveries else None,
         training=_training_charts(report.curve),
         settings=dict(_flattened(report.settings)),
     )
@@ -148,6 +154,18 @@ def _error_table(report: ScanReport) -> Table:
         for key, error in errors.items()
     ]
     return Table("errors", ["Image", "Error", "Of FBP's"], rows, [])
+
+
+def _recovery_table(report: ScanReport) -> Table:
+    rows = [
+        [
+            Cell(row.kind.capitalize(), f"{row.size} voxel{'s' * (row.size > 1)} wide"),
+            Cell(str(row.features)),
+            *(Cell(f"{share:.0%}", bold=share == max(row[-2:])) for share in row[-2:]),
+        ]
+        for row in report.recoveries
+    ]
+    return Table("recoveries", ["Feature", "Planted", RESULTS[report.method], "Best smoothed FBP"], rows, [])
 
 
 def _training_charts(curve: Sequence[Mapping[str, Any]]) -> dict[str, str]:

@@ -45,6 +45,7 @@ def results(runs: Sequence[Run]) -> Table:
         notes.append(f"Bold is the best{among}. ΔPSNR is against {leader}, paired slice by slice.")
     if any(run.metrics["setting"] for run in rivals):
         notes.append("A setting in brackets was picked on the validation slices, unless marked †.")
+    notes += [f"{paper.label(run.name)}: {run.metrics['note']}" for run in runs if run.metrics["note"]]
     if any(run.name in paper.SCORES for run in runs):
         notes.append(PAPER)
     if threads := sorted({run.metrics["threads"] for run in runs} - {None}):
@@ -67,7 +68,13 @@ def study_table(study: Study, name: str) -> Table:
             views = Cell(str(record["views"]) if mixed and record["views"] else BLANK)
             rows.append([_label(label, run), *_scores(record), views, *_costs(record)])
         else:
-            state = "not tested" if run.folder.is_dir() else "not run"
+            state = (
+                "trained since its test"
+                if run.outdated
+                else "not tested"
+                if run.folder.is_dir()
+                else "not run"
+            )
             rows.append([Cell(label), Cell(state), *[Cell(BLANK)] * (len(header) - 2)])
     notes = _ground_truth_note(tested)
     if mixed:

@@ -92,7 +92,7 @@ def test_an_interrupted_run_goes_on_and_a_finished_one_is_kept(n2i_here, tmp_pat
     with pytest.raises(InputError, match="differs in method"):
         n2i_here(*command, "--method=fbp")
     n2i_here(*command)
-    assert sum(done) == 4 + 1 + 4  # the slices, the one that failed, and the report's judgement
+    assert sum(done) == 4 + 1 + 8  # the slices, the one that failed, and the report's two trials
     assert Path("out/weights.ckpt").stat().st_mtime_ns == trained
     with pytest.raises(InputError, match=r"finished.*--overwrite"):
         n2i_here(*command)

@@ -11,7 +11,7 @@ from tests.jobs.volumes import BEAMS, error, scan_of
 def judged(y, geometry, truth):
     views = KeptViews(y, geometry, range(len(y)))
     fbp = n2i.RayTransform(geometry)[views.seen].fbp(torch.tensor(y[:, views.seen])).numpy()
-    return views, fbp, views.judge(lambda slices: truth[slices], lambda slices: fbp[slices])
+    return views, fbp, views.judge(truth[views.slices], fbp[views.around])
 
 
 @pytest.mark.parametrize("beam", BEAMS)

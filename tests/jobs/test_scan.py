@@ -91,11 +91,11 @@ def test_an_interruption_loses_one_slab(cone, tmp_path, monkeypatch, format):
     options = reading | {"method": "fbp", "progress": Heard()}
     n2i.reconstruct_scan(path, tmp_path / "whole", **options)
     options |= {"format": format, "memory": 0.001}
-    begun = failing_at(monkeypatch, 3)
+    begun = failing_at(monkeypatch, 2)
     with pytest.raises(KeyboardInterrupt):
         n2i.reconstruct_scan(path, tmp_path / "out", **options)
     result = n2i.reconstruct_scan(path, tmp_path / "out", **options)
-    assert sum(begun) == 40 + begun[2]
+    assert sum(begun) == 40 + begun[1]
     volume = written(tmp_path / "out") if format == "tiff" else zarr.open(result.slices)["0"][:]
     np.testing.assert_allclose(volume, written(tmp_path / "whole"), atol=2e-5)
 
@@ -103,7 +103,7 @@ def test_an_interruption_loses_one_slab(cone, tmp_path, monkeypatch, format):
 def test_a_slice_that_a_power_cut_left_short_is_made_again(cone, tmp_path, monkeypatch):
     path, reading = cone
     options = reading | {"method": "fbp", "memory": 0.001, "progress": Heard()}
-    failing_at(monkeypatch, 3)
+    failing_at(monkeypatch, 2)
     with pytest.raises(KeyboardInterrupt):
         n2i.reconstruct_scan(path, tmp_path / "out", **options)
     (tmp_path / "out/slices/slice_00000.tiff").write_bytes(b"")
@@ -137,7 +137,7 @@ def test_tv_of_a_volume_is_judged_against_a_gaussian_in_three_dimensions(tmp_pat
     assert too_smooth.verdict.startswith("TV did not help")
 
 
-def test_the_network_takes_the_rows_of_a_cone_that_are_fans(tmp_path):
+def test_the_slice_network_takes_the_rows_of_a_cone_that_are_fans(tmp_path):
     y, geometry, _ = scan_of("cone")
     path, reading = save(tmp_path, y, geometry)
     result = n2i.reconstruct_scan(path, tmp_path / "out", weights="walnut", progress=Heard(), **reading)

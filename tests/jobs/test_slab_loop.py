@@ -42,9 +42,9 @@ class Counted:
 @pytest.mark.parametrize("kind", [Filtered, Blurred])
 @pytest.mark.parametrize("budget", [SMALL, Budget(4e9, device=3e5)], ids=["in turn", "overlapped"])
 def test_slabs_leave_no_seam_and_each_row_is_read_once(beam, kind, budget):
-    y, geometry, _ = scan_of(beam, rows=40)
+    y, geometry, _ = scan_of(beam, rows=64)
     method, rows, heard = kind(geometry), Counted(y), Heard()
-    volume = SlabLoop(rows, geometry, budget).volume(method, range(40), heard)
+    volume = SlabLoop(rows, geometry, budget).volume(method, range(64), heard)
     np.testing.assert_allclose(volume, method(torch.tensor(y), n2i.RayTransform(geometry)), atol=2e-5)
     assert len(heard.shares) > 3
     assert heard.shares == sorted(heard.shares)

@@ -8,6 +8,7 @@ from n2i.cli.report import run
 from n2i.errors import InputError
 from n2i.evaluation.stored import read_rows
 from n2i.report.study_page import write_report
+from n2i.training.runs import OUTDATED
 from tests.report.made_up import Page, add_sweep, make_run, nuts
 
 
@@ -106,3 +107,15 @@ def test_pickled_examples_are_not_loaded(tmp_path):
     np.savez(make_run(tmp_path / "a") / "examples.npz", names=np.array([{}]))
     with pytest.raises(InputError, match="pickle"):
         write_report(tmp_path)
+
+
+def test_a_run_trained_after_its_test_has_no_score_and_a_note_is_shown(tmp_path, capsys):
+    make_run(tmp_path / "fbp", note="Made without ASTRA.")
+    make_run(tmp_path / "mine")
+    (tmp_path / "mine/metrics.json").rename(tmp_path / "mine" / OUTDATED)
+    run([str(tmp_path)])
+    page = Page(tmp_path / "report/index.html")
+    for text in page.text, capsys.readouterr().out:
+        assert "mine was trained further after its test" in text
+    assert "FBP: Made without ASTRA." in page.text
+    assert [row["method"] for row in read_rows(tmp_path / "results.csv")] == ["fbp"]
