@@ -1,5 +1,6 @@
 """CT reconstruction that learns from noisy scans alone."""
 
+import os
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +14,12 @@ if TYPE_CHECKING:
     from n2i.physics.transform import RayTransform
     from n2i.scans import read_scan
     from n2i.training.loading import load
+
+# Idle OpenMP threads spin for milliseconds by default. Beside another busy process, they keep the thread
+# that they wait for off its core, and a step takes many times as long. Each runtime reads this as it loads.
+if "OMP_WAIT_POLICY" not in os.environ:
+    os.environ.setdefault("GOMP_SPINCOUNT", "3000")
+    os.environ.setdefault("KMP_BLOCKTIME", "0")
 
 __version__ = "0.1.0"
 __all__ = [

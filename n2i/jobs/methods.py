@@ -13,13 +13,14 @@ from n2i.physics.coverage import unpaired_columns
 from n2i.physics.geometry import ConeBeam, Geometry
 from n2i.physics.support import scanned_circle
 from n2i.physics.symmetry import SYMMETRIES
-from n2i.physics.transform import RayTransform
+from n2i.physics.transform import FILTERED_AT_ONCE, RayTransform
 
 if TYPE_CHECKING:
     from n2i.training.model import Model
 
 VALUE_BYTES = 4  # float32
-CONE_PADDING = 48  # slices of zeros, about, in the cone kernels' own copy of a slab
+TABLE_VIEWS = 150  # the cone kernels' own copy of the views takes about as much as so many
+CONE_PADDING = 16  # slices of zeros, at most, in their copy of a slab
 TILE_BYTES = 130  # for each voxel of a volume network's tile
 LEAST_TILE, MOST_TILE = 2**21, 2**23  # voxels; a smaller one is mostly halo, and a larger one gains little
 TV_TOLERANCE = 1e-3  # a finer one changes nothing that can be seen
@@ -76,8 +77,13 @@ class Filtered(Method):
         if not isinstance(geometry, ConeBeam):
             return super().memory(geometry, slices) + self.data_copies * (filtered - data)
         filtered *= max(1, len(geometry.shadow(geometry.slices)) / geometry.rows)
+        parts = math.ceil(
+            data / VALUE_BYTES / FILTERED_AT_ONCE
+        )  # of the views, each with a volume of its own
         upright = data if geometry.roll else 0
-        return data + upright + 1.15 * filtered + volume * (2 + CONE_PADDING / slices)
+        table = filtered * min(1, TABLE_VIEWS / geometry.views)
+        volumes = 2 + (parts > 1) + CONE_PADDING / slices
+        return data + (upright + filtered) / parts + table + volume * volumes
 
 
 class Regularised(Method):
