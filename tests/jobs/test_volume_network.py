@@ -81,7 +81,9 @@ def test_a_cone_is_learned_whole_resumed_and_repeated_by_its_weights(tmp_path, m
     assert "By the volume network" in Page(result.report).text
     assert result.settings["planted_features"][0]["kind"] == "speck in air"
     n2i.reconstruct_scan(path, tmp_path / "again", weights=tmp_path / "out", **options)
-    np.testing.assert_array_equal(written(tmp_path / "again"), written(tmp_path / "out"))
+    again, first = written(tmp_path / "again"), written(tmp_path / "out")
+    np.testing.assert_array_equal(again[:32], first[:32])
+    np.testing.assert_allclose(again, first, atol=1e-6)  # after the stop, FBP's slabs began elsewhere
 
 
 def test_two_processes_train_together_and_share_the_slabs(tmp_path, n2i_process):
