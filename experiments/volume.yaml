@@ -7,9 +7,9 @@ model:
     class_path: n2i.objectives.HeldOutPatches
   constrained: true
   nonnegative: false # phase contrast and calibration errors make real negative values
-  augment: true
+  augment: false # a sample's grain has a direction, which is worth learning
   optimizer: muon
-  learning_rate: 0.005
+  learning_rate: 0.01
   warmup_steps: 10
 data:
   split: "4:1"

@@ -13,6 +13,16 @@ from n2i.physics.transform import RayTransform
 
 SMOOTHING_PASSES = 2  # of [1, 2, 1] / 4 along each axis: nearly a Gaussian of σ = 1 voxel
 SMOOTH_GAIN = 0.5  # brings the smooth part to about the remainder's size, in a noisy scan
+SHIFTS = (
+    (0, 0, 0),
+    (0, 2, 2),
+    (0, 1, 3),
+    (0, 3, 1),
+    (0, 2, 1),
+    (0, 0, 3),
+    (0, 1, 2),
+    (0, 3, 0),
+)  # of each pass
 STEP_GAIN = 0.25  # of the output, so that the last layer's steps are as gentle as the others'
 
 
@@ -46,7 +56,7 @@ class VolumeUNet(nn.Module):
     @property
     def halo(self) -> int:
         """How far a part's edge is felt, in voxels, rounded up to `multiple`."""
-        return 12 + 8 * self.blocks
+        return 16 + 8 * self.blocks
 
     def forward(self, y: Tensor, A: RayTransform) -> Tensor:
         """y [..., row, view, column] to a volume. With a parallel or fan beam, its rows are the slices."""
@@ -54,26 +64,42 @@ class VolumeUNet(nn.Module):
             return self(y[None], A)[0]
         return self.refine(A.fbp(y, tall=True))
 
-    def refine(self, f: Tensor) -> Tensor:
-        """The result for an FBP [..., slice, row, column], or for patches of one."""
+    def refine(self, f: Tensor, passes: int = 1) -> Tensor:
+        """The result for an FBP [..., slice, row, column], or for patches of one.
+
+        Several `passes`, up to 8, are averaged. Each meets the coarse grids at another offset, and every second
+        one has the volume inverted through its centre. Unlike a turn, that leaves fibres and layers as they lie.
+        """
         stack = f.reshape(-1, *f.shape[-3:])
         if stack.numel() <= self.tile or torch.is_grad_enabled():
-            return self._whole(stack).reshape(f.shape)
+            return self._whole(stack, passes).reshape(f.shape)
         result = torch.empty_like(stack)
         for given, wanted in zip(stack, result, strict=True):
             for outer, inner, place in self._tiles(given.shape):
-                wanted[place] = self._whole(given[outer][None])[0][inner]
+                wanted[place] = self._whole(given[outer][None], passes)[0][inner]
         return result.reshape(f.shape)
 
-    def _whole(self, f: Tensor) -> Tensor:
+    def _whole(self, f: Tensor, passes: int) -> Tensor:
         smooth = _smoothed(f)
-        x = torch.stack([SMOOTH_GAIN * smooth, f - smooth], -1)
-        x = pad(x, (0, 0, *(n for size in f.shape[:0:-1] for n in (0, -size % self.multiple))))
-        x = self.encode(self.first(_gathered(x).movedim(-1, 1)))
-        coarse = self.coarse(linear(_gathered(x.movedim(1, -1)), self.down.weight.flatten(1)).movedim(-1, 1))
-        x = self.decode(x + _spread(linear(coarse.movedim(1, -1), self.up.weight.flatten(1))).movedim(-1, 1))
-        step = _spread(self.last(x).movedim(1, -1))
-        return smooth.add(step[:, : f.shape[1], : f.shape[2], : f.shape[3], 0], alpha=STEP_GAIN)
+        planes = torch.stack([SMOOTH_GAIN * smooth, f - smooth], -1)
+        for number, shift in enumerate(SHIFTS[:passes]):
+            ends = [
+                (before, -(before + size) % self.multiple)
+                for before, size in zip(shift, f.shape[1:], strict=True)
+            ]
+            x = pad(planes, (0, 0, *ends[2], *ends[1], *ends[0])) if any(map(any, ends)) else planes
+            step = self._step(x.flip(1, 2, 3)).flip(1, 2, 3) if number % 2 else self._step(x)
+            own = (slice(before, before + size) for before, size in zip(shift, f.shape[1:], strict=True))
+            smooth = smooth.add(step[:, *own], alpha=STEP_GAIN / passes)
+        return smooth
+
+    def _step(self, planes: Tensor) -> Tensor:
+        """[batch, slice, row, column, 2] to what is added to the smooth part."""
+        x = self.encode(self.first(_gathered(planes).movedim(-1, 1)))
+        coarse = linear(_gathered(x.movedim(1, -1)), self.down.weight.flatten(1))
+        coarse = linear(self.coarse(coarse.movedim(-1, 1)).movedim(1, -1), self.up.weight.flatten(1))
+        x = self.decode(x + _spread(coarse).movedim(-1, 1))
+        return _spread(self.last(x).movedim(1, -1))[..., 0]
 
     def _tiles(self, shape: torch.Size) -> Iterator[tuple[tuple[slice, ...], ...]]:
         """Each tile with its halo, the tile within that, and the tile within the volume."""

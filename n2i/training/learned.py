@@ -45,7 +45,8 @@ class Learned(Scored):
         backend: Of the ray transform.
         constrained: Band-limit the output and mask it to the scanned circle, in training too.
         nonnegative: Set negative values to zero at inference.
-        symmetries: At inference, average over this many turns and mirror images of the scan.
+        symmetries: At inference, average over this many turns and mirror images of the scan. A volume
+            network averages as many passes of its own.
         augment: Turn and mirror each training scan at random, which is exact.
         optimizer: "muon" needs about five times the learning rate of "adam".
         learning_rate: Its peak. It falls along a cosine, to zero at the end of training.

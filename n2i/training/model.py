@@ -83,9 +83,10 @@ class Model(nn.Module):
         """Whether the network is one that refines a volume's FBP, or patches of it, as VolumeUNet does."""
         return hasattr(self.network, "refine")
 
-    def refine(self, fbp: Tensor) -> Tensor:
+    def refine(self, fbp: Tensor, passes: int | None = None) -> Tensor:
+        """By default in as many passes as `symmetries`."""
         network: Any = self.network
-        return network.refine(fbp)
+        return network.refine(fbp, passes or self.options.symmetries)
 
     def transform(self, geometry: Geometry) -> RayTransform:
         return RayTransform(geometry, self.options.backend, self.options.weighting)
@@ -108,15 +109,12 @@ class Model(nn.Module):
             )
 
     def _volume(self, y: Tensor, A: RayTransform) -> Tensor:
-        """Turning the FBP is turning the scan, so it is made once."""
         if y.ndim == 2:
             return self._volume(y[None], A)[0]
         with torch.autocast(y.device.type, enabled=False):
             fbp = (A if is_even(A.geometry) else A.replace(weighting="exact")).fbp(y, tall=True)
             f = self.refine(fbp)
-            for move in SYMMETRIES[:: len(SYMMETRIES) // self.options.symmetries][1:]:
-                f += move.restore(self.refine(move.image(fbp)))
-        f *= (scanned_circle(A.geometry).to(f) if self.options.constrained else 1) / self.options.symmetries
+        f *= scanned_circle(A.geometry).to(f) if self.options.constrained else 1
         return f.relu_() if self.options.nonnegative else f
 
     def _infer(self, y: Tensor, A: RayTransform) -> Tensor:

@@ -56,7 +56,7 @@ class Targets:
         ]
         alike = [patches] if len({patch.shape for patch in patches}) == 1 else [[patch] for patch in patches]
         stacks = (torch.stack(group, 1) for group in alike)
-        losses = [_objective(model).on_patches(model.refine(fbp), *rest) for fbp, *rest in stacks]
+        losses = [_objective(model).on_patches(model.refine(fbp, 1), *rest) for fbp, *rest in stacks]
         return torch.stack(losses).mean()
 
     def judge(self, model: Model, block: Block) -> tuple[float, Tensor, Tensor | None]:
@@ -65,7 +65,7 @@ class Targets:
             views = block.load(0)
             self._judged[block.name] = views, _seen(model, views)
         (y, geometry, (_, held), truth), fbp = self._judged[block.name]
-        result, A = model.refine(fbp), model.transform(geometry[held])
+        result, A = model.refine(fbp, 1), model.transform(geometry[held])
         with torch.autocast(fbp.device.type, enabled=False):
             residual = (projected(result, A) - y[:, held].to(fbp))[_rows_within(A.geometry)]
             error = residual_error(residual, A.geometry) / _noise(fbp) ** 2
@@ -75,7 +75,7 @@ class Targets:
     def _prepare(self, model: Model, views: Views) -> _Prepared:
         teacher, fbp, held = copy.deepcopy(model), _seen(model, views), views.split.held
         teacher.network.load_state_dict(self.weights)
-        f, inside = teacher.refine(fbp), scanned_circle(views.geometry).to(fbp)
+        f, inside = teacher.refine(fbp, 1), scanned_circle(views.geometry).to(fbp)
         with torch.autocast(fbp.device.type, enabled=False):
             A = model.transform(views.geometry[held])
             target = _objective(model).target(f, views.data[:, held].to(fbp), A)
@@ -131,7 +131,7 @@ def _cut(block: _Prepared, shape: tuple[int, ...], rng: np.random.Generator, aug
     )
     pair = block.volumes[:, slices, rows, columns]
     patch = torch.cat([pair, block.weight[rows, columns].expand_as(pair[:1])])
-    if augment:
-        patch = patch.flip([axis for axis in (1, 2, 3) if rng.random() < 0.5])
-        patch = patch.mT if rng.random() < 0.5 else patch
-    return patch
+    if not augment:  # an inversion leaves fibres and layers as they lie
+        return patch.flip(1, 2, 3) if rng.random() < 0.5 else patch
+    patch = patch.flip([axis for axis in (1, 2, 3) if rng.random() < 0.5])
+    return patch.mT if rng.random() < 0.5 else patch

@@ -21,9 +21,9 @@ def network(request):
 
 def test_a_voxel_depends_on_its_halo_and_no_further(network):
     f, halo = noise(8, 8, 2 * network.halo + 16, dtype=torch.float64), network.halo
-    whole = network.refine(f)[..., halo + 4 : -halo - 4]
-    assert difference(network.refine(f[..., 4:-4])[..., halo:-halo], whole) < 1e-12
-    assert difference(network.refine(f[..., 8:-8])[..., halo - 4 : 4 - halo], whole) > 1e-9
+    whole = network.refine(f, 8)[..., halo + 4 : -halo - 4]
+    assert difference(network.refine(f[..., 4:-4], 8)[..., halo:-halo], whole) < 1e-12
+    assert difference(network.refine(f[..., 8:-8], 8)[..., halo - 4 : 4 - halo], whole) > 1e-9
 
 
 @pytest.mark.parametrize("shape", [(3, 130, 75), (125, 6, 9)])
