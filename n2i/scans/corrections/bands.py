@@ -8,10 +8,9 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from n2i.scans.calibration.margins import MAD_TO_SIGMA
-from n2i.scans.calibration.opposites import binned
 from n2i.scans.corrections.kernels import MEDIAN_REACH, running_median
-from n2i.scans.corrections.mirror import mirrored
 from n2i.scans.frames import Array
+from n2i.scans.sinograms import binned
 
 MARGIN = MEDIAN_REACH
 SIGNIFICANT = 6.0  # standard errors, for a band's higher edge
@@ -21,6 +20,9 @@ CLOSED = 0.35  # of the highest edge: how nearly a band's edges must cancel
 MOST_EDGES = 4  # of one band
 NARROW = 6  # columns. Further apart, two edges may be halves of unrelated stripes
 WIDEST = 0.2  # of the detector
+WAVERS = 0.5  # an edge does, if it sinks to this share of its height in some arc
+OFF_AXIS = 5  # columns, by which the twin of an edge that wavers may miss its place
+UPPER_QUARTILE = 1.15  # of the size of a standard normal variable
 SOFT = 4  # columns are binned by this, to find bands with soft edges
 FEWEST_BINS = 48
 
@@ -70,26 +72,46 @@ def _search(jumps: Array, axes: NDArray[np.float64], faintest: float) -> Array:
 
 def _edges(jumps: Array, axis: float, faintest: float) -> list[Edge]:
     """The edges that persist through one row's jumps [arc, column], and have no mirror image."""
-    typical = np.median(jumps, axis=0)
-    spread = MAD_TO_SIGMA * np.quantile(np.abs(typical), 0.75) / 1.7  # the median is often exactly zero
-    least = np.maximum(SIGNIFICANT * np.maximum(_standard_error(jumps), spread), faintest)
-    found = (np.abs(typical) > PARTNER * least) & ((jumps * typical > 0).mean(axis=0) >= PERSISTENT)
+    typical = _median(jumps)
+    sizes = np.abs(typical)
+    spread = np.sort(sizes)[len(sizes) * 3 // 4] / UPPER_QUARTILE  # their median is often exactly zero
+    least = max(SIGNIFICANT * spread, faintest)
+    if sizes.max() <= least:
+        return []
+    least = np.maximum(SIGNIFICANT * _standard_error(jumps), least)
+    found = (sizes > PARTNER * least) & ((jumps * typical > 0).mean(axis=0) >= PERSISTENT)
     edges = []
     for sign in (1, -1):
-        opposite = mirrored(ndimage.maximum_filter1d(-sign * typical, 3), axis - 0.5)
-        twin = opposite > np.maximum(np.abs(typical) / 3, 2.5 * spread)
         for (run,) in ndimage.find_objects(ndimage.label(found & (sign * typical > 0))[0]):
-            if not twin[run].any():
-                certain = bool((np.abs(typical[run]) > least[run]).any())
-                height = float(typical[run].sum())
+            if not _has_twin(sign * jumps, run, axis, spread):
+                height, certain = float(typical[run].sum()), bool((sizes[run] > least[run]).any())
                 around = typical[max(run.start - NARROW // 2, 0) : run.stop + NARROW // 2].sum()
                 edges.append(Edge(run.start, run.stop, height, certain, around / height > 1 - CLOSED))
     return sorted(edges)
 
 
+def _has_twin(jumps: Array, rise: slice, axis: float, spread: float) -> bool:
+    """Whether there is a fall opposite a rise. If the rise wavers, a tube off the axis may make both."""
+    own = jumps[:, rise].max(axis=1)
+    height = _median(own)
+    reach = OFF_AXIS if own.min() < WAVERS * height else 1
+    if reach > 1 and abs((rise.start + rise.stop) / 2 - axis) < reach / 2:
+        return True  # a wire that turns about its own side
+    first, last = round(2 * axis - rise.stop) - reach, round(2 * axis - 1 - rise.start) + reach
+    opposite = -jumps[:, max(first, 0) : max(last + 1, 0)]
+    noise = max(spread, float(_standard_error(own)) * math.sqrt(2 * len(own) / math.pi))
+    return bool(opposite.size and _median(opposite.max(axis=1)) > max(height / 3, 2.5 * noise))
+
+
+def _median(values: Array) -> Array:
+    """Over the arcs. Sorting so few is faster than NumPy's median."""
+    ordered = np.sort(values.T)
+    return np.asarray(ordered[..., len(values) // 2] + ordered[..., (len(values) - 1) // 2]) / 2
+
+
 def _standard_error(values: Array) -> Array:
     """Of the median over arcs. It comes from their differences, so that a slow drift does not count."""
-    scatter = MAD_TO_SIGMA * np.median(np.abs(np.diff(values, axis=0)), axis=0) / math.sqrt(2)
+    scatter = MAD_TO_SIGMA * _median(np.abs(np.diff(values, axis=0))) / math.sqrt(2)
     return np.asarray(scatter * math.sqrt(math.pi / 2 / len(values)))
 
 

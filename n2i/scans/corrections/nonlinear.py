@@ -17,6 +17,7 @@ from n2i.scans.frames import Array
 STANDS_OUT = 8.0
 FAINTEST = 0.005  # of the signal's range: the error's root mean square
 FEWEST_VIEWS = 6  # over which the error is spread; fewer are zingers, or a small thing flying past
+ENOUGH_VIEWS = 256  # of a scan with many, evenly spaced
 NARROWEST = 16  # columns of a detector
 
 
@@ -38,6 +39,7 @@ def nonlinear_columns(sinogram: Array, axis: float, scale: float) -> NDArray[np.
     """Which columns of a sinogram [view, column] keep leaving their neighbours, by changing amounts."""
     if sinogram.shape[1] < NARROWEST:
         return np.zeros(sinogram.shape[1], np.bool_)
+    sinogram = sinogram[:: max(1, len(sinogram) // ENOUGH_VIEWS)]
     changes = sinogram - sinogram.mean(axis=0)  # a constant stripe is gone from these
     changes -= running_median(changes)
     energy = _energy(changes)
@@ -50,11 +52,11 @@ def nonlinear_columns(sinogram: Array, axis: float, scale: float) -> NDArray[np.
     spikes = sinogram - running_median(sinogram)
     energy = _energy(spikes)
     faulty &= _stands_out(energy)
-    # A tube's wall is a spike, but on both sides of the axis, and always upwards.
+    # A tube's wall is a spike, but on both sides of the axis. It is steady, or else visits the next column.
     twin = mirrored(ndimage.maximum_filter1d(energy, 5), axis) * STANDS_OUT > energy
-    either_way = np.minimum(_energy(spikes.clip(min=0)), _energy(spikes.clip(max=0)))
     beside = ndimage.maximum_filter(energy, footprint=[True, False, True])
-    return np.asarray(faulty & (~twin | (either_way > STANDS_OUT * beside)))
+    erratic = spikes.var(axis=0) > np.maximum(energy / 2, STANDS_OUT * beside)
+    return np.asarray(faulty & (erratic | ~twin))
 
 
 def _energy(residual: Array) -> Array:

@@ -7,19 +7,14 @@ each small patch and each frequency in it, how much of the mean is the object's.
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from numpy.typing import NDArray
 from scipy import fft, ndimage
 
-from n2i.scans.corrections.mirror import mirrored
 from n2i.scans.frames import Array
 
 HEIGHT, WIDTH = 12, 8  # of a patch
 MARGIN = HEIGHT - 1
 CENTRED = 4.0  # standard deviations. A larger coefficient is a thing on the axis, which only the mean holds.
-MEDIAN_SQUARE = 0.455  # of a standard normal variable
-ROW_BANDS = (slice(0, 1), slice(1, 4), slice(4, None))  # the vertical frequencies that share one variance
 LEVEL = 8.0  # columns
-MIRRORS = 0.5  # a correlation
 
 
 def pattern_in(image: Array, references: Array, spectrum: Array) -> Array:
@@ -49,46 +44,12 @@ def pattern_in(image: Array, references: Array, spectrum: Array) -> Array:
     return np.asarray(pattern - ndimage.gaussian_filter1d(pattern, LEVEL, mode="nearest"))
 
 
-def pattern_spectrum(image: Array, references: Array, symmetric: bool) -> Array:
-    """The variance by which the image's patches exceed the references', in the typical patch.
-
-    If the image is `symmetric` about the axis, what all its rows share belongs to the object.
-    """
-    height = min(HEIGHT, len(image))
-    strips, down = _strips(np.concatenate([image[None], references])), _cosines(height)
-    tops = range(0, len(image) - height + 1, max(1, height // 2))
-    squares = np.square([np.tensordot(down, strips[top : top + height, :, ::2], 1) for top in tops])
-    spectrum = np.zeros((height, WIDTH), np.float32)
-    for band in ROW_BANDS[:: -1 if symmetric else 1]:
-        if symmetric and band.start == 0:
-            spectrum[0] = spectrum[-1]
-        elif band.start < height:
-            spectrum[band] = _across(squares[:, band])
-    spectrum[0, 0] = 0
-    return spectrum
-
-
-def is_symmetric(image: Array, axes: NDArray[np.float64]) -> bool:
-    """Whether the fine detail of an image mirrors itself about the axis, as that of concentric layers does."""
-    detail = image - ndimage.gaussian_filter1d(image, 1.0, mode="nearest")
-    opposite = np.stack([mirrored(row, axis, order=3) for row, axis in zip(detail, axes, strict=True)])
-    # By signs, so that a cylinder's two edges count no more than any other columns.
-    agreement = np.sign(detail.mean(axis=0) * opposite.mean(axis=0))
-    return bool(agreement.sum() > MIRRORS * np.count_nonzero(agreement))
-
-
-def _across(squares: Array) -> Array:
-    """A variance for each horizontal frequency, from squares [patch, down, moment, even frequency, column].
-
-    The object's slope leaks into the odd frequencies, and its curvature into the lowest even one. So
-    each takes the next finer one's variance, unless its own is plainly larger.
-    """
-    own = np.median(squares[:, :, 0], axis=(0, 1, 3)) / MEDIAN_SQUARE
-    usual = np.median(squares[:, :, 1:], axis=(0, 1, 2, 4)) / MEDIAN_SQUARE
-    _, coarse, middle, fine = np.maximum(own - usual, 0)
-    middle = middle if middle > 2 * max(usual[2], fine) else fine
-    coarse = min(coarse, 4 * middle) if coarse > 2 * max(4 * usual[1], middle) else middle
-    return np.array([coarse, coarse, coarse, coarse, middle, middle, fine, fine], np.float32)
+def some_patches(images: Array) -> Array:
+    """The transforms [image, down, across, top, first column] of patches, half a height apart."""
+    height = min(HEIGHT, images.shape[1])
+    strips, tops = _strips(images), range(0, images.shape[1] - height + 1, max(1, height // 2))
+    patches = [np.tensordot(_cosines(height), strips[top : top + height], 1) for top in tops]
+    return np.stack(patches).transpose(2, 1, 3, 0, 4)
 
 
 def _strips(images: Array) -> Array:

@@ -6,13 +6,16 @@ values, and so noise, between views, which would let training cheat.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial import legendre
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
+from n2i.scans.calibration.margins import noise_level
 from n2i.scans.corrections import bands, pattern
+from n2i.scans.corrections.spectrum import is_layered, pattern_spectrum
 from n2i.scans.frames import Array
 
 MARGIN = bands.MARGIN + pattern.MARGIN
@@ -24,6 +27,8 @@ FEWEST_VIEWS, FEWEST_COLUMNS = 12, 36
 WORTH_REMOVING_RMS = 0.004
 WORTH_REMOVING_PEAK = 0.018
 FAINTEST_BAND = 0.004
+FAINTEST_DRIFT = 0.001
+LEFT_OVER = 1.5  # what the filter leaves of a pattern, in standard errors of a mean over the views
 DRIFTS = 3.0  # times the variance that the object and the noise leave in a moment
 
 
@@ -48,20 +53,16 @@ class Stripes:
         arcs = arc_means(y, order)
         errors = bands.band_errors(arcs, axes, FAINTEST_BAND * scale)
         moments = _moments(arcs - errors)
-        symmetric = pattern.is_symmetric(moments[0], axes)
-        spectra = np.stack(
-            [pattern.pattern_spectrum(image, moments[DEGREES:], symmetric) for image in moments[:DEGREES]]
-        )
-        usual = pattern.pattern_spectrum(moments[DEGREES], 0 * moments[-1:], symmetric=False)
-        for drift in spectra[1:]:
-            fine = drift[:, pattern.WIDTH // 2 :].mean()
-            least = max(DRIFTS * usual[:, pattern.WIDTH // 2 :].mean(), (WORTH_REMOVING_RMS * scale / 4) ** 2)
-            drift *= fine > least
+        layered = is_layered(moments[0], axes)
+        spectra = np.stack([pattern_spectrum(image, moments[DEGREES:], layered) for image in moments[:DEGREES]])
+        for drift, image in zip(spectra[1:], moments[1:], strict=False):
+            plain = pattern_spectrum(image, math.sqrt(DRIFTS) * moments[DEGREES:], layered)
+            drift *= _fine(plain) > (FAINTEST_DRIFT * scale) ** 2
         return cls(order, scale, spectra, float(np.abs(errors).max()))
 
     @property
     def rms(self) -> float:
-        return float(np.sqrt(self.spectra[..., pattern.WIDTH // 2 :].mean(axis=(1, 2)).sum()))
+        return math.sqrt(sum(map(_fine, self.spectra)))
 
     @property
     def drift(self) -> bool:
@@ -91,6 +92,24 @@ class Stripes:
         return y
 
 
+def offsets_from_residual(residual: Array, angles: ArrayLike) -> Array:
+    """The offsets [row, column] that a volume f does not explain, from y - A(f) [row, view, column].
+
+    Subtract them from y. Rings are what a regularised or learned volume is least willing to hold, so what the
+    filter has left of them shows here. But so does any detail that f lacks, and the plain mean over the views
+    would take that too. Needs `pattern.MARGIN` rows; the level of the noise comes from all the rows given.
+    """
+    rows, views, columns = residual.shape
+    if views < FEWEST_VIEWS or columns < FEWEST_COLUMNS:
+        return np.zeros((rows, columns), np.float32)
+    moments = _moments(arc_means(residual, np.argsort(np.asarray(angles), kind="stable")))
+    references = moments[1 : 1 + REFERENCES]
+    variance = (LEFT_OVER * noise_level(references)) ** 2
+    spectrum = np.full((min(rows, pattern.HEIGHT), pattern.WIDTH), variance, np.float32)
+    spectrum[0, 0] = 0
+    return pattern.pattern_in(moments[0], references, spectrum)
+
+
 def arc_means(y: Array, order: NDArray[np.intp]) -> Array:
     """[row, arc, column]: all that the search for stripes needs of y [row, view, column]."""
     arcs = np.array_split(order, min(ARCS, len(order)))
@@ -98,6 +117,11 @@ def arc_means(y: Array, order: NDArray[np.intp]) -> Array:
     for share, views in zip(shares, arcs, strict=True):
         share[views] = 1 / len(views)
     return np.asarray(shares @ y, np.float32)
+
+
+def _fine(spectrum: Array) -> float:
+    """The variance of a pattern of independent pixels that has as much fine detail."""
+    return float(spectrum[:, pattern.WIDTH // 2 :].mean())
 
 
 def _moments(arcs: Array) -> Array:
