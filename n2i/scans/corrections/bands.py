@@ -23,8 +23,8 @@ WIDEST = 0.2  # of the detector
 WAVERS = 0.5  # an edge does, if it sinks to this share of its height in some arc
 OFF_AXIS = 5  # columns, by which the twin of an edge that wavers may miss its place
 UPPER_QUARTILE = 1.15  # of the size of a standard normal variable
-SOFT = 4  # columns are binned by this, to find bands with soft edges
-FEWEST_BINS = 48
+SOFT = (3, 9)  # columns are binned by these, to find bands with soft edges
+FEWEST_BINS = 200  # in fewer, the object itself bends as sharply
 
 
 class Edge(NamedTuple):
@@ -46,11 +46,10 @@ def band_errors(arcs: Array, axes: NDArray[np.float64], faintest: float) -> Arra
     if len(arcs) > 2 * MARGIN:  # a faint band shows once several rows agree on it
         errors += _search(running_median(_jumps(arcs), axis=0), axes, faintest)
     errors += _search(_jumps(arcs - errors), axes, faintest)
-    columns = arcs.shape[-1]
-    if columns >= SOFT * FEWEST_BINS:
-        soft = _search(_jumps(binned(arcs - errors, SOFT)), (axes + 0.5) / SOFT - 0.5, faintest)
+    for width in (width for width in SOFT if arcs.shape[-1] >= width * FEWEST_BINS):
+        soft = _search(_jumps(binned(arcs - errors, width)), (axes + 0.5) / width - 0.5, faintest)
         for row in np.flatnonzero(soft.any(axis=(1, 2))):
-            fine = ndimage.uniform_filter1d(soft[row].repeat(SOFT, axis=-1), SOFT + 1)
+            fine = ndimage.uniform_filter1d(soft[row].repeat(width, axis=-1), width | 1)
             errors[row, :, : fine.shape[-1]] += fine
     return errors
 
@@ -79,14 +78,14 @@ def _edges(jumps: Array, axis: float, faintest: float) -> list[Edge]:
     if sizes.max() <= least:
         return []
     least = np.maximum(SIGNIFICANT * _standard_error(jumps), least)
-    found = (sizes > PARTNER * least) & ((jumps * typical > 0).mean(axis=0) >= PERSISTENT)
+    found = (sizes > PARTNER * least) & ((jumps * typical < 0).mean(axis=0) <= 1 - PERSISTENT)
     edges = []
     for sign in (1, -1):
         for (run,) in ndimage.find_objects(ndimage.label(found & (sign * typical > 0))[0]):
             if not _has_twin(sign * jumps, run, axis, spread):
                 height, certain = float(typical[run].sum()), bool((sizes[run] > least[run]).any())
-                around = typical[max(run.start - NARROW // 2, 0) : run.stop + NARROW // 2].sum()
-                edges.append(Edge(run.start, run.stop, height, certain, around / height > 1 - CLOSED))
+                around = sign * typical[max(run.start - NARROW // 2, 0) : run.stop + NARROW // 2]
+                edges.append(Edge(run.start, run.stop, height, certain, -around.min() < CLOSED * abs(height)))
     return sorted(edges)
 
 
@@ -143,7 +142,8 @@ def _band_error(jumps: Array, edges: list[Edge]) -> Array:
     for edge in edges:
         own[:, edge.start - start : edge.stop - start] = jumps[:, edge.start : edge.stop]
     typical = np.median(own, axis=0)
-    profile = np.cumsum(typical - typical.sum() * np.abs(typical) / np.abs(typical).sum())[:-1]
+    doubt = (typical != 0) * (_standard_error(own) ** 2 + 1e-12)  # the least certain edge closes the band
+    profile = np.cumsum(typical - typical.sum() * doubt / doubt.sum())[:-1]
     return np.outer(_trend(own @ typical / (typical @ typical)), profile).astype(np.float32)
 
 

@@ -54,7 +54,9 @@ class Stripes:
         errors = bands.band_errors(arcs, axes, FAINTEST_BAND * scale)
         moments = _moments(arcs - errors)
         layered = is_layered(moments[0], axes)
-        spectra = np.stack([pattern_spectrum(image, moments[DEGREES:], layered) for image in moments[:DEGREES]])
+        spectra = np.stack(
+            [pattern_spectrum(image, moments[DEGREES:], layered) for image in moments[:DEGREES]]
+        )
         for drift, image in zip(spectra[1:], moments[1:], strict=False):
             plain = pattern_spectrum(image, math.sqrt(DRIFTS) * moments[DEGREES:], layered)
             drift *= _fine(plain) > (FAINTEST_DRIFT * scale) ** 2
