@@ -78,7 +78,7 @@ def _edges(jumps: Array, axis: float, faintest: float) -> list[Edge]:
     if sizes.max() <= least:
         return []
     least = np.maximum(SIGNIFICANT * _standard_error(jumps), least)
-    found = (sizes > PARTNER * least) & ((jumps * typical < 0).mean(axis=0) <= 1 - PERSISTENT)
+    found = (sizes > PARTNER * least) & ((jumps * typical > 0).mean(axis=0) >= PERSISTENT)
     edges = []
     for sign in (1, -1):
         for (run,) in ndimage.find_objects(ndimage.label(found & (sign * typical > 0))[0]):

@@ -20,7 +20,7 @@ from n2i.scans.raw import RawScan, Step
 from n2i.scans.stages import Stage
 
 NAMED = 6  # faulty columns, in a finding
-ONE_MATERIAL = 0.1  # the most that its attenuation may vary, after the fit
+ONE_MATERIAL = 0.06  # the most that its attenuation may vary, after the fit
 
 
 @dataclass(frozen=True)

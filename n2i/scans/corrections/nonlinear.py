@@ -16,7 +16,6 @@ from n2i.scans.frames import Array
 # before that one, and leaves a quarter as much in them or more.
 STANDS_OUT = 8.0
 FAINTEST = 0.005  # of the signal's range: the error's root mean square
-OFTEN = 0.4  # of the views
 FEWEST_VIEWS = 6  # over which the error is spread; fewer are zingers, or a small thing flying past
 ENOUGH_VIEWS = 256  # of a scan with many, evenly spaced
 NARROWEST = 16  # columns of a detector
@@ -38,21 +37,21 @@ def repair_nonlinear(y: Array, axes: NDArray[np.float64], scale: float) -> Array
 
 def nonlinear_columns(sinogram: Array, axis: float, scale: float) -> NDArray[np.bool_]:
     """Which columns of a sinogram [view, column] keep leaving their neighbours, by changing amounts."""
-    if sinogram.shape[1] < NARROWEST or len(sinogram) < 2 * FEWEST_VIEWS:
+    if sinogram.shape[1] < NARROWEST:
         return np.zeros(sinogram.shape[1], np.bool_)
     sinogram = sinogram[:: max(1, len(sinogram) // ENOUGH_VIEWS)]
     changes = sinogram - sinogram.mean(axis=0)  # a constant stripe is gone from these
     changes -= running_median(changes)
-    floor = (FAINTEST * scale) ** 2
-    strong, frequent = _stands_out(_energy(changes), floor), _stands_out(_usual_energy(changes), floor)
-    squares = changes[:, strong].astype(np.float64) ** 2
-    strong[strong] = squares.sum(axis=0) ** 2 > FEWEST_VIEWS * (squares**2).sum(axis=0)
-    if not (strong | frequent).any():
-        return strong
+    energy = _energy(changes)
+    faulty = _stands_out(energy) & (energy > (FAINTEST * scale) ** 2)
+    squares = changes[:, faulty].astype(np.float64) ** 2
+    faulty[faulty] = squares.sum(axis=0) ** 2 > FEWEST_VIEWS * (squares**2).sum(axis=0)
+    if not faulty.any():
+        return faulty
     # The edge of a cylinder that is a little off the axis changes in one column too, but is no spike there.
     spikes = sinogram - running_median(sinogram)
     energy = _energy(spikes)
-    faulty = strong & _stands_out(energy, floor) | frequent & _stands_out(_usual_energy(spikes), floor)
+    faulty &= _stands_out(energy)
     # A tube's wall is a spike, but on both sides of the axis. It is steady, or else visits the next column.
     twin = mirrored(ndimage.maximum_filter1d(energy, 5), axis) * STANDS_OUT > energy
     beside = ndimage.maximum_filter(energy, footprint=[True, False, True])
@@ -64,15 +63,8 @@ def _energy(residual: Array) -> Array:
     return np.asarray(np.einsum("vc,vc->c", residual, residual) / len(residual))
 
 
-def _usual_energy(residual: Array) -> Array:
-    """What is exceeded in a good part of the views. The object's sharp edges, which only pass by, add little."""
-    return np.asarray(np.sort(np.square(residual.T))[:, int((1 - OFTEN) * len(residual))])
-
-
-def _stands_out(energy: Array, floor: float) -> NDArray[np.bool_]:
+def _stands_out(energy: Array) -> NDArray[np.bool_]:
     """Against the columns two to four away, on either side. A fault may be three columns wide."""
     usual = np.pad(ndimage.median_filter(energy, 3, mode="mirror"), 3, "reflect")
     strongest = ndimage.maximum_filter1d(energy, 7)  # a fault also shifts its neighbours' medians
-    return np.asarray(
-        energy > np.maximum(STANDS_OUT * np.maximum(usual[:-6], usual[6:]), strongest / 30).clip(floor)
-    )
+    return np.asarray((energy > STANDS_OUT * np.maximum(usual[:-6], usual[6:])) & (energy > strongest / 30))

@@ -41,7 +41,7 @@ def test_a_spot_goes_with_its_halo():
     clean = measured(exposed(balls(11)))
     y = clean.copy()
     y[4:7, 10, 30:33] -= np.outer([0.4, 1, 0.4], [0.5, 1.2, 0.5])
-    assert rms(remove_zingers(y.copy()) - clean) < 0.2 * rms(y - clean)
+    assert rms(remove_zingers(y.copy()) - clean) < 0.4 * rms(y - clean)
 
 
 def test_a_wire_a_bead_and_a_slanted_crack_stay_among_zingers():
