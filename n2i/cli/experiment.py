@@ -13,6 +13,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from n2i.cli.conflicts import check_fit, check_resume, check_weights, resumes_here
 from n2i.cli.layers import Layers, gather, storable
 from n2i.cli.parser import ExperimentCLI
+from n2i.data.module import Sinograms
 from n2i.data.shards import digest
 from n2i.errors import InputError, Interrupted
 from n2i.files import write_text
@@ -22,7 +23,7 @@ from n2i.training.logs import finish_wandb, wandb_logger
 from n2i.training.results import Results
 from n2i.training.runs import Run
 from n2i.training.trainer import make_trainer
-from n2i.training.writer import InputLikeWriter, SliceWriter, file_name
+from n2i.training.writer import InputLikeWriter, SliceWriter
 
 
 def run(command: str, argv: list[str]) -> None:
@@ -88,13 +89,19 @@ class Experiment:
 
     def test(self, trainer: Trainer) -> str:
         trainer.test(self.model, datamodule=self.data, verbose=False)
-        scores = "{method}: PSNR {psnr:.2f} dB, SSIM {ssim:.3f} on {slices} {part} slices"
+        scores = "{method}: PSNR {psnr:.2f} dB, SSIM {ssim:.3f} on {slices} {part} " + self._items
         note = f"\nNote: {note}" if (note := self.results.metrics.get("note")) else ""
         return f"{scores.format(**self.results.metrics)}. Picture: {self.folder / 'picture.png'}{note}"
 
     def predict(self, trainer: Trainer) -> str:
         trainer.predict(self.model, datamodule=self.data, return_predictions=False)
-        return f"Wrote {len(self.data.entries(self.data.test_on))} slices to {self.folder / 'predictions'}"
+        return (
+            f"Wrote {len(self.data.names(self.data.test_on))} {self._items} to {self.folder / 'predictions'}"
+        )
+
+    @property
+    def _items(self) -> str:
+        return "volumes" if self.layers.has("patch", "data") else "slices"
 
     def _trainer(self) -> Trainer:
         is_first = rank_zero_only.rank == 0  # type: ignore[attr-defined]
@@ -111,8 +118,10 @@ class Experiment:
 
     def _read_data(self) -> dict[str, str]:
         """Returns each part's fingerprint."""
-        if self.command == "test":
-            self.data.test_dataloader()  # refuses data without ground truth
+        if self.command == "test" and not self.data.has_truth:
+            raise InputError(
+                "A measured scan has no ground truth to test on. Use `n2i predict`, or `reconstruct`."
+            )
         if self.command == "fit":
             print(self.data.describe(), flush=True)
         parts = {"fit": ("train", "validation"), "validate": ("validation",)}
@@ -136,8 +145,8 @@ class Experiment:
     def _writer(self) -> Callback:
         folder = self.folder / "predictions"
         if not self.cli.config["like_input"]:
-            return SliceWriter(lambda name: folder / file_name(name))
-        if not self.data.has_truth:
+            return SliceWriter(folder)
+        if not isinstance(self.data, Sinograms):
             raise InputError(
                 "--like_input is for a folder of images. For a scan, use `n2i reconstruct --weights`."
             )

@@ -40,10 +40,10 @@ class Layers:
     starts_anew: bool = False  # whether `fit` takes only the weights of the checkpoint
     folder_is_implied: bool = False  # by the checkpoint's path alone
 
-    def has(self, key: str) -> bool:
-        """Whether any layer sets this key of the model."""
-        in_flags = any(flag.split("=")[0].split(".")[:2] == ["--model", key] for flag in self.flags)
-        return in_flags or any(key in config.get("model", {}) for config in self.configs)
+    def has(self, key: str, section: str = "model") -> bool:
+        """Whether any layer sets this key."""
+        in_flags = any(flag.split("=")[0].split(".")[:2] == [f"--{section}", key] for flag in self.flags)
+        return in_flags or any(key in config.get(section, {}) for config in self.configs)
 
     @property
     def trains(self) -> bool:

@@ -16,6 +16,7 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from n2i import baselines, networks, objectives
 from n2i.cli.layers import Layers
 from n2i.data.module import Sinograms
+from n2i.data.volumes import Volumes
 from n2i.errors import InputError
 from n2i.training.baseline import Baseline, Swept
 from n2i.training.experiments import EXPERIMENTS
@@ -40,7 +41,7 @@ class ExperimentCLI(LightningCLI):
         example = f"n2i {command} --config lpd_min --data.source phantoms"
         super().__init__(
             Learned if layers.trains else Swept if layers.has("sweep") else Baseline,
-            Sinograms,
+            Volumes if layers.has("patch", "data") else Sinograms,
             save_config_callback=None,
             trainer_defaults=DEFAULTS,
             seed_everything_default=0,

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from n2i.data.shards import Shard, digest, sharded
 from n2i.physics.geometry import Geometry
 from n2i.physics.splits import Split, Splitting
-from n2i.scans import Scan
+from n2i.scans import Scan, find_scans
 
 VALIDATION = Splitting(seen=9, held=1)
 VALIDATION_ROWS = 3  # of each scan
@@ -74,6 +74,13 @@ def row_shards(source: Rows, part: str, cache: Path | None) -> list[Shard]:
     if part == "test":
         return [Unstored(*contents)]
     return sharded(*contents) if scan else [InMemory(*contents)]
+
+
+def scans_at(source: Any) -> list[Any]:
+    """The scans that a data source is or holds: none, if it is a source of ground truth."""
+    if isinstance(source, Scan):
+        return [source]
+    return find_scans(source) if source and source != "phantoms" and Path(source).exists() else []
 
 
 def scan_stamp(scan: Scan) -> str:

@@ -11,14 +11,14 @@ from typing import Any, Literal, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from n2i.data.measured import Rows, evenly_spaced, row_shards
+from n2i.data.measured import Rows, evenly_spaced, row_shards, scans_at
 from n2i.data.sharded import ShardedData, StartMethod
 from n2i.data.shards import Shard, sharded
 from n2i.data.simulation import Simulated, Simulation
 from n2i.data.sources import Source, open_source
 from n2i.errors import InputError
 from n2i.physics.geometry import Geometry
-from n2i.scans import Scan, find_scans, read_scan
+from n2i.scans import Scan, read_scan
 from n2i.scans.working import working_scan
 
 VALIDATION_SLICES = 50  # at most, of simulated data
@@ -209,8 +209,6 @@ def _opened(given: Measurement, number: int) -> Rows:
 
 def _scans_in(source: Any) -> list[Measurement]:
     """Nothing, for a source of ground truth. All that a list names is measured."""
-    if isinstance(source, Scan):
-        return [source]
     if isinstance(source, list | tuple):
-        return [found for each in source for found in _scans_in(each) or [each]]
-    return list(find_scans(source)) if source and source != "phantoms" and Path(source).exists() else []
+        return [found for each in source for found in scans_at(each) or [each]]
+    return scans_at(source)

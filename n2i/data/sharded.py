@@ -63,6 +63,9 @@ class ShardedData(LightningDataModule, ABC):
             self._entries[part] = [Entry(shard, i) for shard in shards for i in range(len(shard.items))]
         return self._entries[part]
 
+    def names(self, part: str) -> list[str]:
+        return [entry.name for entry in self.entries(part)]
+
     def fingerprint(self, part: str, count: int | None = None) -> str:
         """Equal for equal data, wherever it lies: from the geometry, the recipe, the names and the pixels."""
         entries, kind = self.entries(part)[:count], "images" if self.has_truth else "sinograms"

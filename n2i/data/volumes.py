@@ -3,7 +3,8 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, wraps
+from inspect import signature
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,8 @@ from n2i.data import materials
 from n2i.data.batches import Group
 from n2i.data.image_files import open_stack
 from n2i.data.materials import Box, Field
+from n2i.data.measured import scans_at
+from n2i.data.measured_volume import MeasuredVolume
 from n2i.data.patches import Block, PatchData, Views
 from n2i.data.shards import digest
 from n2i.data.sources import open_source
@@ -38,7 +41,8 @@ class Volumes(PatchData):
 
     Args:
         source: `phantoms`, or a list of real volumes (multi-page TIFFs) and walnut folders to cut some of the
-            phantoms from. Of the walnuts, only those that train are used.
+            phantoms from. Of the walnuts, only those that train are used. A measured scan gives its patches
+            instead, and only the next three arguments apply.
         split: Sets of views seen : sets held out. More held out make a quieter target.
         batch_size: Patches per step on each process.
         patch: Voxels along the side of a patch.
@@ -70,6 +74,19 @@ class Volumes(PatchData):
             name for name in ([source] if isinstance(source, str) else source) if name != "phantoms"
         ]
         self.size, self.scans, self.lifetime, self.seed = size, scans, lifetime, seed
+
+    @wraps(__init__)  # type: ignore[misc]
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        call = signature(Volumes.__init__).bind(None, *args, **kwargs)
+        call.apply_defaults()
+        source = call.arguments["source"]
+        if scans := [
+            scan for one in (source if isinstance(source, list) else [source]) for scan in scans_at(one)
+        ]:
+            return MeasuredVolume(
+                scans, **{key: call.arguments[key] for key in ("split", "batch_size", "patch")}
+            )
+        return super().__new__(cls)
 
     def training_blocks(self, step: int) -> tuple[int, Sequence[Block]]:
         generation = step // self.lifetime

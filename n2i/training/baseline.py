@@ -58,8 +58,10 @@ class Swept(Scored):
         backend: BackendName = "auto",
     ) -> None:
         super().__init__()
-        if not data.has_truth:
-            raise InputError("A sweep needs ground truth. For a scan, use `n2i reconstruct --method tv`.")
+        if not isinstance(data, Sinograms):
+            raise InputError(
+                "A sweep needs slices of ground truth. For a scan, use `n2i reconstruct --method tv`."
+            )
         self.family, self.data, self.pick, self.backend = sweep, data, pick, backend
         self.curves: dict[str, list[float]] = {}
 

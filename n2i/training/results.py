@@ -4,7 +4,7 @@ import json
 import statistics
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -13,43 +13,50 @@ from torch import Tensor
 
 from n2i.data.batches import Group
 from n2i.data.measured import evenly_spaced
-from n2i.data.sharded import ShardedData
 from n2i.files import atomic, write_csv, write_text
 from n2i.physics.geometry import Geometry
 from n2i.physics.transform import RayTransform
 from n2i.training.logs import log_panel, log_table
 from n2i.training.panels import Example
 from n2i.training.runs import OUTDATED, SCORES, remove
-from n2i.training.scored import slices
+from n2i.training.scored import middle_slice, slices
 
 FORMAT = 1  # of metrics.json
 EXAMPLES = 3
 
 
+class Data(Protocol):
+    """What a run asks of its DataModule."""
+
+    test_on: str
+
+    def names(self, part: str) -> list[str]: ...
+    def fingerprint(self, part: str, count: int | None = None) -> str: ...
+
+
 class Results(Callback):
     """Writes into the trainer's folder what a module scored on this data."""
 
-    def __init__(self, data: ShardedData) -> None:
+    def __init__(self, data: Data) -> None:
         self.data = data
         self.examples: dict[str, Example] = {}
         self.shown: list[str] = []
+        self.views = 0  # of the first scan
         self.metrics: dict[str, Any] = {}
 
     def on_validation_batch_end(
         self, trainer: Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
-        if trainer.state.fn == "fit" and trainer.is_global_zero and batch_idx == 0 and self.data.has_truth:
+        is_first = trainer.state.fn == "fit" and trainer.is_global_zero and batch_idx == 0
+        if is_first and isinstance(batch, list) and batch[0].truth is not None:  # patches are no list
             name, y, geometry, truth = next(slices(batch))
             example = _example(name, y, geometry, module.reconstruct(y, geometry, name), truth)
             path = Path(trainer.default_root_dir, "logs/validation.png")
             log_panel(trainer, "validation/images", [example], path)
 
     def on_test_start(self, trainer: Trainer, module: Any) -> None:
-        entries = self.data.entries(self.data.test_on)
-        self.shown, self.examples = (
-            [entries[i].name for i in evenly_spaced(range(len(entries)), EXAMPLES)],
-            {},
-        )
+        names = self.data.names(self.data.test_on)
+        self.shown, self.examples = [names[i] for i in evenly_spaced(range(len(names)), EXAMPLES)], {}
 
     def on_test_batch_end(
         self,
@@ -61,6 +68,7 @@ class Results(Callback):
         dataloader_idx: int = 0,
     ) -> None:
         for name, y, geometry, truth in slices(batch):
+            self.views = self.views or geometry.views
             if name in self.shown:
                 self.examples[name] = _example(name, y, geometry, outputs[name], truth)
 
@@ -73,7 +81,7 @@ class Results(Callback):
             **module.summary,
             "slices": len(scores),
             "part": part,
-            "views": self.data.entries(part)[0].shard.geometry.views,
+            "views": self.views,
             "seconds_per_slice": statistics.median(score.seconds for score in scores.values()),
             "threads": torch.get_num_threads(),
             **module.facts(),
@@ -92,8 +100,8 @@ class Results(Callback):
 
 def _example(name: str, y: Tensor, geometry: Geometry, image: Tensor, truth: Tensor | None) -> Example:
     assert truth is not None
-    fbp = RayTransform(geometry, weighting="odl").fbp(y)
-    return Example(name, fbp.cpu().numpy(), image.cpu().numpy(), truth.cpu().numpy())
+    fbp = RayTransform(geometry, weighting="odl" if truth.ndim == 2 else "exact").fbp(y)
+    return Example(name, *(middle_slice(each).cpu().numpy() for each in (fbp, image, truth)))
 
 
 def _write_examples(trainer: Trainer, examples: Sequence[Example], folder: Path) -> None:

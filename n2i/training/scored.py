@@ -28,13 +28,21 @@ class Score(NamedTuple):
     seconds: float
 
 
+def middle_slice(image: Tensor) -> Tensor:
+    return image[len(image) // 2] if image.ndim == 3 else image
+
+
 def psnr(image: Tensor, truth: Tensor) -> float:
-    """Of one image [row, column], with data range 1."""
+    """Of one image or volume, with data range 1."""
     return float(peak_signal_noise_ratio(image.double(), truth.double(), data_range=1.0))
 
 
 def ssim(image: Tensor, truth: Tensor) -> float:
-    """Of one image [row, column], with data range 1 and an 11 × 11 Gaussian window of σ = 1.5."""
+    """Of one image [row, column], with data range 1 and an 11 × 11 Gaussian window of σ = 1.5.
+
+    Of a volume, it is that of the middle slice.
+    """
+    image, truth = middle_slice(image), middle_slice(truth)
     if min(image.shape) <= SSIM_REACH:
         return math.nan
     pair = image[None, None].float(), truth[None, None].float()

@@ -1,7 +1,7 @@
 """Writing each reconstructed slice to a file of its own."""
 
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -11,22 +11,20 @@ from lightning.pytorch import Callback, Trainer
 
 from n2i.data.truth import Slice
 from n2i.files import atomic
-from n2i.scans.working import fit_to
 
 
 class SliceWriter(Callback):
-    """Float32 TIFFs, each whole or absent. Every process writes its own share."""
+    """Float32 TIFFs, each whole or absent, with a page for each slice of a volume."""
 
-    def __init__(self, path_of: Callable[[str], Path], size: int | None = None) -> None:
-        self.path_of, self.size = path_of, size
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
 
     def on_predict_batch_end(
         self, trainer: Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
         for name, image in outputs:
-            image = np.asarray(image, np.float32)
-            with atomic(self.path_of(name)) as partial, partial.open("wb") as file:
-                tifffile.imwrite(file, fit_to(image, self.size or len(image)))
+            with atomic(self.folder / file_name(name)) as partial, partial.open("wb") as file:
+                tifffile.imwrite(file, np.asarray(image, np.float32), photometric="minisblack")
 
 
 class InputLikeWriter(Callback):

@@ -57,8 +57,14 @@ def test_training_beats_fbp_and_leaves_a_whole_run(n2i_here):
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in EXPERIMENTS.glob("*.yaml")))
 def test_every_shipped_experiment_runs(n2i_here, name):
-    flags = [f"--config={name}", *DATA, "--data.phantoms=8", *QUIET]
-    if "network" in yaml.safe_load((EXPERIMENTS / f"{name}.yaml").read_text())["model"]:
+    config = yaml.safe_load((EXPERIMENTS / f"{name}.yaml").read_text())
+    data = (
+        ["--data.size=16", "--data.scans=1"]
+        if "patch" in config.get("data", {})
+        else [*DATA, "--data.phantoms=8"]
+    )
+    flags = [f"--config={name}", *data, *QUIET]
+    if "network" in config["model"]:
         n2i_here("fit", *flags, "--trainer.max_steps=1")
         assert checkpoint(f"runs/{name}", "best")["global_step"] == 1
     n2i_here("test", *flags, "--ckpt_path=best")

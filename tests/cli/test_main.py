@@ -1,4 +1,5 @@
 import io
+import os
 import re
 import resource
 import subprocess
@@ -50,6 +51,14 @@ def test_importing_and_help_load_nothing_heavy():
         "heavy = {'lightning', 'odl', 'astra', 'wandb'} & set(sys.modules); assert not heavy, heavy"
     )
     subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)
+
+
+@pytest.mark.parametrize(("policy", "is_limited"), [({}, True), ({"OMP_WAIT_POLICY": "active"}, False)])
+def test_idle_threads_soon_give_up_their_core_unless_the_user_says_otherwise(policy, is_limited):
+    environment = {key: value for key, value in os.environ.items() if not re.match("G?OMP_|KMP_", key)}
+    code = "import os, n2i.cli.main; print(os.environ.get('GOMP_SPINCOUNT'), end='')"
+    found = subprocess.check_output([sys.executable, "-c", code], env=environment | policy, text=True)
+    assert found.isdecimal() == is_limited
 
 
 def test_a_refusal_is_one_message_and_needs_little_memory(n2i_process, tmp_path):

@@ -8,7 +8,7 @@ import pytest
 import tifffile
 import torch
 
-from tests.cli.tiny import LPD, finish, into, metrics, weights, write_scan
+from tests.cli.tiny import LPD, VOLUMES, finish, into, metrics, weights, write_scan
 
 TORCHRUN = [sys.executable, "-m", "torch.distributed.run", "--nproc_per_node=2", "--master_addr=127.0.0.1"]
 TWO = ["--trainer.devices=2", "--trainer.accelerator=cpu"]
@@ -33,6 +33,13 @@ def test_two_processes_take_the_steps_of_one_with_twice_the_batch(n2i_here, n2i_
     n2i_here("fit", *flags, into("half"))
     torch.testing.assert_close(weights("two"), weights("one"), atol=2e-6, rtol=0)
     assert (weights("half") - weights("one")).abs().max() > 1e-4
+
+
+def test_two_processes_take_the_patches_of_one_with_twice_the_batch(n2i_here, n2i_process):
+    flags = [*VOLUMES, "--trainer.max_steps=5", "--model.optimizer=adam", "--model.learning_rate=0.001"]
+    finish(n2i_process("fit", *flags, *TWO, "--data.batch_size=1", into("two")))
+    n2i_here("fit", *flags, "--data.batch_size=2", into("one"))
+    torch.testing.assert_close(weights("two"), weights("one"), atol=2e-5, rtol=0)
 
 
 def test_seventeen_slices_on_two_processes_count_as_seventeen(n2i_here, n2i_process, torchrun):

@@ -21,6 +21,13 @@ BEST = [
     *DATA,
     *QUIET,
 ]
+VOLUMES = [
+    "--config=general",
+    "--model.network.channels=8",
+    *("--data.size=16", "--data.scans=2", "--data.lifetime=3", "--data.patch=8"),
+    "--trainer.precision=32",
+    *QUIET,
+]
 
 
 def into(folder):
