@@ -58,6 +58,17 @@ def check_fit(layers: Layers, trainer: dict[str, Any], overwrite: bool) -> None:
         raise InputError("The schedule needs an end. Give --trainer.max_steps or --trainer.max_time.")
 
 
+def check_test(layers: Layers, overwrite: bool) -> None:
+    """The scores in a trained run's folder are those of its own weights."""
+    is_trained = any(layers.run.checkpoint(name).exists() for name in ("best", "last"))
+    if is_trained and not _lies_in_run(layers) and not overwrite:
+        other = layers.checkpoint_path or "a baseline"
+        raise InputError(
+            f"{layers.run.folder} holds a trained run, and the scores of {other} would pass for its own. "
+            f"Pass `--overwrite` if you mean that, or {ELSEWHERE}."
+        )
+
+
 def check_resume(layers: Layers, max_steps: int, same_data: bool, overwrite: bool) -> None:
     """Refuse what was surely meant as fine-tuning."""
     if not layers.checkpoint or layers.starts_anew:

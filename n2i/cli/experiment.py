@@ -10,7 +10,7 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.utilities import rank_zero_only
 
-from n2i.cli.conflicts import check_fit, check_resume, check_weights, resumes_here
+from n2i.cli.conflicts import check_fit, check_resume, check_test, check_weights, resumes_here
 from n2i.cli.layers import Layers, gather, storable
 from n2i.cli.parser import ExperimentCLI
 from n2i.data.module import Sinograms
@@ -44,6 +44,8 @@ class Experiment:
         check_weights(command, layers, cli.resolved)
         if command == "fit":
             check_fit(layers, cli.resolved["trainer"], cli.config["overwrite"])
+        if command == "test":
+            check_test(layers, cli.config["overwrite"])
         self.command, self.layers, self.cli, self.folder = command, layers, cli, layers.run.folder
         self.model: Any = cli.model
         self.data: Any = cli.datamodule

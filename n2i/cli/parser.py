@@ -66,7 +66,7 @@ class ExperimentCLI(LightningCLI):
             "--weights", type=str | None, help="Start a new run from this checkpoint, run or shipped weights."
         )
         parser.add_argument(
-            "--overwrite", action="store_true", help="Let `fit` replace the run in its folder."
+            "--overwrite", action="store_true", help="Let `fit` replace a run, or `test` its scores."
         )
         parser.add_argument(
             "--trust", action="store_true", help="Let the checkpoint name classes outside n2i."

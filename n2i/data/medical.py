@@ -1,5 +1,6 @@
 """DICOM and NIfTI files as stacks of axial planes, in the units that their headers state."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -61,10 +62,11 @@ class NiftiStack(Stack):
 
 
 def is_dicom(path: Path) -> bool:
-    if not path.is_file():
+    if not path.is_file():  # a pipe would wait for its writer
         return False
-    with path.open("rb") as file:
+    with suppress(OSError), path.open("rb") as file:
         return file.read(DICOM_PREAMBLE + len(DICOM_MARK))[DICOM_PREAMBLE:] == DICOM_MARK
+    return False
 
 
 def dicom_header(path: Path) -> Stack:

@@ -51,7 +51,9 @@ def as_groups(
     """
     parts = batch if isinstance(batch, list) else [batch]
     return [
-        part if hasattr(part, "seed") else _group(_checked(part), f"{label}.{number}", splitting, rng)
+        part
+        if hasattr(part, "seed")
+        else _group(_checked(part), f"batch {label}, part {number}", splitting, rng)
         for number, part in enumerate(parts)
     ]
 
@@ -62,7 +64,7 @@ def _group(
     geometry = part["geometry"]
     y = _stack(part, "sinogram", geometry.sinogram_shape)
     truth = None if part.get("truth") is None else _stack(part, "truth", geometry.image_shape)
-    names = part.get("name", [f"{label}.{i}" for i in range(len(y))])
+    names = part.get("name", [f"{label}, slice {i}" for i in range(len(y))])
     names = [names] if isinstance(names, str) else [str(name) for name in names]
     if len(names) != len(y) or (truth is not None and len(truth) != len(y)):
         raise InputError(

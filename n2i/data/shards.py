@@ -100,7 +100,7 @@ def sharded(
     ]
 
 
-def read_array(path: Path, kind: str, index: int, shape: tuple[int, int]) -> NDArray[np.float32]:
+def read_array(path: Path, kind: str, index: int, shape: tuple[int, ...]) -> NDArray[np.float32]:
     try:
         with h5py.File(path, "r", locking=False) as file:
             version = int(file.attrs["format"])

@@ -15,9 +15,9 @@ NEAR_FLOOR = 0.2  # of the contrast; a border no brighter than that is air
 AIR, AIR_SPREAD = -1000, 200  # Hounsfield units
 PADDING = -1500  # Hounsfield units; scanners fill the corners with -2000, -2048, -3024 or less
 UNSIGNED = 32768  # what some data sets add to Hounsfield units, to store them as 16-bit images
-VIEW_SPREAD = (
-    0.12  # of their mean; the sums of a fan beam's views vary less, and a parallel beam's not at all
-)
+# How much the sums of a sinogram's views vary, over their mean: in a wide fan, and in other beams. The rows
+# of a cut along a bone vary about as much as the former.
+FAN_SPREAD, VIEW_SPREAD = 0.12, 0.05
 SKETCH = 32  # pixels along each side of the smoothed image that is tested for being a sinogram
 
 Plane = NDArray[np.float64]
@@ -94,8 +94,9 @@ def _signs_of_sinogram(views: Plane) -> tuple[bool, bool]:
     views = views - np.median(views[:, [0, -1]])
     views *= np.sign(views.sum())  # raw counts are bright in air
     masses, ends = views.sum(1), np.abs(views[:, [0, -1]]).mean()
-    if not (masses.std() < VIEW_SPREAD * masses.mean() and ends < NEAR_FLOOR * views.mean(0).max()):
+    if not (masses.std() < FAN_SPREAD * masses.mean() and ends < NEAR_FLOOR * views.mean(0).max()):
         return False, False
     changes = views - views.mean(0)
     gap = min(np.square(views[-1] - first).mean() for first in (views[0], views[0, ::-1]))
-    return True, bool(gap < 0.5 * np.square(changes).mean())  # two rows taken by chance differ by 2
+    closes = bool(gap < 0.5 * np.square(changes).mean())  # for two rows taken by chance, the factor is 2
+    return closes or bool(masses.std() < VIEW_SPREAD * masses.mean()), closes

@@ -4,7 +4,7 @@ import math
 import statistics
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from itertools import zip_longest
 from typing import Any, NamedTuple, cast
 
@@ -77,16 +77,6 @@ class Scored(LightningModule, ABC):
 
     def groups(self, batch: Any, batch_idx: int) -> list[Group]:
         return as_groups(batch, f"{batch_idx}.{self.global_rank}", Splitting(1, 1))
-
-    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
-        """Lightning's own would try to take the geometry apart."""
-        if isinstance(batch, list):
-            return [self.transfer_batch_to_device(part, device, dataloader_idx) for part in batch]
-        if isinstance(batch, Mapping):
-            return {
-                key: value.to(device) if isinstance(value, Tensor) else value for key, value in batch.items()
-            }
-        return batch.to(device) if hasattr(batch, "to") else batch
 
     def validation_step(self, batch: Any, batch_idx: int) -> None:
         self.score(self.groups(batch, batch_idx))

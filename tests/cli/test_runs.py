@@ -47,6 +47,9 @@ def test_a_setting_that_contradicts_the_checkpoint_is_refused(n2i_here):
     ):
         with pytest.raises(InputError, match=message):
             n2i_here(command, flag, into("run"), "--ckpt_path=last")
+    for other in ["--config=fbp", *SMALL], ["--ckpt_path=walnut"]:
+        with pytest.raises(InputError, match="would pass for its own"):
+            n2i_here("test", *other, into("run"))
     assert contents("run") == before
     n2i_here("test", into("run"), "--data.split=3 : 1", "--data.noise=0.1", *QUIET)
     assert (metrics("run")["objective"], metrics("run")["uses_ground_truth"]) == ("Supervised", "to train")

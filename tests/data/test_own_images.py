@@ -14,6 +14,7 @@ from n2i import InputError
 from n2i.data.phantoms import phantom
 from n2i.data.simulation import Simulation
 from n2i.data.sources import PARTS, open_source
+from n2i.data.values import measure
 
 SIZE = 48
 TRUTH = np.stack([phantom(seed, SIZE) for seed in range(6)])
@@ -172,6 +173,14 @@ def test_cuts_along_a_rod_are_read_with_a_warning(tmp_path, caplog):
     with caplog.at_level(logging.WARNING):
         np.testing.assert_allclose(read(write(tmp_path, rod)), rod, atol=1e-6)
     assert "may be sinograms" in caplog.text
+
+
+def test_real_slices_are_no_sinograms_and_real_sinograms_are_noticed(real_data):
+    for name in ("bone", "cement", "fibers", "fly"):
+        volume = tifffile.imread(real_data / f"volumes/{name}.tif").astype(float)
+        assert np.mean([measure(plane).has_views for plane in volume[:: len(volume) // 12]]) < 0.5
+    with h5py.File(real_data / "tooth/tooth.h5") as file:
+        assert measure(file["exchange/data"][:, 0].astype(float)).has_views
 
 
 @pytest.mark.parametrize("name", ["s{}.tif", "s{}.png", "dicom", "nifti"])
