@@ -75,7 +75,7 @@ def recoveries(planted: Planted, result: Array, smoothed_fbp: Array) -> list[Rec
 def _mixed_part(air: Array, material: Array) -> tuple[slice, slice]:
     """The square that has the most of both, or else of the one that there is."""
     side = min(WINDOW, len(air))
-    starts = np.unique(np.linspace(0, len(air) - side, 1 + 4 * len(air) // side).astype(int)).tolist()
+    starts = range(0, len(air) - side + 1, WINDOW // 4)  # on a network's coarsest grid, too
     squares = [(slice(top, top + side), slice(left, left + side)) for top in starts for left in starts]
     return max(squares, key=lambda square: sorted([air[square].sum(), material[square].sum()]))
 

@@ -12,7 +12,6 @@ from n2i.baselines import TV
 from n2i.physics.coverage import unpaired_columns
 from n2i.physics.geometry import ConeBeam, Geometry
 from n2i.physics.support import scanned_circle
-from n2i.physics.symmetry import SYMMETRIES
 from n2i.physics.transform import FILTERED_AT_ONCE, RayTransform
 
 if TYPE_CHECKING:
@@ -137,8 +136,7 @@ class Refined(Method):
         self.model, self.fbp, self.inside = model, Filtered(geometry), scanned_circle(geometry)
         self.halo, self.border, self.stride = network.halo, network.halo, network.multiple
         self.tile = network.tile = int(max(LEAST_TILE, min(MOST_TILE, memory / 3 / TILE_BYTES)))
-        self.moves = SYMMETRIES[:: len(SYMMETRIES) // model.options.symmetries]
-        self.volume_copies = 2.0 if len(self.moves) == 1 else 5.0
+        self.volume_copies = 2.0 if model.options.symmetries == 1 else 5.0
 
     def __call__(self, y: Tensor, A: RayTransform) -> Tensor:
         return self.refine(self.fbp(y, A))
@@ -147,11 +145,9 @@ class Refined(Method):
     def refine(self, fbp: Tensor, mask: bool = True) -> Tensor:
         """Unless `mask` is false, the slices are centred on the axis."""
         volume = self.model.refine(fbp)
-        for move in self.moves[1:]:
-            volume += move.restore(self.model.refine(move.image(fbp)))
         start, size = (len(self.inside) - fbp.shape[-1]) // 2, fbp.shape[-1]
-        inside = self.inside[start : start + size, start : start + size].to(fbp) if mask else 1.0
-        volume *= inside / len(self.moves)
+        if mask:
+            volume *= self.inside[start : start + size, start : start + size].to(fbp)
         return volume.relu_() if self.model.options.nonnegative else volume
 
     def memory(self, geometry: Geometry, slices: int) -> float:

@@ -107,7 +107,8 @@ class ScanJob:
 
     def announce(self) -> None:
         rows = len(self.scan.sinograms)
-        self.progress.say(f"{self.scan.format}. Reconstructing {len(self.slices)} of its {rows} slices.")
+        which = f"{len(self.slices)} of its {rows} slices" if rows > 1 else "its one slice"
+        self.progress.say(f"{self.scan.format}. Reconstructing {which}.")
         if self.choice:
             self.progress.say(self.choice.sentence)
         for text in self.warnings:
