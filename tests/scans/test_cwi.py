@@ -89,6 +89,30 @@ def test_the_reference_lies_as_our_image_does(walnut):
     )
 
 
+def test_the_whole_detector_is_an_upright_cone(walnut):
+    scan = read_scan(walnut, stripes=False)
+    cone = scan.volume_geometry
+    assert (cone.beam, cone.rows, cone.roll) == ("cone", ROWS, 0)
+    offsets = ((COLUMNS - 1) / 2 - cone.axis_column) * PITCH, ((ROWS - 1) / 2 - cone.source_row) * PITCH
+    turn = np.array([[np.cos(0.3), np.sin(0.3), 0], [-np.sin(0.3), np.cos(0.3), 0], [0, 0, 1]])
+    upright = [
+        [0, -SOURCE, HEIGHT],
+        [offsets[0], DETECTOR, HEIGHT + offsets[1]],
+        [PITCH, 0, 0],
+        [0, 0, PITCH],
+    ]
+    assert np.abs(scan.sinograms[:][:, 0] - trace(*upright @ turn))[3:-3, 3:-3].mean() < 0.005
+
+
+def test_a_rising_source_is_refused_as_a_helix(walnut):
+    path = walnut / "Projections" / "tubeV2" / "scan_geom_corrected.geom"
+    vectors = np.loadtxt(path)
+    vectors[:, [2, 5]] += np.linspace(0, 30, len(vectors))[:, None]
+    np.savetxt(path, vectors)
+    with pytest.raises(InputError, match="helical scan"):
+        read_scan(walnut)
+
+
 def test_a_lost_projection_is_named(walnut):
     (walnut / "Projections" / "tubeV2" / "scan_000031.tif").unlink()
     with pytest.raises(InputError, match=r"scan_000031\.tif"):

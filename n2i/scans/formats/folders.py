@@ -1,9 +1,11 @@
 """Where a scan's projections, flats and darks lie: in one folder, or in a folder and one below it."""
 
 import glob
+import os
 import re
 from collections import Counter
 from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +19,7 @@ from n2i.scans.raw import Fields, Origin, Step
 
 SUBFOLDERS = {"projections", "projection", "projs", "proj", "tomo", "raw", "radios"}
 RESULTS = re.compile(r"slice|recon|result|volume|preview|(?<![a-z])(rec|out|output)(?![a-z])", re.IGNORECASE)
+MAX_SUBFOLDERS = 32  # of one scan
 PLAIN_WORDS = re.compile("flat|white|dark", re.IGNORECASE)
 
 
@@ -51,6 +54,12 @@ def _holds_a_series(folder: Path) -> bool:
         return not role_of(folder.name, "") and len(image_files(folder)) > 2
     except PermissionError:
         return False
+
+
+def is_collection(folder: Path) -> bool:
+    """Whether it has too many subfolders to be one scan. It stops early, as each of them may ask."""
+    with os.scandir(folder) as entries:
+        return any(islice(filter(os.DirEntry.is_dir, entries), MAX_SUBFOLDERS, None))
 
 
 def fields_around(path: Path, folder: Path) -> tuple[list[Path], list[Path]]:

@@ -112,10 +112,10 @@ def _described_folder(path: Path) -> Path:
         return path
     if (inner := _projection_folder(path)) != path:
         return inner
-    here = path.resolve()
+    here, outer = path.resolve(), path.resolve().parent
     with suppress(OSError):
-        if _has_projections(here) and descriptions_of(here.parent) and here in _candidates(here.parent):
-            return here.parent
+        if _has_projections(here) and not folders.is_collection(outer) and descriptions_of(outer):
+            return outer if here in _candidates(outer) else path
     return path
 
 

@@ -87,6 +87,14 @@ def test_nikons_offsets_put_the_axis_where_cil_has_it(tmp_path, fields, aside, l
     assert setup.roll == pytest.approx(np.arctan(right / down), abs=1e-4)
 
 
+def test_cropped_rows_are_taken_to_be_the_middle_ones(tmp_path):
+    raw = raw_scan(
+        write_scan(tmp_path, "nikon", text=VENDORS["nikon"][1].replace("Y=3", "Y=9") + "DetectorOffsetY=1.5")
+    )
+    assert raw.setup.source_row == 2
+    assert "3 of the 9 rows" in raw.warnings[0]
+
+
 def test_nikons_zeros_leave_the_axis_to_the_data(tmp_path):
     setup = describe(tmp_path, NIKON + "ObjectOffsetX=0\nObjectRoll=0.0\nDetectorOffsetY=0")
     assert (setup.center, setup.source_row, setup.roll) == (None, None, None)
