@@ -23,7 +23,7 @@ UNIT_NAMES = {
     "m": r"m|met(er|re)s?",
     "cm": r"cm|centimet(er|re)s?",
     "mm": r"mm|millimet(er|re)s?",
-    "um": r"[uμ]m|microns?|micromet(er|re)s?",
+    "um": r"(u|â?μ)m|microns?|micromet(er|re)s?",  # â is UTF-8 read as a code page
     "nm": r"nm|nanomet(er|re)s?",
     "inch": r"in|inch(es)?",
 }
