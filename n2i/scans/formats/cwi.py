@@ -66,8 +66,6 @@ def read(path: Path, setup: Setup | None, given: Overrides) -> RawScan:
     stored = open_images([file for file, there in zip(files, present, strict=True) if there])
     own, where, height = _upright_detector(orbit / GEOMETRY_FILE, vectors[present], stored.shape[1:])
     flats, darks = (_fields(orbit, prefix, stored, where) for prefix in ("io", "di"))
-    if flats and flats.frames.shape[0] == 2:  # before and after the orbit, whose files we take backwards
-        flats = flats._replace(times=np.array([stored.shape[0] - 0.5, -0.5]))
     roll = np.degrees(np.arcsin(vectors[0, 2, 2] / own.detector_spacing))
     detector = f"Each view is resampled to undo the detector's shift, and its roll of {abs(roll):.3g}°."
     steps = [

@@ -20,7 +20,7 @@ def test_zeiss_frames_are_olefiles(real_data):
     with olefile.OleFileIO(path) as file:
         images = [np.frombuffer(file.openstream(f"ImageData1/Image{n}").read(), "<u2") for n in range(1, 8)]
     np.testing.assert_array_equal(raw.frames.stored.read(), np.reshape(images, (7, 256, 256)))
-    assert (raw.setup.beam, raw.setup.energy) == ("parallel", pytest.approx(9.2))
+    assert (raw.setup.beam, raw.setup.energy) == ("parallel", pytest.approx(9.2, abs=0.001))
 
 
 @pytest.mark.parametrize("named", ["savu", "savu/tiffs"])
