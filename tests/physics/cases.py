@@ -1,6 +1,8 @@
 """Small scans of every kind, and objects whose projections are known in closed form."""
 
 import math
+import os
+from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -57,19 +59,50 @@ def every_geometry(size=SIZE, views=96):
     return pytest.mark.parametrize("geometry", named.values(), ids=named)
 
 
-_CUDA = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
+def _interpret_triton():
+    """Turn the interpreter on before the kernels are imported, and spare it two thirds of its work."""
+    os.environ["TRITON_INTERPRET"] = "1"
+    from triton.runtime import interpreter
+
+    # It would patch the language again for each inner call, and work out overflows that it does not report.
+    interpreter.InterpretedFunction.__call__ = lambda self, *arguments: self.rewrite()(*arguments)
+    interpreter.interpreter_builder.options = interpreter.InterpreterOptions(sanitize_overflow=False)
+
+
+# A process has Triton's kernels either compiled or interpreted.
+TRITON_DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
+if find_spec("triton") and TRITON_DEVICE == "cpu":
+    _interpret_triton()
+
+needs_triton = pytest.mark.skipif(not find_spec("triton"), reason="Triton is not installed")
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
 _MPS = pytest.mark.skipif(not torch.backends.mps.is_available(), reason="there is no Apple GPU")
-every_backend = pytest.mark.parametrize(
-    ("backend", "device"),
-    [
-        ("numba", "cpu"),
-        ("torch", "cpu"),
-        ("astra", "cpu"),
-        pytest.param("torch", "cuda", marks=_CUDA),
-        pytest.param("astra", "cuda", marks=_CUDA),
-        pytest.param("torch", "mps", marks=_MPS),
-    ],
-)
+_BACKENDS = [
+    pytest.param("numba", "cpu"),
+    pytest.param("torch", "cpu"),
+    pytest.param("astra", "cpu"),
+    pytest.param("triton", TRITON_DEVICE, marks=needs_triton),
+    pytest.param("torch", "cuda", marks=needs_cuda),
+    pytest.param("astra", "cuda", marks=needs_cuda),
+    pytest.param("torch", "mps", marks=_MPS),
+    pytest.param("numba", "mps", marks=_MPS),
+]
+
+
+def is_interpreted(backend, device):
+    """Then a call takes a tenth of a second on a tiny scan, and longer with each view and image row."""
+    return (backend, device) == ("triton", "cpu")
+
+
+def backends_where(wanted):
+    return pytest.mark.parametrize(
+        ("backend", "device"), [case for case in _BACKENDS if wanted(*case.values)]
+    )
+
+
+every_backend = backends_where(lambda backend, device: True)
+every_cone_backend = backends_where(lambda backend, device: backend != "astra")
+every_quick_backend = backends_where(lambda *case: not is_interpreted(*case))
 
 
 def disc(radius, attenuation=1.0, x=0.0, y=0.0):

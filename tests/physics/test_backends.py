@@ -15,7 +15,6 @@ from hypothesis import strategies as st
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import n2i
-from n2i.physics import backends
 from n2i.physics.backends import astra as astra_backend
 from n2i.physics.backends import numba as numba_backend
 from n2i.physics.backends import plain_torch
@@ -154,21 +153,13 @@ def test_torch_works_in_bounded_chunks_with_the_same_results(monkeypatch):
     assert max(tensor.numel() for tensor in watcher.made) < 3 * 2 * 32 * 32  # the image and its transpose
 
 
-def test_another_device_gets_torch_and_never_a_float64():
+def test_torch_puts_no_float64_on_a_device():
     A = n2i.RayTransform(fan(evenly(8, 250), 8))
     with Watcher() as watcher:
         y = A(torch.empty(8, 8, device="meta"))
         images = A.T(y), A.fbp(y, extend=True)
     assert all(image.is_meta for image in images)
     assert not any(tensor.is_meta and tensor.dtype == torch.float64 for tensor in watcher.made)
-
-
-@pytest.mark.parametrize(("usable", "expected"), [(True, astra_backend), (False, plain_torch)])
-def test_the_back_end_follows_the_device(monkeypatch, usable, expected):
-    assert backends.select("auto", torch.device("cpu")) is numba_backend
-    assert backends.select("auto", torch.device("mps")) is plain_torch
-    monkeypatch.setattr(astra_backend, "supports", lambda device: usable)
-    assert backends.select("auto", torch.device("cuda:1")) is expected
 
 
 def test_astra_keeps_no_projector_even_after_a_failure(monkeypatch):
@@ -184,8 +175,35 @@ def test_astra_keeps_no_projector_even_after_a_failure(monkeypatch):
             astra.projector.is_cuda(projector)
 
 
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
-def test_astra_waits_for_a_side_stream_on_the_last_gpu():
+def fail_silently(monkeypatch, call, times):
+    """As ASTRA does on CUDA: the result is left as it was."""
+    works, failures = getattr(astra.projector, call), iter(range(times))
+    monkeypatch.setattr(
+        astra.projector, call, lambda *given, out: next(failures, None) is None and works(*given, out=out)
+    )
+
+
+@pytest.mark.parametrize("call", ["direct_FP", "direct_BP"])
+def test_astras_silent_failure_is_mended_or_an_error_but_never_zeros(monkeypatch, call):
+    geometry = fan(evenly(4), 8)
+    expected = results(astra_backend, geometry, batch=2)
+    fail_silently(monkeypatch, call, times=1)
+    assert all(map(torch.equal, results(astra_backend, geometry, batch=2), expected))
+    fail_silently(monkeypatch, call, times=100)
+    with pytest.raises(n2i.InputError, match="only zeros"):
+        results(astra_backend, geometry, batch=2)
+
+
+@pytest.mark.parametrize("center", [None, 500])
+def test_astras_true_zeros_are_no_failure(center):
+    x = torch.zeros(2, 8, 8)
+    x[1, 0, 0] = 1  # in a corner that no ray crosses
+    assert not astra_backend.project(x, parallel([0.0], 8, detectors=2, center=center)).any()
+
+
+@cases.needs_cuda
+@pytest.mark.parametrize("backend", ["astra", pytest.param("triton", marks=cases.needs_triton)])
+def test_a_side_stream_on_the_last_gpu_is_waited_for(backend):
     device, before = torch.device("cuda", torch.cuda.device_count() - 1), torch.cuda.current_device()
     geometry = parallel(evenly(90, 180))
     image = cases.smooth_image(geometry)
@@ -193,6 +211,6 @@ def test_astra_waits_for_a_side_stream_on_the_last_gpu():
         late = image.to(device)
         for _ in range(1000):
             late = late * math.exp(0.001)
-        y = n2i.RayTransform(geometry, "astra")(late).cpu()
+        y = n2i.RayTransform(geometry, backend)(late).cpu()
     assert difference(y, math.e * n2i.RayTransform(geometry)(image)) < 0.01
     assert torch.cuda.current_device() == before

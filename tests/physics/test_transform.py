@@ -22,6 +22,10 @@ def operators(A):
     return [(A, image), (A.T, sinogram), (A.fbp, sinogram), (A.replace(weighting="odl").fbp, sinogram)]
 
 
+def tiny(backend, device):
+    return cases.fan([0.3, 2.0], 3) if cases.is_interpreted(backend, device) else TINY
+
+
 def is_approximate(backend, device):
     return (backend, device) == ("astra", "cuda")
 
@@ -60,13 +64,15 @@ def test_projections_agree_with_odls(geometry, backend, device):
 @every_backend
 @every_geometry()
 def test_the_transpose_passes_the_dot_test(geometry, backend, device):
+    geometry = geometry[5::31] if cases.is_interpreted(backend, device) else geometry
     A = RayTransform(geometry, backend)
     x = noise(2, *geometry.image_shape).to(device)
     if is_approximate(backend, device):
         x = cases.smooth_image(geometry).to(device)
     # Correlated with A(x), so that the products are far from zero and a relative bound means something.
-    y = A(x) + A(x).std() * noise(*geometry.sinogram_shape, seed=1).to(device)
-    left, right = (A(x) * y).cpu().double().sum(), (x * A.T(y)).cpu().double().sum()
+    projected = A(x)
+    y = projected + projected.std() * noise(*geometry.sinogram_shape, seed=1).to(device)
+    left, right = (projected * y).cpu().double().sum(), (x * A.T(y)).cpu().double().sum()
     assert float(left / right) == pytest.approx(1, rel=0.02 if is_approximate(backend, device) else 1e-5)
 
 
@@ -75,6 +81,7 @@ def test_the_transpose_passes_the_dot_test(geometry, backend, device):
 def test_gradients_are_true(geometry, backend, device):
     if device == "mps" or is_approximate(backend, device):
         pytest.skip("gradcheck needs float64 and an exact transpose")
+    geometry = geometry[1:2] if cases.is_interpreted(backend, device) else geometry
     # ASTRA rounds to float32. The maps are linear, so a long difference is as good as a short one.
     options = {"eps": 1.0, "atol": 1e-5, "rtol": 1e-4} if backend == "astra" else {"atol": 1e-7, "rtol": 1e-6}
     for operator, shape in operators(RayTransform(geometry, backend)):
@@ -99,7 +106,7 @@ def test_fbp_returns_a_discs_attenuation(geometry, backend, device):
 @every_backend
 @pytest.mark.parametrize("leading", [(), (1,), (2, 3), (0,)])
 def test_leading_dimensions_are_independent_slices(leading, backend, device):
-    for operator, shape in operators(RayTransform(TINY, backend)):
+    for operator, shape in operators(RayTransform(tiny(backend, device), backend)):
         batch = noise(*leading, *shape).to(device)
         result = operator(batch)
         assert result.shape[:-2] == leading and result.device == batch.device
@@ -109,7 +116,7 @@ def test_leading_dimensions_are_independent_slices(leading, backend, device):
 
 @every_backend
 def test_strided_input_is_read_right_and_left_unchanged(backend, device):
-    for operator, shape in operators(RayTransform(TINY, backend)):
+    for operator, shape in operators(RayTransform(tiny(backend, device), backend)):
         x = noise(*shape[::-1]).to(device).mT
         before = x.clone()
         assert difference(operator(x), operator(x.contiguous())) < 1e-6
@@ -133,16 +140,18 @@ def test_odls_weighting_makes_an_fbp_the_mean_of_its_splits():
 
 @every_backend
 def test_a_used_transform_survives_pickling_copying_and_moving(backend, device):
-    A, y = RayTransform(TINY, backend, "odl"), noise(*TINY.sinogram_shape).to(device)
+    geometry = tiny(backend, device)
+    A, y = RayTransform(geometry, backend, "odl"), noise(*geometry.sinogram_shape).to(device)
     expected = A(A.fbp(y))
     for twin in pickle.loads(pickle.dumps(A)), copy.deepcopy(A), A.to(device):
-        assert (twin.geometry, twin.backend, twin.weighting) == (TINY, backend, "odl")
+        assert (twin.geometry, twin.backend, twin.weighting) == (geometry, backend, "odl")
         assert difference(twin(twin.fbp(y)), expected) < 1e-6
 
 
 @every_backend
 def test_nothing_outlives_a_call(backend, device):
-    A, x = RayTransform(TINY, backend), noise(8, 8).to(device).requires_grad_()
+    A = RayTransform(tiny(backend, device), backend)
+    x = noise(*A.geometry.image_shape).to(device).requires_grad_()
     y = A(x)
     (A.fbp(y) + A.T(y)).sum().backward()
     references = [weakref.ref(value) for value in (A, x, y)]
@@ -153,7 +162,7 @@ def test_nothing_outlives_a_call(backend, device):
 
 @every_backend
 def test_mixed_precision_leaves_the_physics_in_float32(backend, device):
-    for operator, shape in operators(RayTransform(TINY, backend)):
+    for operator, shape in operators(RayTransform(tiny(backend, device), backend)):
         x = noise(*shape).to(device).bfloat16().requires_grad_()
         with torch.autocast(device, torch.bfloat16):
             result = operator(x)
@@ -162,11 +171,11 @@ def test_mixed_precision_leaves_the_physics_in_float32(backend, device):
         assert difference(result, operator(x.float())) < 1e-6
 
 
-@pytest.mark.parametrize("backend", ["numba", "torch", "astra"])
+@every_backend
 @pytest.mark.parametrize("unit", [1e-6, 1e4])
-def test_the_unit_of_length_only_scales_the_results(unit, backend):
-    geometry = cases.fan(cases.unevenly(12), 16)
-    A, B, x = RayTransform(geometry, backend), RayTransform(geometry.scaled(unit), backend), noise(16, 16)
+def test_the_unit_of_length_only_scales_the_results(unit, backend, device):
+    geometry, x = cases.fan(cases.unevenly(5), 16), noise(16, 16).to(device)
+    A, B = RayTransform(geometry, backend), RayTransform(geometry.scaled(unit), backend)
     assert difference(B(x) / unit, A(x)) < 1e-4
     assert difference(B.fbp(A(x)) * unit, A.fbp(A(x))) < 1e-4
 
@@ -184,6 +193,7 @@ def test_the_unit_of_length_only_scales_the_results(unit, backend):
         (lambda A: A.replace(geometry={}), "FanBeam"),
         (lambda A: A.replace(backend="numba")(torch.zeros(8, 8, device="meta")), "cannot run on meta"),
         (lambda A: A.replace(backend="astra")(torch.zeros(8, 8, device="meta")), "cannot run on meta"),
+        (lambda A: A.replace(backend="triton")(torch.zeros(8, 8, device="meta")), "cannot run on meta"),
     ],
 )
 def test_a_wrong_call_says_how_to_mend_it(call, message):

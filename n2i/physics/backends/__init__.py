@@ -3,18 +3,21 @@
 Its submodule `cone` has the same four for a cone beam with no roll.
 """
 
+import warnings
+from functools import cache
 from importlib import import_module
-from importlib.util import find_spec
-from typing import Literal, Protocol, cast
+from typing import Literal, NamedTuple, Protocol, cast
 
 import torch
 from torch import Tensor
 
 from n2i.errors import InputError
+from n2i.physics.backends import selfcheck
 from n2i.physics.geometry import Geometry
 
-BackendName = Literal["auto", "numba", "astra", "torch"]
-MODULES = {"numba": "numba", "astra": "astra", "torch": "plain_torch"}
+BackendName = Literal["auto", "numba", "triton", "astra", "torch"]
+MODULES = {"numba": "numba", "triton": "triton", "astra": "astra", "torch": "plain_torch"}
+GPU_KERNELS: tuple[BackendName, ...] = ("triton", "astra")  # in the order in which "auto" tries them
 
 
 class Backend(Protocol):
@@ -33,18 +36,78 @@ class Backend(Protocol):
         """The transpose of `backproject`."""
 
 
+class BackendError(InputError, RuntimeError):
+    """A back end does not work on a device."""
+
+
+class OnCpu(NamedTuple):
+    """A back end of the CPU's, for tensors that are elsewhere."""
+
+    backend: Backend
+
+    def project(self, x: Tensor, geometry: Geometry) -> Tensor:
+        return self.backend.project(x.cpu(), geometry).to(x.device)
+
+    def transpose(self, y: Tensor, geometry: Geometry) -> Tensor:
+        return self.backend.transpose(y.cpu(), geometry).to(y.device)
+
+    def backproject(self, y: Tensor, geometry: Geometry, power: int) -> Tensor:
+        return self.backend.backproject(y.cpu(), geometry, power).to(y.device)
+
+    def backproject_transpose(self, x: Tensor, geometry: Geometry, power: int) -> Tensor:
+        return self.backend.backproject_transpose(x.cpu(), geometry, power).to(x.device)
+
+
 def select(name: BackendName, device: torch.device, cone: bool = False) -> Backend:
-    """The back end of that name. "auto" is the fastest one that keeps tensors on their device."""
+    """The back end of that name, or for "auto" the first that works. A GPU's has passed its self-check."""
     if name == "auto":
-        name = next(choice for choice in ("numba", "astra", "torch") if _supports(choice, device, cone))
-    elif not _supports(name, device, cone):
+        return _load(automatic(device, cone), device, cone)
+    if not supports(name, device, cone):
         work = "project a cone beam" if cone else "run"
-        raise InputError(f"The back end '{name}' cannot {work} on {device} here. Use the back end 'auto'.")
-    return cast(Backend, import_module(f"{__name__}.{MODULES[name]}{'.cone' if cone else ''}"))
+        raise BackendError(f"The back end '{name}' cannot {work} on {device} here. Use the back end 'auto'.")
+    if _needs_check(name, device) and outcome(name, device, cone).fault:
+        raise BackendError(f"{_failure(name, device, cone)} Use the back end 'auto', which takes another.")
+    return _load(name, device, cone)
 
 
-def _supports(name: str, device: torch.device, cone: bool) -> bool:
-    if name == "astra":
-        installed = not cone and find_spec("astra") is not None
-        return installed and import_module(f"{__name__}.astra").supports(device)
-    return name == "torch" or device.type == "cpu"
+@cache  # so that it warns once
+def automatic(
+    device: torch.device, cone: bool = False, choices: tuple[BackendName, ...] = GPU_KERNELS
+) -> BackendName:
+    """The first of a GPU's own kernels that pass their self-check. Without any, the CPU does the work."""
+    if device.type == "meta":  # it has no values to copy
+        return "torch"
+    for name in choices:
+        if device.type != "cpu" and supports(name, device, cone):
+            if not outcome(name, device, cone).fault:
+                return name
+            advice = "The next one takes its place, and may be slower. `n2i doctor` tries them all."
+            warnings.warn(f"{_failure(name, device, cone)} {advice}", stacklevel=2)
+    return "numba"
+
+
+@cache
+def outcome(name: str, device: torch.device, cone: bool = False) -> selfcheck.Outcome:
+    """Of the back end's self-check, which runs once in a process for each device."""
+    tolerance = selfcheck.OTHER_MODEL if name == "astra" else selfcheck.SAME_MODEL
+    return selfcheck.check(_load(name, device, cone), device, cone, tolerance)
+
+
+def supports(name: str, device: torch.device, cone: bool = False) -> bool:
+    """Whether the back end is installed, and meant for this device and beam."""
+    if name in GPU_KERNELS:
+        return not (cone and name == "astra") and import_module(f"{__name__}.{name}").supports(device)
+    return name == "torch" or device.type != "meta"
+
+
+def _needs_check(name: str, device: torch.device) -> bool:
+    return name == "triton" or (name != "numba" and device.type not in ("cpu", "meta"))
+
+
+def _failure(name: str, device: torch.device, cone: bool) -> str:
+    return f"The back end '{name}' failed its self-check on {device}: {outcome(name, device, cone).fault}."
+
+
+def _load(name: str, device: torch.device, cone: bool) -> Backend:
+    backend = cast(Backend, import_module(f"{__name__}.{MODULES[name]}{'.cone' if cone else ''}"))
+    return OnCpu(backend) if name == "numba" and device.type != "cpu" else backend

@@ -6,16 +6,17 @@ call for FBP's weighted backprojection and that one's transpose, so the device's
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 
 import torch
 from torch import Tensor
 
-from n2i.physics.backends import Backend, select
+from n2i.physics.backends import Backend, BackendError, automatic, select
 from n2i.physics.convert import to_astra
 from n2i.physics.geometry import Geometry
 
 CPU_PROJECTORS = {"parallel": "linear", "fan": "line_fanflat"}  # ODL's choices; there is no linear fan
+CALLS = {"project": "direct_FP", "transpose": "direct_BP"}
 
 
 def supports(device: torch.device | str) -> bool:
@@ -25,12 +26,12 @@ def supports(device: torch.device | str) -> bool:
 
 def project(x: Tensor, geometry: Geometry) -> Tensor:
     """Line integrals: [batch, row, column] to [batch, view, detector]."""
-    return _each_slice("direct_FP", x, geometry, geometry.sinogram_shape)
+    return _each_slice("project", x, geometry, geometry.sinogram_shape)
 
 
 def transpose(y: Tensor, geometry: Geometry) -> Tensor:
     """The matrix transpose of `project`: exact on the CPU, approximate on CUDA."""
-    return _each_slice("direct_BP", y, geometry, geometry.image_shape)
+    return _each_slice("transpose", y, geometry, geometry.image_shape)
 
 
 def backproject(y: Tensor, geometry: Geometry, power: int) -> Tensor:
@@ -52,19 +53,36 @@ def _supports(kind: str) -> bool:
 
 
 def _lender(device: torch.device) -> Backend:
-    return select("numba" if device.type == "cpu" else "torch", device)
+    return select(automatic(device, choices=("triton",)), device)
 
 
-def _each_slice(call: str, batch: Tensor, geometry: Geometry, shape: tuple[int, int]) -> Tensor:
+def _each_slice(operator: str, batch: Tensor, geometry: Geometry, shape: tuple[int, ...]) -> Tensor:
+    """A CUDA call that fails raises nothing and leaves zeros, so zeros out of anything else are doubted."""
+    apply, sources = partial(_apply, CALLS[operator], geometry, shape), batch.detach().float().contiguous()
+    results = apply(sources)
+    doubted = sources.flatten(1).any(1) & ~results.flatten(1).any(1)
+    if doubted.any():
+        # The rays may just miss those slices' values. If so they miss them again, but not a slice of ones.
+        probe = torch.ones_like(sources[:1])
+        again = apply(torch.cat([sources[doubted], probe]))
+        if not again[-1].any() and getattr(_lender(batch.device), operator)(probe, geometry).any():
+            raise BackendError(
+                f"ASTRA returned only zeros on {batch.device}, as it does when a call fails. The device may "
+                "be short of memory: free some, or use another back end."
+            )
+        results[doubted] = again[:-1]
+    return results.to(batch.dtype)
+
+
+def _apply(call: str, geometry: Geometry, shape: tuple[int, ...], sources: Tensor) -> Tensor:
     import astra
 
     apply: Callable[..., object] = getattr(astra.projector, call)
-    sources = batch.detach().float().contiguous()
-    results = sources.new_zeros(len(batch), *shape)
-    with _exclusive(batch.device), _projector(geometry, batch.device) as projector:
+    results = sources.new_zeros(len(sources), *shape)
+    with _exclusive(sources.device), _projector(geometry, sources.device) as projector:
         for source, result in zip(sources, results, strict=True):
             apply(projector, source, out=result)
-    return results.to(batch.dtype)
+    return results
 
 
 @contextmanager

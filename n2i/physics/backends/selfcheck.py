@@ -1,0 +1,94 @@
+"""Trying a back end on a tiny scan before it is trusted with a real one."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from n2i.physics.backends import plain_torch
+from n2i.physics.backends.plain_torch import cone as plain_cone
+from n2i.physics.geometry import ConeBeam, Geometry, ParallelBeam
+
+if TYPE_CHECKING:
+    from n2i.physics.backends import Backend
+
+SAME_MODEL = 1e-4  # the largest relative error of a back end that has the reference's discretisation
+OTHER_MODEL = 0.2  # and of ASTRA, which has its own; a shift by one column is past it
+
+# Nothing in them is symmetric, and every size leaves the GPU's tiles partly filled.
+PARALLEL = ParallelBeam(
+    angles=np.array([0.3, 1.9, 4.1]),
+    detectors=45,
+    detector_spacing=0.5,
+    image_size=13,
+    pixel_size=0.7,
+    center=20.6,
+)
+CONE = ConeBeam(
+    **{name: value for name, value in PARALLEL.to_dict().items() if name != "beam"},
+    source_distance=21.0,
+    detector_distance=8.0,
+    rows=6,
+    row_spacing=0.9,
+    source_row=1.7,
+    slices=range(1, 6),
+)
+
+
+class Outcome(NamedTuple):
+    """The largest relative error, and what is wrong if anything is."""
+
+    error: float
+    fault: str | None = None
+
+
+def check(backend: "Backend", device: torch.device, cone: bool, tolerance: float) -> Outcome:
+    """Compare its four operators on the device with plain torch's in float64 on the CPU."""
+    # A new thread has none of the caller's autocast, default device or `torch.func` transforms.
+    with ThreadPoolExecutor(1) as thread:
+        try:
+            errors = thread.submit(_errors, backend, device, cone).result()
+        except torch.OutOfMemoryError:  # no fault of the back end's, and not to be remembered as one
+            raise
+        except Exception as error:  # a compiler, a driver or a library may raise anything
+            last_line = str(error).strip().rpartition("\n")[2]
+            return Outcome(np.nan, f"{type(error).__name__}: {last_line}".rstrip(".: "))
+    for what, found in errors.items():
+        if not found <= tolerance:
+            return Outcome(found, f"{what} differs from the reference by {found:.2g} of its norm")
+    return Outcome(max(errors.values()))
+
+
+def operators(
+    backend: "Backend", geometry: Geometry
+) -> dict[str, tuple[Callable[..., Tensor], tuple[int, ...]]]:
+    """Each of its linear maps, with the shape that it takes."""
+    image, data, weighted = geometry.image_shape, geometry.sinogram_shape, {"geometry": geometry, "power": 2}
+    return {
+        "project": (partial(backend.project, geometry=geometry), image),
+        "transpose": (partial(backend.transpose, geometry=geometry), data),
+        "backproject": (partial(backend.backproject, **weighted), data),
+        "backproject_transpose": (partial(backend.backproject_transpose, **weighted), image),
+    }
+
+
+def _errors(backend: "Backend", device: torch.device, cone: bool) -> dict[str, float]:
+    errors = {}
+    for geometry in [CONE] if cone else [PARALLEL, CONE.fan]:
+        reference = operators(plain_cone if cone else plain_torch, geometry)  # type: ignore[arg-type]
+        for name, (operator, shape) in operators(backend, geometry).items():
+            given = _blobs(shape)
+            found, expected = operator(given.float().to(device)).cpu(), reference[name][0](given)
+            errors[f"`{name}` in a {geometry.beam} beam"] = float((found - expected).norm() / expected.norm())
+    return errors
+
+
+def _blobs(shape: tuple[int, ...]) -> Tensor:
+    """Two different ones, off the middle. They are smooth, so that all ray models nearly agree on them."""
+    places = np.stack(np.meshgrid(*(np.linspace(-1, 1, length) for length in shape), indexing="ij"))
+    blobs = [np.exp(-6 * ((places - centre) ** 2).sum(0)) for centre in (-0.35, 0.2)]
+    return torch.from_numpy(np.stack(blobs))
