@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
 from typing import Literal
 
 import numpy as np
@@ -17,6 +16,7 @@ from n2i.physics.coverage import ray_weights, unpaired_columns
 from n2i.physics.edges import continued
 from n2i.physics.geometry import ConeBeam, Geometry
 from n2i.physics.linear import Linear
+from n2i.physics.resident import resident
 from n2i.physics.roll import pivot_and_aspect, upright, without_roll
 
 Weighting = Literal["exact", "odl"]
@@ -54,16 +54,14 @@ def filtered(
     # The ramp spreads a view past the detector's short side, where the other half of the turn needs it.
     unpaired = unpaired_columns(geometry) if weighting == "exact" else 0
     left, right = math.ceil(max(unpaired, 0)), math.ceil(max(-unpaired, 0))
-    rays, cosines = (
-        torch.tensor(weights, dtype=y.dtype, device=y.device) for weights in _weights(geometry, weighting)
-    )
+    columns = resident(_column_weights, geometry, weighting, like=y)
+    rays = resident(_ray_weights, geometry, like=y)[views] if weighting == "exact" else None
+    geometry = geometry[views]
 
-    rays, geometry = rays[views], geometry[views]
-
-    def apply(lines: Tensor, cosines: Tensor) -> Tensor:
-        if weighting == "odl":  # the adjoint's weights: a fan's rays lie closer towards its edges
-            return ramp_filter(lines, filter, cutoff, extend) * (rays / cosines)
-        lines = lines * cosines * rays
+    def apply(lines: Tensor, columns: Tensor) -> Tensor:
+        if rays is None:
+            return ramp_filter(lines, filter, cutoff, extend) * columns
+        lines = lines * columns * rays
         return ramp_filter(pad(lines, (left, right)) if unpaired else lines, filter, cutoff, extend)
 
     if unpaired:
@@ -72,11 +70,11 @@ def filtered(
         )
     if not isinstance(geometry, ConeBeam):
         stack = y.reshape(-1, *y.shape[-2:])
-        stack = _by_rows(apply, stack, cosines.expand(len(stack), 1, -1), range(len(stack)))
+        stack = _by_rows(apply, stack, columns.expand(len(stack), 1, -1), range(len(stack)))
         return stack.reshape(*y.shape[:-2], *geometry.sinogram_shape), geometry
     shadow = geometry.shadow(geometry.slices) if tall else range(0)
     rows = range(min(0, shadow.start), max(geometry.rows, shadow.stop))
-    return _by_rows(apply, y, cosines, rows), geometry.cropped(rows)
+    return _by_rows(apply, y, columns, rows), geometry.cropped(rows)
 
 
 def ramp_filter(y: Tensor, filter: str = "ram-lak", cutoff: float = 1.0, extend: bool = False) -> Tensor:
@@ -89,7 +87,7 @@ def ramp_filter(y: Tensor, filter: str = "ram-lak", cutoff: float = 1.0, extend:
         margin = max(1, columns // 2)
         return ramp_filter(continued(y, margin, margin), filter, cutoff)[..., margin:-margin]
     length = 2 * next_fast_len(columns, real=True)
-    response = torch.tensor(_response(length, filter, cutoff).repeat(2), dtype=y.dtype, device=y.device)
+    response = resident(_response, length, filter, cutoff, like=y)
 
     def convolve(lines: Tensor) -> Tensor:
         spectrum = torch.fft.rfft(lines, length)
@@ -100,36 +98,40 @@ def ramp_filter(y: Tensor, filter: str = "ram-lak", cutoff: float = 1.0, extend:
     return Linear(convolve, convolve, axes=1)(y) if y.numel() else y
 
 
-def _weights(geometry: Geometry, weighting: Weighting) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
-    """Each ray's share of the angles, and the cosines [row, 1, detector] of the rays to the central one."""
-    shares = (
-        np.full((geometry.views, 1), math.pi / geometry.views)
-        if weighting == "odl"
-        else ray_weights(geometry)
-    )
+def _ray_weights(geometry: Geometry) -> NDArray[np.float64]:
+    """Each ray's share of the angles, over a column's width."""
+    return ray_weights(geometry) / geometry.axis_spacing
+
+
+def _column_weights(geometry: Geometry, weighting: Weighting) -> NDArray[np.float64]:
+    """[row, 1, detector]: the cosines of the rays to the central one, or else all of ODL's weights."""
     cosines = geometry.cosines if isinstance(geometry, ConeBeam) else np.cos(geometry.fan_angles)[None]
-    return shares / geometry.axis_spacing, cosines[:, None]
+    if weighting == "odl":  # the adjoint's: a fan's rays lie closer towards its edges
+        return math.pi / geometry.views / geometry.axis_spacing / cosines[:, None]
+    return cosines[:, None]
 
 
-def _by_rows(apply: Callable[[Tensor, Tensor], Tensor], y: Tensor, cosines: Tensor, rows: range) -> Tensor:
+def _by_rows(apply: Callable[[Tensor, Tensor], Tensor], y: Tensor, weights: Tensor, rows: range) -> Tensor:
     """Apply it to y [..., row, view, column], a few rows at a time. `rows` past its ends repeat them."""
     count = y.shape[-3]
     step = max(1, CHUNK * count // max(1, y.numel()))
     if step >= count or y.requires_grad or y.device.type != "cpu":
-        result = apply(y, cosines)
-        return result if len(rows) == count else result[..., np.clip(rows, 0, count - 1), :, :]
-    columns = apply(y[..., :1, :, :], cosines[:1]).shape[-1]
+        result = apply(y, weights)
+        if len(rows) == count:
+            return result
+        return result[..., torch.arange(rows.start, rows.stop, device=y.device).clamp(0, count - 1), :, :]
+    columns = apply(y[..., :1, :, :], weights[:1]).shape[-1]
     result = y.new_empty(*y.shape[:-3], len(rows), y.shape[-2], columns).movedim(-3, 0)
     inner = result[-rows.start : count - rows.start]
     for first in range(0, count, step):
         part = slice(first, first + step)
-        inner[part] = apply(y[..., part, :, :], cosines[part]).movedim(-3, 0)
+        inner[part] = apply(y[..., part, :, :], weights[part]).movedim(-3, 0)
     result[: -rows.start], result[count - rows.start :] = inner[0].clone(), inner[-1].clone()
     return result.movedim(0, -3)
 
 
-@lru_cache(maxsize=64)
 def _response(length: int, filter: str, cutoff: float) -> NDArray[np.float64]:
+    """Each frequency's gain, twice: for its real and its imaginary part."""
     if filter not in FILTERS:
         raise InputError(f"There is no FBP filter '{filter}'. {did_you_mean(filter, FILTERS)}")
     if not 0 < cutoff <= 1:
@@ -139,4 +141,4 @@ def _response(length: int, filter: str, cutoff: float) -> NDArray[np.float64]:
     kernel = np.where(lags % 2, -1 / (math.pi * np.maximum(lags, 1)) ** 2, 0.0)
     kernel[0] = 1 / 4
     frequency = 2 * np.fft.rfftfreq(length) / cutoff
-    return np.fft.rfft(kernel).real * FILTERS[filter](frequency) * (frequency <= 1 + 1e-9)
+    return (np.fft.rfft(kernel).real * FILTERS[filter](frequency) * (frequency <= 1 + 1e-9)).repeat(2)

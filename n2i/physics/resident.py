@@ -15,7 +15,7 @@ LARGE_TABLES, LARGE = 8, 2**16  # fewer are kept of those with more values than 
 
 
 def resident(make: Callable[..., NDArray[Any]], *arguments: Hashable, like: Tensor) -> Tensor:
-    """`make(*arguments)` on the device of `like` and in its precision. It is shared: never write to it."""
+    """`make(*arguments)` on the device of `like`, with its precision for floats. Never write to it."""
     # torch reuses freed memory in the order of the stream that took it, so no other stream may share it.
     stream = torch.cuda.current_stream(like.device).cuda_stream if like.is_cuda else None
     key = make, arguments, like.dtype, like.device, stream
@@ -38,4 +38,5 @@ def _if_large(
     stream: int | None,
 ) -> Tensor:
     with torch.inference_mode(False):  # or a table first used in validation could not be used in training
-        return torch.from_numpy(np.array(make(*arguments))).to(dtype).to(device)  # rounded before it moves
+        table = torch.from_numpy(np.array(make(*arguments)))
+        return (table.to(dtype) if table.is_floating_point() else table).to(device)  # rounded before it moves

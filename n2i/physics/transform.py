@@ -42,7 +42,7 @@ class RayTransform:
 
     Args:
         geometry: Where the rays are.
-        backend: "numba", "astra", "torch", or "auto" for the fastest on the input's device.
+        backend: "numba", "triton", "astra", "torch", or "auto" for the best on the input's device.
         weighting: Of `fbp`. "exact" is quantitative. "odl" is the ramp filter and then the adjoint, with
             every view counted equally, as in ODL's `fbp_op`.
     """
@@ -114,7 +114,8 @@ class RayTransform:
 
     def norm(self) -> float:
         """The largest singular value, by the power method."""
-        return _norm(self.geometry, self.backend)
+        # It is found on the CPU, where Numba has Triton's matrix.
+        return _norm(self.geometry, "numba" if self.backend == "triton" else self.backend)
 
     def __getitem__(self, views: Views | Tensor) -> RayTransform:
         """The transform of some of the views: `A[views](x)` is `A(x)[..., views, :]`."""

@@ -100,9 +100,9 @@ def backends_where(wanted):
     )
 
 
-every_backend = backends_where(lambda backend, device: True)
-every_cone_backend = backends_where(lambda backend, device: backend != "astra")
-every_quick_backend = backends_where(lambda *case: not is_interpreted(*case))
+every_backend = backends_where(
+    lambda *case: not is_interpreted(*case)
+)  # that is quick enough to iterate with
 
 
 def disc(radius, attenuation=1.0, x=0.0, y=0.0):

@@ -101,7 +101,7 @@ def test_auto_takes_triton_and_checks_it_once_on_each_device(gpus):
 
 @pytest.mark.parametrize(
     ("spoil", "cause"),
-    [(no_compiler, "RuntimeError: Failed to find C compiler"), (torch.zeros_like, "differs")],
+    [(no_compiler, "RuntimeError: .* Failed to find C compiler"), (torch.zeros_like, "differs")],
 )
 def test_after_a_failure_auto_warns_once_and_goes_on_but_a_name_raises(gpus, spoil, cause):
     gpus.installed.update(triton=spoilt(plain_torch, "transpose", spoil), astra=changed(plain_torch))

@@ -10,10 +10,11 @@ import torch
 
 from n2i import InputError, RayTransform
 from n2i.physics.convert import image_to_odl, to_astra, to_odl
-from tests.physics import cases
-from tests.physics.cases import difference, every_backend, every_geometry, noise
+from tests.physics import cases, spheres
+from tests.physics.cases import difference, every_geometry, noise
 
 TINY = cases.fan(cases.evenly(12), 8)
+every_backend = cases.backends_where(lambda backend, device: True)  # Triton's interpreter too
 
 
 def operators(A):
@@ -87,6 +88,20 @@ def test_gradients_are_true(geometry, backend, device):
     for operator, shape in operators(RayTransform(geometry, backend)):
         x = noise(*shape, dtype=torch.float64).to(device).requires_grad_()
         assert torch.autograd.gradcheck(operator, x, fast_mode=True, nondet_tol=1e-9, **options)
+
+
+@cases.backends_where(lambda backend, device: backend != "astra")
+def test_a_rolled_cone_and_its_gradients_are_the_references(backend, device):
+    geometry, found = spheres.cone(np.array([0.4]), 4, roll=0.05), []
+    for name, place, precision in (backend, device, torch.float32), ("torch", "cpu", torch.float64):
+        A, x = (
+            RayTransform(geometry, name),
+            noise(*geometry.image_shape).to(place, precision).requires_grad_(),
+        )
+        volume = A.fbp(A(x), tall=True)
+        volume.square().sum().backward()
+        found.append(torch.stack([volume, x.grad]))
+    assert max(map(difference, *found)) < 1e-5
 
 
 def test_second_derivatives_are_true():

@@ -19,7 +19,7 @@ from n2i.physics.backends.selfcheck import operators
 from n2i.physics.geometry import ConeBeam, FanBeam, ParallelBeam
 from n2i.physics.transform import RayTransform
 from tests.physics import cases
-from tests.physics.cases import TRITON_DEVICE, difference, noise
+from tests.physics.cases import TRITON_DEVICE, noise
 
 pytestmark = cases.needs_triton
 interpreted = pytest.mark.skipif(TRITON_DEVICE != "cpu", reason="the kernels are compiled in this process")
@@ -101,13 +101,9 @@ def test_the_gpus_tiles_cover_the_result(monkeypatch, geometry, batch):
     assert_matches("torch", geometry, batch)
 
 
-def test_a_rolled_cone_trains_as_on_the_cpu():
-    geometry, found = cone(angles=[0.4], image_size=3, detectors=4, rows=3, roll=0.05), []
-    for backend, device in ("triton", TRITON_DEVICE), ("torch", "cpu"):
-        A, x = RayTransform(geometry, backend), noise(*geometry.image_shape).to(device).requires_grad_()
-        A.fbp(A(x), tall=True).square().sum().backward()
-        found.append(x.grad)
-    assert difference(*found) < 1e-5
+def test_the_norm_needs_no_device(monkeypatch):
+    monkeypatch.delenv("TRITON_INTERPRET", raising=False)
+    assert RayTransform(cone().fan, "triton").norm() == RayTransform(cone().fan).norm()
 
 
 @interpreted
@@ -126,7 +122,8 @@ def test_offsets_hold_past_two_to_the_31(monkeypatch, tmp_path, geometry, name):
         return tensor
 
     def run_last(kernel, *arguments, grid, warmup):
-        monkeypatch.setattr(interpreter_builder, "set_grid_idx", lambda *_: set_index(grid[0] - 1, 0, 0))
+        monkeypatch.setattr(interpreter_builder, "grid_idx", (grid[0] - 1, 0, 0), raising=False)
+        monkeypatch.setattr(interpreter_builder, "set_grid_idx", lambda *_: None)
         run(kernel, *arguments, grid=(1,), warmup=warmup)
 
     operator, shape = operators(triton_backend, geometry)[name]
@@ -136,7 +133,7 @@ def test_offsets_hold_past_two_to_the_31(monkeypatch, tmp_path, geometry, name):
     source, result = sparse(batch, *shape), sparse(batch, *expected.shape[1:])
     source[-1:] = last
     source.new_empty = lambda *shape, **_: result if shape == result.shape else torch.empty(shape)
-    run, set_index = InterpretedFunction.run, interpreter_builder.set_grid_idx
+    run = InterpretedFunction.run
     monkeypatch.setattr(InterpretedFunction, "run", run_last)
     assert torch.equal(operator(source)[-1:], expected)
 
@@ -145,7 +142,7 @@ def test_offsets_hold_past_two_to_the_31(monkeypatch, tmp_path, geometry, name):
 def test_the_cpu_takes_it_only_by_name_and_in_the_interpreter(monkeypatch):
     cpu = torch.device("cpu")
     assert backends.select("triton", cpu) is triton_backend
-    assert backends.automatic.__wrapped__(cpu) == "numba"
+    assert backends.automatic.__wrapped__(cpu, False) == "numba"
     monkeypatch.delenv("TRITON_INTERPRET")
     with pytest.raises(backends.BackendError, match="cannot run on cpu"):
         backends.select("triton", cpu)

@@ -72,7 +72,7 @@ def select(name: BackendName, device: torch.device, cone: bool = False) -> Backe
 
 @cache  # so that it warns once
 def automatic(
-    device: torch.device, cone: bool = False, choices: tuple[BackendName, ...] = GPU_KERNELS
+    device: torch.device, cone: bool, choices: tuple[BackendName, ...] = GPU_KERNELS
 ) -> BackendName:
     """The first of a GPU's own kernels that pass their self-check. Without any, the CPU does the work."""
     if device.type == "meta":  # it has no values to copy
@@ -87,10 +87,13 @@ def automatic(
 
 
 @cache
-def outcome(name: str, device: torch.device, cone: bool = False) -> selfcheck.Outcome:
+def outcome(name: str, device: torch.device, cone: bool) -> selfcheck.Outcome:
     """Of the back end's self-check, which runs once in a process for each device."""
-    tolerance = selfcheck.OTHER_MODEL if name == "astra" else selfcheck.SAME_MODEL
-    return selfcheck.check(_load(name, device, cone), device, cone, tolerance)
+    return selfcheck.check(_load(name, device, cone), device, cone, tolerance(name))
+
+
+def tolerance(name: str) -> float:
+    return selfcheck.OTHER_MODEL if name == "astra" else selfcheck.SAME_MODEL
 
 
 def supports(name: str, device: torch.device, cone: bool = False) -> bool:

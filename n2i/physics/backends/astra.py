@@ -53,7 +53,7 @@ def _supports(kind: str) -> bool:
 
 
 def _lender(device: torch.device) -> Backend:
-    return select(automatic(device, choices=("triton",)), device)
+    return select(automatic(device, False, choices=("triton",)), device)
 
 
 def _each_slice(operator: str, batch: Tensor, geometry: Geometry, shape: tuple[int, ...]) -> Tensor:

@@ -55,12 +55,17 @@ def check(backend: "Backend", device: torch.device, cone: bool, tolerance: float
         except torch.OutOfMemoryError:  # no fault of the back end's, and not to be remembered as one
             raise
         except Exception as error:  # a compiler, a driver or a library may raise anything
-            last_line = str(error).strip().rpartition("\n")[2]
-            return Outcome(np.nan, f"{type(error).__name__}: {last_line}".rstrip(".: "))
+            return Outcome(np.nan, described(error))
     for what, found in errors.items():
         if not found <= tolerance:
             return Outcome(found, f"{what} differs from the reference by {found:.2g} of its norm")
     return Outcome(max(errors.values()))
+
+
+def described(error: Exception) -> str:
+    """In one line. Triton ends its messages with the cause, and torch begins with it."""
+    lines = str(error).strip().splitlines()
+    return f"{type(error).__name__}: {' … '.join(dict.fromkeys(lines[:1] + lines[-1:]))}".rstrip(".: ")
 
 
 def operators(
@@ -81,13 +86,13 @@ def _errors(backend: "Backend", device: torch.device, cone: bool) -> dict[str, f
     for geometry in [CONE] if cone else [PARALLEL, CONE.fan]:
         reference = operators(plain_cone if cone else plain_torch, geometry)  # type: ignore[arg-type]
         for name, (operator, shape) in operators(backend, geometry).items():
-            given = _blobs(shape)
+            given = blobs(shape)
             found, expected = operator(given.float().to(device)).cpu(), reference[name][0](given)
             errors[f"`{name}` in a {geometry.beam} beam"] = float((found - expected).norm() / expected.norm())
     return errors
 
 
-def _blobs(shape: tuple[int, ...]) -> Tensor:
+def blobs(shape: tuple[int, ...]) -> Tensor:
     """Two different ones, off the middle. They are smooth, so that all ray models nearly agree on them."""
     places = np.stack(np.meshgrid(*(np.linspace(-1, 1, length) for length in shape), indexing="ij"))
     blobs = [np.exp(-6 * ((places - centre) ** 2).sum(0)) for centre in (-0.35, 0.2)]

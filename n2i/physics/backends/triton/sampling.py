@@ -3,7 +3,7 @@
 Lengths are in pixels, with x to the right and y up from the axis. A depth is the distance from the source
 along the central ray, over that of the axis. A tile is [layer, point].
 
-Only Triton's built-in operations are used. Those that are themselves kernels, such as `tl.max` and `tl.zeros`,
+Only Triton's built-in operations are used. Those that are themselves kernels, like `tl.max` and `tl.zeros`,
 cannot be interpreted if torch imported Triton before the interpreter was turned on.
 """
 

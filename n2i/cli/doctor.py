@@ -1,0 +1,66 @@
+"""n2i doctor: what this machine has, and whether the projector works on it."""
+
+import argparse
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from n2i.errors import InputError
+
+if TYPE_CHECKING:
+    from n2i.jobs.doctor import Trial
+
+EXAMPLE = """example:
+  n2i doctor > doctor.txt"""
+COLUMNS = ("<6", "<10", "<14", ">6", ">12", ">12", ">12", ">10")
+HEADER = ("beam", "back end", "self-check", "size", "forward", "transpose", "FBP", "error")
+LEGEND = (
+    "Errors are relative: the self-check's to plain torch in float64, the last to numba. ASTRA has another\n"
+    "ray model. A scan has `size` pixels across, columns, views and rows, and grows while calls stay short."
+)
+
+
+def run(argv: list[str]) -> None:
+    parser = argparse.ArgumentParser(
+        prog="n2i doctor",
+        description="Print the versions, the devices and the back end chosen for each. Check and time every\n"
+        "back end. Paste all of it when you report a problem.",
+        epilog=EXAMPLE,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--quick", action="store_true", help="check the back ends, but do not time them")
+    timed = not parser.parse_args(argv).quick
+
+    from n2i.jobs import doctor
+
+    for name, value in doctor.versions().items():
+        print(f"{name:<22}{value}")
+    failed = {}
+    for device, description in doctor.devices().items():
+        print(f"\n{device}: {description}\n{_line(HEADER if timed else HEADER[:3])}", flush=True)
+        for trial in doctor.trials(device, timed):
+            print(_row(trial), flush=True)
+            if trial.outcome.fault:
+                failed[f"{trial.backend} on {device}"] = None
+        fan, cone = doctor.chosen(device).values()
+        print(f"  'auto' takes {fan} for parallel and fan beams, and {cone} for cone beams.")
+        if device.type != "cpu" and "numba" in (fan, cone):
+            print("  With numba, the CPU traces the rays and only the network runs on this device.")
+    if timed:
+        print(f"\n{LEGEND}")
+    if failed:
+        raise InputError(f"These failed: {', '.join(failed)}. Use another back end, and report the above.")
+
+
+def _row(trial: "Trial") -> str:
+    (error, fault), timing = trial.outcome, trial.timing
+    verdict = ("FAILED" if fault else "ok") + ("" if math.isnan(error) else f" {error:.0e}")
+    cells = [trial.beam, trial.backend, verdict]
+    if timing:
+        times = (f"{1000 * seconds:.2f} ms" for seconds in timing.seconds.values())
+        cells += [str(timing.size), *times, f"{timing.error:.0e}"]
+    return _line(cells) + (f"\n    {fault}" if fault else "")
+
+
+def _line(cells: Sequence[str]) -> str:
+    return "  " + "".join(map(format, cells, COLUMNS)).rstrip()
