@@ -7,6 +7,7 @@ from unittest.mock import patch
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -105,7 +106,7 @@ def counted(step: Callable[[], object]) -> Counter[str]:
     ):
         step()
         tally.counts.clear()
-        with tally:
+        with tally, _Literals(tally.counts):
             step()
     return tally.counts
 
@@ -132,9 +133,24 @@ class _Tally(TorchDispatchMode):
         result, name = function(*arguments, **(options or {})), function.overloadpacket.__name__
         tensors = [leaf for leaf in tree_leaves([arguments, result]) if isinstance(leaf, Tensor)]
         if any(tensor.is_meta for tensor in tensors):
-            # `lift_fresh` is the trace of torch.tensor(values, device=...), as of an index that is an array.
-            if name == "lift_fresh" or any(tensor.is_cpu and tensor.ndim for tensor in tensors):
+            if any(tensor.is_cpu and tensor.ndim for tensor in tensors):
                 self.counts["waits"] += 1
             elif not function.is_view and name not in ALLOCATIONS:
                 self.counts["convolutions" if "convolution" in name else "others"] += 1
+        return result
+
+
+class _Literals(TorchFunctionMode):
+    """Values that go from Python straight to the `meta` device, where `_Tally` sees no copy."""
+
+    def __init__(self, counts: Counter[str]) -> None:
+        super().__init__()
+        self.counts = counts
+
+    def __torch_function__(self, function: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
+        result, name = function(*arguments, **(options or {})), function.__name__
+        index = arguments[1] if name == "__getitem__" else ()
+        has_list = any(isinstance(part, list) for part in (index if isinstance(index, tuple) else [index]))
+        if (has_list or name in ("tensor", "new_tensor")) and result.is_meta:
+            self.counts["waits"] += 1
         return result

@@ -1,5 +1,6 @@
 import re
 
+import numpy as np
 import pytest
 import torch
 
@@ -59,7 +60,8 @@ def test_a_failure_is_told_with_its_cause_and_stops_no_other_trial(
 
 
 def test_the_gpus_benchmark_runs_with_the_cpu_in_its_place(monkeypatch):
-    monkeypatch.setattr(gpu, "PATCHES", (1, 8, 8, 8))
+    for name in "lpd_step", "volume_step":  # the next test takes the real ones
+        monkeypatch.setattr(gpu, name, lambda *_: lambda: None)
     monkeypatch.setattr(backends, "supports", lambda name, *_: name == "numba")
     page = gpu.on(torch.device("cpu"), Setup((1,), quick=True))
     assert re.search(r"`lpd_max` \| numba \| [\d.]+ m?s", page) and "FBP, cone beam" in page
@@ -72,4 +74,17 @@ def test_a_step_waits_only_for_its_views_and_mask():
     assert lpd["projector"] == 20 + 19 + 3
     assert lpd["waits"] <= 3
     assert gpu.counted(gpu.volume_step(meta))["waits"] == 0
-    assert gpu.counted(lambda: torch.ones(2).to(meta)[[0]] + torch.tensor([1.0], device=meta))["waits"] == 3
+
+
+@pytest.mark.parametrize(
+    "copy",
+    [
+        lambda x: torch.ones(2).to(x),
+        lambda x: torch.tensor([1.0], device=x.device),
+        lambda x: x.new_tensor([1.0]),
+        lambda x: x[..., [0]],
+        lambda x: x[..., np.arange(1)],
+    ],
+)
+def test_each_way_to_copy_to_the_device_counts_as_one_wait(copy):
+    assert gpu.counted(lambda: copy(torch.empty(2, device="meta")))["waits"] == 1
