@@ -24,6 +24,7 @@ COMMANDS = {
     "shards": "list or clear the stored simulated scans",
     "reproduce": "run the paper's whole study",
     "report": "write one page for a folder of runs",
+    "doctor": "check and time the projector on this machine's devices",
 }
 LIGHTNING_COMMANDS = ("fit", "validate", "test", "predict")
 PLAIN = dict(
