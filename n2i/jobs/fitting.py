@@ -73,7 +73,7 @@ def pick_alpha(
 
 def _given(weights: PathLike, options: Options) -> Choice:
     model = load(weights, trust=options.trust)
-    choice = Choice("volume" if model.sees_volumes else "slice", "the weights are of that one", model)
+    choice = Choice("volume" if model.sees_volumes else "slice", "its weights are given", model)
     if options.network not in ("auto", choice.network):
         raise InputError(
             f"{weights}: these are weights of the {choice.network} network, but --network is "

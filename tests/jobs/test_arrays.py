@@ -48,7 +48,7 @@ def test_given_weights_need_no_training():
     heard = Heard()
     volume = n2i.reconstruct(y, geometry, weights="walnut", progress=heard)
     assert error(volume, truth) < error(n2i.reconstruct(y, geometry, "fbp"), truth)
-    assert heard.said == ["Using the slice network, since the weights are of that one."]
+    assert heard.said == ["Using the slice network, since its weights are given."]
 
 
 @pytest.mark.parametrize(
