@@ -106,6 +106,15 @@ PIECES = st.sampled_from([*"\n\t ,;:=#-.[]{}&*!\"'09e", "1e999", "nan", "9" * 40
 EDITS = st.lists(st.tuples(st.integers(0, 250), st.integers(0, 6), PIECES), max_size=4)
 
 
+def write_damaged(tmp_path_factory, text, edits):
+    for place, length, piece in edits:
+        place %= len(text) + 1
+        text = text[:place] + piece + text[place + length :]
+    path = tmp_path_factory.getbasetemp() / "fuzzed.txt"
+    path.write_bytes(text.encode(errors="surrogatepass"))
+    return path
+
+
 @pytest.mark.parametrize(
     ("parse", "text"),
     [
@@ -120,11 +129,7 @@ EDITS = st.lists(st.tuples(st.integers(0, 250), st.integers(0, 6), PIECES), max_
 @settings(derandomize=True, max_examples=100, deadline=None, database=None)
 @given(edits=EDITS)
 def test_damaged_text_gives_finite_numbers_or_an_input_error(tmp_path_factory, parse, text, edits):
-    for place, length, piece in edits:
-        place %= len(text) + 1
-        text = text[:place] + piece + text[place + length :]
-    path = tmp_path_factory.getbasetemp() / "fuzzed.txt"
-    path.write_bytes(text.encode(errors="surrogatepass"))
+    path = write_damaged(tmp_path_factory, text, edits)
     with suppress(InputError):
         result = parse(path)
         angles = getattr(result, "angles", result)

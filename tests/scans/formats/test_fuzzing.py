@@ -19,7 +19,7 @@ from n2i.scans.raw import Orientation
 from tests.scans.formats import writers
 from tests.scans.simulation import DEGREES, write_exchange
 from tests.scans.test_formats import PARAMETERS
-from tests.scans.test_text import PIECES
+from tests.scans.test_text import PIECES, write_damaged
 
 TRIES = int(os.environ.get("N2I_FUZZ", "30"))
 seeded = settings(derandomize=True, max_examples=TRIES, deadline=None, database=None)
@@ -44,11 +44,7 @@ def test_damaged_text(tmp_path_factory, vendor, edits):
     text = getattr(writers, vendor) + "ObjectRoll=0.1\nObjectOffsetX=2\nDetectorOffsetY=1\n" * (
         vendor == "NIKON"
     )
-    for place, length, piece in edits:
-        place %= len(text) + 1
-        text = text[:place] + piece + text[place + length :]
-    path = tmp_path_factory.getbasetemp() / "fuzzed.txt"
-    path.write_bytes(text.encode(errors="surrogatepass"))
+    path = write_damaged(tmp_path_factory, text, edits)
     with suppress(InputError):
         setup = read_description(path)
         assert_finite(setup)
