@@ -11,9 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial import legendre
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
-from n2i.scans.calibration.margins import noise_level
 from n2i.scans.corrections import bands, pattern
 from n2i.scans.corrections.spectrum import is_layered, pattern_spectrum
 from n2i.scans.frames import Array
@@ -28,7 +27,6 @@ WORTH_REMOVING_RMS = 0.004
 WORTH_REMOVING_PEAK = 0.018
 FAINTEST_BAND = 0.004
 FAINTEST_DRIFT = 0.001
-LEFT_OVER = 1.5  # what the filter leaves of a pattern, in standard errors of a mean over the views
 DRIFTS = 3.0  # times the variance that the object and the noise leave in a moment
 
 
@@ -92,24 +90,6 @@ class Stripes:
         for sinogram, offsets in zip(y, self.offsets(arc_means(y, self.order), axes), strict=True):
             sinogram -= curves @ offsets
         return y
-
-
-def offsets_from_residual(residual: Array, angles: ArrayLike) -> Array:
-    """The offsets [row, column] that a volume f does not explain, from y - A(f) [row, view, column].
-
-    Subtract them from y. Rings are what a regularised or learned volume is least willing to hold, so what the
-    filter has left of them shows here. But so does any detail that f lacks, and the plain mean over the views
-    would take that too. Needs `pattern.MARGIN` rows; the level of the noise comes from all the rows given.
-    """
-    rows, views, columns = residual.shape
-    if views < FEWEST_VIEWS or columns < FEWEST_COLUMNS:
-        return np.zeros((rows, columns), np.float32)
-    moments = _moments(arc_means(residual, np.argsort(np.asarray(angles), kind="stable")))
-    references = moments[1 : 1 + REFERENCES]
-    variance = (LEFT_OVER * noise_level(references)) ** 2
-    spectrum = np.full((min(rows, pattern.HEIGHT), pattern.WIDTH), variance, np.float32)
-    spectrum[0, 0] = 0
-    return pattern.pattern_in(moments[0], references, spectrum)
 
 
 def arc_means(y: Array, order: NDArray[np.intp]) -> Array:

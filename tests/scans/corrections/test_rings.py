@@ -6,7 +6,6 @@ from scipy import ndimage
 
 from n2i.scans import read_scan
 from n2i.scans.corrections.kernels import running_median
-from n2i.scans.corrections.stripes import offsets_from_residual
 from tests.scans.corrections.scanner import (
     BEAM,
     DEGREES,
@@ -92,15 +91,6 @@ def test_views_in_any_order_lose_the_same_stripes(tmp_path):
     np.testing.assert_allclose(
         scan_of(tmp_path, frames[order], degrees=DEGREES[order]).sinograms[:], expected, atol=1e-3
     )
-
-
-def test_the_residual_of_a_blurred_volume_gives_offsets_and_not_its_edges():
-    truth, offsets = balls(24), PATTERN / 10
-    y = measured(exposed(truth + offsets, 3000), 3000)
-    offsets = (y - truth).mean(axis=1, keepdims=True)  # with the noise that all views share
-    residual = y - ndimage.gaussian_filter(truth, (1, 0, 1), mode="nearest")
-    error = rms(offsets_from_residual(residual, np.radians(DEGREES)) - offsets[:, 0])
-    assert error < 0.85 * rms(offsets) and error < 0.5 * rms(residual.mean(axis=1) - offsets[:, 0])
 
 
 SOFT_DISCS = project(DEGREES, discs=[(4, -6, 34, 0.02), (14, 6, 14, 0.015)])
