@@ -10,7 +10,7 @@ from pathlib import Path
 import numba
 import torch
 
-from benchmarks import cone, inference, operators, peak, scaling, startup, training, tv, volumes, whole
+from benchmarks import cone, gpu, inference, operators, peak, scaling, startup, training, tv, volumes, whole
 from benchmarks.harness import Setup, slice_source
 from n2i.training.hardware import keep_freed_memory
 
@@ -25,6 +25,8 @@ DEFAULT = {
     "memory": scaling.memory,
     "peak": peak.shares,
     "startup": startup.times,
+    "gpu": gpu.on_device,
+    "launches": gpu.launches,
     "general": volumes.untrained,
 }
 LONG = {
