@@ -7,6 +7,7 @@ from importlib.util import find_spec
 import numpy as np
 import pytest
 import torch
+from hypothesis import strategies as st
 
 from n2i import FanBeam, ParallelBeam
 
@@ -57,6 +58,23 @@ def geometries(size=SIZE, views=96):
 def every_geometry(size=SIZE, views=96):
     named = geometries(size, views)
     return pytest.mark.parametrize("geometry", named.values(), ids=named)
+
+
+@st.composite
+def any_geometry(draw, views, size, detectors):
+    """Up to these counts, with any spacing, an axis even off the detector, and a source even in a corner."""
+    values = {
+        "angles": np.radians(draw(st.lists(st.integers(-720, 720), min_size=1, max_size=views))),
+        "image_size": draw(st.integers(1, size)),
+        "pixel_size": 1.0,
+        "detectors": draw(st.integers(1, detectors)),
+        "detector_spacing": draw(st.sampled_from([0.13, 0.7, 1.0, 2.9, 11.0])),
+        "center": draw(st.none() | st.integers(-3 * detectors, 13 * detectors).map(lambda n: n / 10)),
+    }
+    source = draw(st.none() | st.sampled_from([1.013, 1.3, 3.0, 1000.0]))
+    if source is None:
+        return ParallelBeam(**values)
+    return FanBeam(**values, source_distance=source * values["image_size"] / 2, detector_distance=3)
 
 
 def _interpret_triton():

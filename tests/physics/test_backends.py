@@ -11,7 +11,6 @@ import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
-from hypothesis import strategies as st
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import n2i
@@ -68,23 +67,9 @@ def test_batches_that_fill_the_lanes_unevenly(symmetry, batch):
 
 
 @settings(derandomize=True, deadline=None, max_examples=60, database=None)
-@given(
-    degrees=st.lists(st.integers(-720, 720), min_size=1, max_size=6),
-    size=st.integers(1, 20),
-    detectors=st.integers(1, 30),
-    spacing=st.sampled_from([0.13, 0.7, 1.0, 2.9, 11.0]),
-    center=st.none() | st.integers(-100, 400).map(lambda tenths: tenths / 10),
-    source=st.none() | st.sampled_from([1.013, 1.3, 3.0, 1000.0]),
-)
-def test_numba_matches_torch_on_any_geometry(degrees, size, detectors, spacing, center, source):
-    values = {"angles": np.radians(degrees), "image_size": size, "pixel_size": 1.0, "center": center}
-    values |= {"detectors": detectors, "detector_spacing": spacing}
-    if source is None:
-        assert_numba_matches_torch(n2i.ParallelBeam(**values))
-    else:
-        assert_numba_matches_torch(
-            n2i.FanBeam(**values, source_distance=source * size / 2, detector_distance=3)
-        )
+@given(cases.any_geometry(views=6, size=20, detectors=30))
+def test_numba_matches_torch_on_any_geometry(geometry):
+    assert_numba_matches_torch(geometry)
 
 
 def test_numba_gives_the_same_on_any_number_of_threads_and_keeps_the_setting():

@@ -11,12 +11,11 @@ import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from n2i.physics import backends
 from n2i.physics.backends import triton as triton_backend
 from n2i.physics.backends.selfcheck import operators
-from n2i.physics.geometry import ConeBeam, FanBeam, ParallelBeam
+from n2i.physics.geometry import ConeBeam
 from n2i.physics.transform import RayTransform
 from tests.physics import cases
 from tests.physics.cases import TRITON_DEVICE, noise
@@ -58,21 +57,9 @@ def test_it_has_numbas_discretisation(geometry):
 
 
 @settings(derandomize=True, deadline=None, max_examples=12, database=None)
-@given(
-    degrees=st.lists(st.integers(-720, 720), min_size=1, max_size=2),
-    size=st.integers(1, 7),
-    detectors=st.integers(1, 12),
-    spacing=st.sampled_from([0.13, 0.7, 1.0, 2.9, 11.0]),
-    center=st.none() | st.integers(-30, 130).map(lambda tenths: tenths / 10),
-    source=st.none() | st.sampled_from([1.013, 1.3, 3.0, 1000.0]),
-)
-def test_no_weight_is_missed_on_any_geometry(degrees, size, detectors, spacing, center, source):
-    values = {"angles": np.radians(degrees), "image_size": size, "pixel_size": 1.0, "center": center}
-    values |= {"detectors": detectors, "detector_spacing": spacing}
-    if source is None:
-        assert_matches("torch", ParallelBeam(**values))
-    else:
-        assert_matches("torch", FanBeam(**values, source_distance=source * size / 2, detector_distance=3))
+@given(cases.any_geometry(views=2, size=7, detectors=12))
+def test_no_weight_is_missed_on_any_geometry(geometry):
+    assert_matches("torch", geometry)
 
 
 @pytest.mark.parametrize(
