@@ -35,7 +35,7 @@ def run(argv: list[str]) -> None:
 
     for name, value in doctor.versions().items():
         print(f"{name:<22}{value}")
-    failed = {}
+    failed: dict[str, object] = {}
     for device, description in doctor.devices().items():
         print(f"\n{device}: {description}\n{_line(HEADER if timed else HEADER[:3])}", flush=True)
         for trial in doctor.trials(device, timed):

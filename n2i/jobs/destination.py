@@ -27,8 +27,10 @@ FORMAT_1 = UNCORRECTED | {
     "network": "slice",
     "begun_in_format": 1,
 }
-GUESSED_IN_FORMAT_1 = ("center", "image_size", "values", "air", "angle_unit", "direction", "layout")
-GUESSED_IN_FORMAT_1 += ("stripes", "truncated", "slices", "network")
+GUESSED_IN_FORMAT_1 = (
+    *("center", "image_size", "values", "air", "angle_unit", "direction", "layout"),
+    *("stripes", "truncated", "slices", "network"),
+)
 
 
 @dataclass(frozen=True)

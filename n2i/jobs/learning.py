@@ -47,7 +47,9 @@ def learn(
 ) -> Path:
     """Train on some of those rows, or go on with the training in `folder`. Returns the best checkpoint."""
     progress.say(f"Training on the scan itself, for at most {options.minutes:g} minutes.")
-    config = read_config(find_config(EXPERIMENTS[network])) | {"seed_everything": int(options.seed)}
+    config: dict[str, Any] = read_config(find_config(EXPERIMENTS[network])) | {
+        "seed_everything": int(options.seed)
+    }
     settings = {"default_root_dir": folder, "enable_progress_bar": False, "callbacks": [_Telling(progress)]}
     settings, minutes = processes.hardware | settings, float(options.minutes)
     if network == "volume":

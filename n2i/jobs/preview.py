@@ -32,7 +32,7 @@ def preview(scan: Scan, index: int) -> Preview:
     rows, cuts = _cuts(working, scan.geometry) if len(scan.sinograms) >= LEAST_HEIGHT else (range(0), None)
     return Preview(
         title=scan.path.resolve().name,
-        index=index,
+        row=index,
         sinogram=scan.sinograms[index],
         binning=scan.settings["binning"],
         center=scan.settings["center"],

@@ -58,7 +58,7 @@ class SeriesJob:
         for time in range(times):
             moments.append(moment if time == middle else self._reconstruct(time, options)[1])
         verdict = lead.verdict if options.method == "fbp" else f"At time {middle}: {lead.verdict}"
-        findings = {"alpha": options.alpha} if options.alpha else {}
+        findings: dict[str, object] = {"alpha": options.alpha} if options.alpha else {}
         findings |= {"verdict": verdict, "warnings": sorted(self.warned), "finished": True}
         if self.processes.is_first:
             if weights.exists():

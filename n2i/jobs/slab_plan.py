@@ -55,7 +55,7 @@ def plan_slabs(
     slabs, start = list[PlannedSlab](), 0
     while start < len(wanted):
         stops = range(start + 1, _run_end(wanted, start, gap, method.tallest) + 1)
-        fitting = bisect_right(stops, 1, key=lambda stop: slab(start, stop).load)
+        fitting = bisect_right(stops, 1.0, key=lambda stop: slab(start, stop).load)
         stop = start + max(fitting, min(method.thinnest, len(stops)))
         if stop < len(wanted) and stop - stop % LAYER - start >= max(LAYER // 2, method.thinnest):
             stop -= stop % LAYER

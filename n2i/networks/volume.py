@@ -67,8 +67,8 @@ class VolumeUNet(nn.Module):
     def refine(self, f: Tensor, passes: int = 1) -> Tensor:
         """The result for an FBP [..., slice, row, column], or for patches of one.
 
-        Several `passes`, up to 8, are averaged. Each meets the coarse grids at another offset, and every second
-        one has the volume inverted through its centre. Unlike a turn, that leaves fibres and layers as they lie.
+        Up to 8 `passes` are averaged. Each meets the coarse grids at another offset, and every second one has
+        the volume inverted through its centre. Unlike a turn, that leaves fibres and layers as they lie.
         """
         stack = f.reshape(-1, *f.shape[-3:])
         if stack.numel() <= self.tile or torch.is_grad_enabled():

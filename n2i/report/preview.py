@@ -18,7 +18,7 @@ FLATTEST = 0.3  # the least height of the cuts' panels, as a share of the others
 
 class Preview(NamedTuple):
     title: str
-    index: int  # of the detector row and of the slice
+    row: int  # of the detector, and so the number of the slice
     sinogram: Array
     binning: int
     center: float  # before binning
@@ -49,13 +49,13 @@ def draw_preview(preview: Preview, path: Path) -> None:
     )
     grey = _window(preview.image, *preview.cuts or ())
     _show(right, preview.image, grey, (-reach, reach, -reach, reach), label)
-    right.set(title=f"FBP, slice {preview.index}", xlabel=f"x{unit}", ylabel=f"y{unit}")
+    right.set(title=f"FBP, slice {preview.row}", xlabel=f"x{unit}", ylabel=f"y{unit}")
     if preview.cuts:
         ends = slices[-1] + slices.step / 2, slices[0] - slices.step / 2
         front, side = preview.cuts
         for axes, cut, along, at in zip(below[0], (front, side[:, ::-1]), "xy", "yx", strict=True):
             _show(axes, cut, grey, (-reach, reach, *ends), label)
-            axes.axhline(preview.index, **MARK)
+            axes.axhline(preview.row, **MARK)
             axes.set(title=f"Coarse FBP along the axis, at {at} = 0", xlabel=f"{along}{unit}", ylabel="slice")
             axes.set_aspect(preview.slice_spacing)
     with atomic(path) as partial:
@@ -67,7 +67,7 @@ def _sinogram(axes: Axes, preview: Preview) -> None:
     extent = (-0.5, columns * preview.binning - 0.5, views - 0.5, -0.5)
     _show(axes, preview.sinogram, _window(preview.sinogram), extent, "line integral")
     axes.axvline(preview.center, **MARK)
-    title = f"Sinogram of row {preview.index}, with the axis at {preview.center:g}"
+    title = f"Sinogram of row {preview.row}, with the axis at {preview.center:g}"
     axes.set(title=title, xlabel="column", ylabel="view", aspect="auto")
 
 

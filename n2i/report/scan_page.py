@@ -24,8 +24,8 @@ LONGEST_LIST = 8  # that the settings show in full
 class Cuts(NamedTuple):
     """The result from three sides, through its middle."""
 
-    index: int
-    across: Array  # that slice
+    number: int
+    across: Array  # the slice of that number
     slices: range  # that the other two pass through
     front: Array  # [slice, column], at the middle row
     side: Array  # [slice, row], at the middle column
@@ -180,7 +180,7 @@ def _cuts(cuts: Cuts) -> dict[str, Any]:
     binning, middle = math.ceil(max(cuts.across.shape) / LARGEST), len(cuts.across) // 2
     grey, span = window([cuts.across, cuts.front, cuts.side]), _span(cuts.slices)
     shown = {
-        f"Slice {cuts.index}": (cuts.across, 1.0),
+        f"Slice {cuts.number}": (cuts.across, 1.0),
         f"Row {middle} of {span}": (cuts.front, cuts.aspect),
         f"Column {middle} of {span}": (cuts.side, cuts.aspect),
     }

@@ -14,7 +14,7 @@ THUMBNAIL = 320  # pixels along a side, at most
 class Moment(NamedTuple):
     time: int
     folder: str
-    index: int  # of the slice
+    number: int  # of the slice
     image: Array
     verdict: str
 

@@ -23,7 +23,7 @@ class Stage(Protocol):
     def margin(self) -> int:
         """How many rows it needs on each side of a row, to get that row right."""
 
-    def __call__(self, block: Array, rows: range) -> Array:
+    def __call__(self, block: Array, rows: range, /) -> Array:
         """The same detector `rows` after this step, as float32 [row, view, column]. It may overwrite `block`.
 
         The block includes the margins, as far as the detector has them. They are dropped from the result.

@@ -95,15 +95,8 @@ def _seen(model: Model, views: Views) -> Tensor:
 def _noise(fbp: Tensor) -> Tensor:
     """About the σ of the noise. Dividing by it makes every scan count alike, whatever its units."""
     margin = fbp.shape[-1] // 6
-    level = (
-        fbp[:, margin : -margin or None, margin : -margin or None]
-        .diff()
-        .cpu()
-        .double()
-        .square()
-        .mean()
-        .sqrt()
-    )
+    inner = slice(margin, -margin or None)
+    level = fbp[:, inner, inner].diff().cpu().double().square().mean().sqrt()
     return level.where(level > 0, 1.0).to(fbp)
 
 

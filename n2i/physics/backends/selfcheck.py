@@ -72,12 +72,12 @@ def operators(
     backend: "Backend", geometry: Geometry
 ) -> dict[str, tuple[Callable[..., Tensor], tuple[int, ...]]]:
     """Each of its linear maps, with the shape that it takes."""
-    image, data, weighted = geometry.image_shape, geometry.sinogram_shape, {"geometry": geometry, "power": 2}
+    image, data = geometry.image_shape, geometry.sinogram_shape
     return {
         "project": (partial(backend.project, geometry=geometry), image),
         "transpose": (partial(backend.transpose, geometry=geometry), data),
-        "backproject": (partial(backend.backproject, **weighted), data),
-        "backproject_transpose": (partial(backend.backproject_transpose, **weighted), image),
+        "backproject": (partial(backend.backproject, geometry=geometry, power=2), data),
+        "backproject_transpose": (partial(backend.backproject_transpose, geometry=geometry, power=2), image),
     }
 
 

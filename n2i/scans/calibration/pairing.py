@@ -109,7 +109,8 @@ class Film:
         units = np.array([1 / self.last, 1 / self.width])
 
         def moved(by: Floats) -> Pairing:
-            return Pairing(*(start[:2] + by * units), start.direction)
+            half_turn, center = start[:2] + by * units
+            return Pairing(half_turn, center, start.direction)
 
         options = {"initial_simplex": [[0, 0], [-0.7, 0], [0, 0.3]], "xatol": 0.02, "fatol": 1.0}
         best = optimize.minimize(

@@ -99,13 +99,13 @@ def _has_twin(jumps: Array, rise: slice, axis: float, spread: float) -> bool:
     first, last = round(2 * axis - rise.stop) - reach, round(2 * axis - 1 - rise.start) + reach
     opposite = -jumps[:, max(first, 0) : max(last + 1, 0)]
     noise = max(spread, float(_standard_error(own)) * math.sqrt(2 * len(own) / math.pi))
-    return bool(opposite.size and _median(opposite.max(axis=1)) > max(height / 3, 2.5 * noise))
+    return bool(opposite.size and _median(opposite.max(axis=1)) > max(float(height) / 3, 2.5 * noise))
 
 
 def _median(values: Array) -> Array:
     """Over the arcs. Sorting so few is faster than NumPy's median."""
     ordered = np.sort(values.T)
-    return np.asarray(ordered[..., len(values) // 2] + ordered[..., (len(values) - 1) // 2]) / 2
+    return np.asarray(ordered[..., len(values) // 2] + ordered[..., (len(values) - 1) // 2]) / np.float32(2)
 
 
 def _standard_error(values: Array) -> Array:
@@ -151,7 +151,7 @@ def _trend(strength: Array) -> Array:
     """Ones, or a line through the strength in each arc where that plainly drifts."""
     half = len(strength) // 2
     rise = np.median(strength[-half:] - strength[:half])
-    if abs(rise) < max(2 * SIGNIFICANT * _standard_error(strength), 0.1):
+    if abs(rise) < max(2 * SIGNIFICANT * float(_standard_error(strength)), 0.1):
         return np.ones_like(strength)
     line = rise * np.arange(len(strength)) / (len(strength) - half)
     return np.asarray(line + np.median(strength - line), np.float32)

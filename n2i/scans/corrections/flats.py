@@ -74,7 +74,7 @@ def without_zingers(raw: RawScan) -> tuple[RawScan, int]:
         return raw, 0
     hit = find_zingers(y)
     some = raw.frames.read(slice(None, None, max(1, raw.frames.shape[0] // WITNESSES))).transpose(1, 0, 2)
-    witnesses, anywhere = _logarithm(some, dark), hit.any(axis=1, keepdims=True)
+    witnesses, anywhere = _logarithm(some, dark), np.asarray(hit.any(axis=1, keepdims=True))
     lasting = np.median(_bridged(witnesses, anywhere) - witnesses, axis=1, keepdims=True)
     hit &= lasting < (_bridged(y, hit) - y) / 2
     if not (hit & plain).any():

@@ -59,7 +59,7 @@ def _holds_a_series(folder: Path) -> bool:
 def is_collection(folder: Path) -> bool:
     """Whether it has too many subfolders to be one scan. It stops early, as each of them may ask."""
     with os.scandir(folder) as entries:
-        return any(islice(filter(os.DirEntry.is_dir, entries), MAX_SUBFOLDERS, None))
+        return any(islice((entry for entry in entries if entry.is_dir()), MAX_SUBFOLDERS, None))
 
 
 def fields_around(path: Path, folder: Path) -> tuple[list[Path], list[Path]]:

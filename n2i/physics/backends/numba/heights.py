@@ -45,7 +45,7 @@ LINK = np.dtype(
 )
 
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "no_cpython_wrapper": True}
-inner, inlined = njit(**OPTIONS), njit(**OPTIONS | {"forceinline": True})
+inner, inlined = njit(**OPTIONS), njit(forceinline=True, **OPTIONS)
 
 
 def margin(depths: tuple[float, float]) -> int:
