@@ -1,26 +1,23 @@
-"""Convolutions of 3×3 and 3×3×3 whose weight gradient has a CPU kernel of its own.
+"""Convolutions of 3×3 and 3×3×3 between many channels, which are most of a network's work.
 
-With AVX2 and channels innermost, oneDNN finds that gradient at a quarter of the speed of the convolution
-itself, so it takes most of a training step. With AVX-512 it has no such gap, and torch's code runs.
+With AVX2, oneDNN multiplies out every term, and Winograd's kernels take well under half of its time. Their
+results differ by rounding, about 1e-5 of the largest. Elsewhere, torch's code runs.
 """
 
-from functools import cache, lru_cache
+from functools import cache
 from typing import Any
 
-import numpy as np
 import torch
-from numba import njit, prange
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 from torch.nn.functional import pad
 
-from n2i.physics.backends.numba.joseph import Array, Width
-from n2i.physics.backends.numba.lanes import accumulate, load, spread
-from n2i.physics.backends.numba.threads import Kernel
+from n2i.networks import dense_kernels as kernels
 
 LANES = (0,) * 8
-BLOCK = 64  # pixels whose values stay in the first cache while every pair of channels meets them
-MAX_CHANNELS = 256  # past it, oneDNN is as fast
+MAX_CHANNELS = 256  # past it, the weights' coefficients outgrow the cache
+_ALONG_A_LINE = torch.tensor([[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 0, 24]])
+TO_COEFFICIENTS = torch.kron(_ALONG_A_LINE, _ALONG_A_LINE) / 24**2  # of a 3×3 kernel
 
 
 class Conv2d(nn.Conv2d):
@@ -29,7 +26,9 @@ class Conv2d(nn.Conv2d):
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def forward(self, input: Tensor) -> Tensor:
-        return _Conv.apply(input, self.weight, self.bias) if _applies(input, self) else super().forward(input)
+        if not _applies(input, self):
+            return super().forward(input)
+        return _Conv.apply(input[:, :, None], self.weight[:, :, None], self.bias).squeeze(2)
 
 
 class Conv3d(nn.Conv3d):
@@ -55,106 +54,54 @@ def _is_faster() -> bool:
 
 
 def _applies(x: Tensor, layer: Conv2d | Conv3d) -> bool:
-    outputs, inputs = layer.weight.shape[:2]
-    fits = outputs % (2 * len(LANES)) == 0 and inputs % 2 == 0 and max(inputs, outputs) <= MAX_CHANNELS
-    return fits and torch.is_grad_enabled() and is_plain(x) and _is_faster()
+    fits = all(count % len(LANES) == 0 and count <= MAX_CHANNELS for count in layer.weight.shape[:2])
+    batched = x.ndim == layer.weight.ndim and x.shape[1] == layer.in_channels
+    return fits and batched and is_plain(x) and _is_faster()
 
 
 class _Conv(torch.autograd.Function):
+    """Of [batch, channel, depth, row, column], with one tap along the depth or with three."""
+
     @staticmethod
     def forward(ctx: Any, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
         ctx.save_for_backward(x, weight)
-        return torch.convolution(x, weight, bias, *_settings(x))
+        return _convolve(x, weight, bias)
 
     @staticmethod
     @once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor, Tensor | None]:
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         x, weight = ctx.saved_tensors
-        wanted = [ctx.needs_input_grad[0], False, False]
-        to_x = torch.ops.aten.convolution_backward(gradient, x, weight, None, *_settings(x), wanted)[0]
-        gradient = gradient.movedim(1, -1).contiguous()
-        to_bias = gradient.flatten(0, -2).sum(0) if ctx.needs_input_grad[2] else None
-        return to_x, _weight_gradient(x.movedim(1, -1), gradient), to_bias
+        for_x, for_weight, for_bias = ctx.needs_input_grad
+        pixels = gradient.movedim(1, -1).contiguous()
+        return (
+            _convolve(pixels.movedim(-1, 1), weight.transpose(0, 1).flip(2, 3, 4)) if for_x else None,
+            _correlate(x.movedim(1, -1), pixels, taps=weight.shape[2]) if for_weight else None,
+            pixels.flatten(0, -2).sum(0) if for_bias else None,
+        )
 
 
-def _settings(x: Tensor) -> tuple[Any, ...]:
-    ones = [1] * (x.ndim - 2)
-    return ones, ones, ones, False, [0] * len(ones), 1
+def _convolve(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+    outputs = len(weight)
+    padded = pad(weight.permute(3, 4, 2, 1, 0), (0, _padded(outputs) - outputs))
+    weights = (TO_COEFFICIENTS @ padded.reshape(9, -1)).view(36, -1, _padded(outputs))
+    result = x.new_empty(len(x), *x.shape[2:], outputs)
+    tensors = x.movedim(1, -1), weights, x.new_zeros(outputs) if bias is None else bias, result
+    kernels.convolve(*map(_array, tensors), torch.get_num_threads(), LANES)
+    return result.movedim(-1, 1)
 
 
-def _weight_gradient(x: Tensor, gradient: Tensor) -> Tensor:
-    """From the input and the output's gradient, both [batch, ..., channel]."""
-    axes, width = x.ndim - 2, x.shape[-2]
-    padded = pad(x.detach(), (0, 0, *(1, 1) * axes)).contiguous()
-    lines = _lines(tuple(x.shape[:-2]))
-    sums = x.new_zeros(torch.get_num_threads(), len(lines), 3, x.shape[-1], gradient.shape[-1])
-    tensors = padded.view(-1, width + 2, x.shape[-1]), gradient.view(-1, width, gradient.shape[-1]), sums
-    _correlate(*(tensor.numpy() for tensor in tensors), lines, LANES)
-    total = sums.sum(0).view(*(3,) * axes, *sums.shape[-2:])
-    return total.movedim(-1, 0).contiguous().movedim(-1, 1)
+def _correlate(x: Tensor, gradient: Tensor, taps: int) -> Tensor:
+    """The weight's gradient, from the input and the output's gradient, both with channels last."""
+    terms, outputs = taps * x.shape[-1], gradient.shape[-1]
+    sums = x.new_zeros(torch.get_num_threads(), 36, _padded(terms, kernels.ROWS), _padded(outputs))
+    kernels.correlate(_array(x), _array(gradient), taps // 2, _array(sums), LANES)
+    total = TO_COEFFICIENTS.T @ sums[:, :, :terms, :outputs].sum(0).flatten(1)
+    return total.view(3, 3, taps, -1, outputs).permute(4, 2, 0, 1, 3).contiguous().movedim(-1, 1)
 
 
-@lru_cache(maxsize=32)
-def _lines(shape: tuple[int, ...]) -> Array:
-    """[line of the kernel, line of the output]: the line of the padded input that joins them."""
-    padded = (shape[0], *(size + 2 for size in shape[1:]))
-    numbers = np.arange(np.prod(padded)).reshape(padded)
-    windows = np.lib.stride_tricks.sliding_window_view(numbers, shape)
-    return np.ascontiguousarray(windows.reshape(3 ** (len(shape) - 1), -1))
+def _padded(count: int, multiple: int = 2 * len(LANES)) -> int:
+    return count + -count % multiple
 
 
-@Kernel
-def _correlate(x: Array, gradient: Array, sums: Array, lines: Array, lanes: Width) -> None:
-    """sums [thread, line of the kernel, 3, input, output] += x ⋆ gradient, both [line, pixel, channel]."""
-    count, width = gradient.shape[:2]
-    together, pieces = max(1, BLOCK // width), -(-width // BLOCK)
-    for part in prange(len(sums)):
-        begin, end = np.int64(part) * count // len(sums), (np.int64(part) + 1) * count // len(sums)
-        for first in range(begin, end, together):
-            stop = min(end, first + together)
-            for piece in range(pieces):
-                left, right = piece * width // pieces, (piece + 1) * width // pieces
-                for tap in range(len(lines)):
-                    _block(
-                        x, gradient[first:stop], sums[part, tap], lines[tap, first:stop], left, right, lanes
-                    )
-
-
-@njit(error_model="numpy")
-def _block(x: Array, gradient: Array, sums: Array, lines: Array, left: int, right: int, lanes: Width) -> None:
-    """Twelve sums stay in registers: three taps along a line, two inputs, and two vectors of outputs."""
-    width, inputs, groups, values = gradient.shape[1], x.shape[2], sums.shape[2] // len(lanes), x.reshape(-1)
-    stride = sums.shape[1]  # if LLVM knew that it is `inputs`, it would carry loads over and spill the sums
-    for group in range(0, groups, 2):
-        for channel in range(0, inputs, 2):
-            a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = c0 = c1 = c2 = c3 = spread(0, x, lanes)
-            for line in range(len(lines)):
-                at = (lines[line] * (width + 2) + left) * inputs + channel
-                pixel = (line * width + left) * groups + group
-                for _ in range(right - left):
-                    low, high = load(gradient, pixel, lanes), load(gradient, pixel + 1, lanes)
-                    v = spread(values[np.uint64(at)], x, lanes)
-                    a0, a1 = a0 + v * low, a1 + v * high
-                    v = spread(values[np.uint64(at + 1)], x, lanes)
-                    a2, a3 = a2 + v * low, a3 + v * high
-                    v = spread(values[np.uint64(at + inputs)], x, lanes)
-                    b0, b1 = b0 + v * low, b1 + v * high
-                    v = spread(values[np.uint64(at + inputs + 1)], x, lanes)
-                    b2, b3 = b2 + v * low, b3 + v * high
-                    v = spread(values[np.uint64(at + 2 * inputs)], x, lanes)
-                    c0, c1 = c0 + v * low, c1 + v * high
-                    v = spread(values[np.uint64(at + 2 * inputs + 1)], x, lanes)
-                    c2, c3 = c2 + v * low, c3 + v * high
-                    at, pixel = at + stride, pixel + groups
-            place = channel * groups + group
-            _add(sums, place, groups, a0, a1, a2, a3)
-            _add(sums, place + inputs * groups, groups, b0, b1, b2, b3)
-            _add(sums, place + 2 * inputs * groups, groups, c0, c1, c2, c3)
-
-
-@njit(inline="always")
-def _add(sums: Array, place: int, groups: int, low: Any, high: Any, next_low: Any, next_high: Any) -> None:
-    accumulate(sums, place, low)
-    accumulate(sums, place + 1, high)
-    accumulate(sums, place + groups, next_low)
-    accumulate(sums, place + groups + 1, next_high)
+def _array(x: Tensor) -> Any:
+    return x.detach().contiguous().numpy()

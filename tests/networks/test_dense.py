@@ -5,12 +5,13 @@ from torch import nn
 from n2i.networks import dense
 
 
-@pytest.mark.parametrize("shape", [(2, 6, 5, 150), (1, 16, 1, 1), (2, 4, 3, 7, 9), (1, 32, 2, 1, 70)])
-def test_dense_layers_have_torchs_values_and_gradients(shape, monkeypatch):
+@pytest.mark.parametrize("outputs", [8, 32])
+@pytest.mark.parametrize("shape", [(2, 8, 5, 150), (1, 16, 1, 1), (2, 24, 3, 7, 9), (1, 32, 7, 1, 70)])
+def test_dense_layers_have_torchs_values_and_gradients(shape, outputs, monkeypatch):
     monkeypatch.setattr(dense, "_is_faster", lambda: True)
     torch.manual_seed(0)
     kinds = (dense.Conv2d, nn.Conv2d) if len(shape) == 4 else (dense.Conv3d, nn.Conv3d)
-    layers = kinds[0](shape[1], 32), kinds[1](shape[1], 32, 3, padding=1, bias=len(shape) == 4)
+    layers = kinds[0](shape[1], outputs), kinds[1](shape[1], outputs, 3, padding=1, bias=len(shape) == 4)
     layers[0].load_state_dict(layers[1].state_dict())
     x = torch.randn(shape, requires_grad=True)
     direction = torch.randn_like(layers[1](x))
@@ -18,4 +19,5 @@ def test_dense_layers_have_torchs_values_and_gradients(shape, monkeypatch):
         [layer(x), *torch.autograd.grad(layer(x), [x, *layer.parameters()], direction)] for layer in layers
     )
     assert ours[0].grad_fn.name() != theirs[0].grad_fn.name()
-    torch.testing.assert_close(ours, theirs, atol=2e-4, rtol=1e-4)
+    for found, right in zip(ours, theirs, strict=True):
+        torch.testing.assert_close(found, right, atol=3e-5 * right.abs().max().item(), rtol=0)
