@@ -31,7 +31,7 @@ def run_study(
 
     Args:
         runner: Runs the commands `fit`, `test` and `download`.
-        budget: "smoke", "cpu" or "paper".
+        budget: "smoke", "cpu", "table" or "paper".
         walnuts: A walnut folder, or any other source of data. None downloads them.
         runs: The folder of the runs. None is runs/BUDGET.
         scan: A measured scan to try the networks on. None is a walnut's own.

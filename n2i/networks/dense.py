@@ -26,9 +26,7 @@ class Conv2d(nn.Conv2d):
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def forward(self, input: Tensor) -> Tensor:
-        if not _applies(input, self):
-            return super().forward(input)
-        return _Conv.apply(input[:, :, None], self.weight[:, :, None], self.bias).squeeze(2)
+        return _Conv.apply(input, self.weight, self.bias) if _applies(input, self) else super().forward(input)
 
 
 class Conv3d(nn.Conv3d):
@@ -60,8 +58,6 @@ def _applies(x: Tensor, layer: Conv2d | Conv3d) -> bool:
 
 
 class _Conv(torch.autograd.Function):
-    """Of [batch, channel, depth, row, column], with one tap along the depth or with three."""
-
     @staticmethod
     def forward(ctx: Any, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
         ctx.save_for_backward(x, weight)
@@ -72,31 +68,41 @@ class _Conv(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         x, weight = ctx.saved_tensors
         for_x, for_weight, for_bias = ctx.needs_input_grad
-        pixels = gradient.movedim(1, -1).contiguous()
+        gradient = gradient.contiguous(memory_format=_layout(x))
         return (
-            _convolve(pixels.movedim(-1, 1), weight.transpose(0, 1).flip(2, 3, 4)) if for_x else None,
-            _correlate(x.movedim(1, -1), pixels, taps=weight.shape[2]) if for_weight else None,
-            pixels.flatten(0, -2).sum(0) if for_bias else None,
+            _convolve(gradient, weight.transpose(0, 1).flip([*range(2, x.ndim)])) if for_x else None,
+            _correlate(x, gradient) if for_weight else None,
+            _pixels(gradient).flatten(0, -2).sum(0) if for_bias else None,
         )
 
 
 def _convolve(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
     outputs = len(weight)
-    padded = pad(weight.permute(3, 4, 2, 1, 0), (0, _padded(outputs) - outputs))
+    padded = pad(_pixels(weight).permute(2, 3, 1, 4, 0), (0, _padded(outputs) - outputs))
     weights = (TO_COEFFICIENTS @ padded.reshape(9, -1)).view(36, -1, _padded(outputs))
-    result = x.new_empty(len(x), *x.shape[2:], outputs)
-    tensors = x.movedim(1, -1), weights, x.new_zeros(outputs) if bias is None else bias, result
+    result = torch.empty(len(x), outputs, *x.shape[2:], dtype=x.dtype, memory_format=_layout(x))
+    tensors = _pixels(x), weights, x.new_zeros(outputs) if bias is None else bias, _pixels(result)
     kernels.convolve(*map(_array, tensors), torch.get_num_threads(), LANES)
-    return result.movedim(-1, 1)
+    return result
 
 
-def _correlate(x: Tensor, gradient: Tensor, taps: int) -> Tensor:
-    """The weight's gradient, from the input and the output's gradient, both with channels last."""
-    terms, outputs = taps * x.shape[-1], gradient.shape[-1]
-    sums = x.new_zeros(torch.get_num_threads(), 36, _padded(terms, kernels.ROWS), _padded(outputs))
-    kernels.correlate(_array(x), _array(gradient), taps // 2, _array(sums), LANES)
-    total = TO_COEFFICIENTS.T @ sums[:, :, :terms, :outputs].sum(0).flatten(1)
-    return total.view(3, 3, taps, -1, outputs).permute(4, 2, 0, 1, 3).contiguous().movedim(-1, 1)
+def _correlate(x: Tensor, gradient: Tensor) -> Tensor:
+    """The weight's gradient, from the input and the output's gradient."""
+    taps, inputs, outputs = 3 if x.ndim == 5 else 1, x.shape[1], gradient.shape[1]
+    sums = x.new_zeros(torch.get_num_threads(), 36, _padded(taps * inputs, kernels.ROWS), _padded(outputs))
+    kernels.correlate(_array(_pixels(x)), _array(_pixels(gradient)), taps // 2, _array(sums), LANES)
+    total = TO_COEFFICIENTS.T @ sums[:, :, : taps * inputs, :outputs].sum(0).flatten(1)
+    total = total.view(3, 3, taps, inputs, outputs).permute(4, 3, 2, 0, 1).squeeze(2)
+    return total.contiguous(memory_format=_layout(x))
+
+
+def _layout(x: Tensor) -> torch.memory_format:
+    return torch.channels_last_3d if x.ndim == 5 else torch.channels_last
+
+
+def _pixels(x: Tensor) -> Tensor:
+    """As the kernels index it: [batch, depth, row, column, channel]."""
+    return (x if x.ndim == 5 else x[:, :, None]).movedim(1, -1)
 
 
 def _padded(count: int, multiple: int = 2 * len(LANES)) -> int:

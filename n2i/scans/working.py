@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 import torch
+from torch.nn.functional import pad
 
 from n2i.physics.edges import continued
 from n2i.scans.calibration.grid import long_side
@@ -59,4 +60,6 @@ class _Continued(LineIntegrals):
         self.path, self.shape = measured.path, (rows, views, before + columns + after)
 
     def _read(self, rows: range) -> Array:
-        return continued(torch.from_numpy(self.measured._read(rows)), self.before, self.after).numpy()
+        zeros = min(1, self.before), min(1, self.after)  # the fade ends in the outermost columns
+        y = torch.from_numpy(self.measured._read(rows))
+        return pad(continued(y, self.before - zeros[0], self.after - zeros[1]), zeros).numpy()

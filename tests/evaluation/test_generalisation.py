@@ -25,6 +25,8 @@ def scan():
         format="made up",
         sinograms=[density * chords for density in (1, 2, 3)],
         geometry=geometry,
+        volume_geometry=geometry,
+        row_spacing=1,
         steps=[],
         settings={},
         truncated=False,

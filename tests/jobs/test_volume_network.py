@@ -54,8 +54,8 @@ def test_a_smaller_image_is_cheaper_and_a_part_of_the_larger():
     loop = SlabLoop(y, geometry, Budget(4e9))
     method = fitting.applied(n2i.load("general"), loop)
     part, whole = (each.volume(method, range(4)) for each in (loop.cropped(method, 10), loop))
-    assert part.shape[-1] == 54
-    np.testing.assert_allclose(part[:, 22:32, 22:32], whole[:, 30:40, 30:40], atol=2e-5)
+    assert part.shape[-1] == 62
+    np.testing.assert_allclose(part[:, 26:36, 26:36], whole[:, 30:40, 30:40], atol=2e-5)
 
 
 def test_a_cone_is_learned_whole_resumed_and_repeated_by_its_weights(tmp_path, monkeypatch):

@@ -16,7 +16,8 @@ def test_dense_layers_have_torchs_values_and_gradients(shape, outputs, monkeypat
     x = torch.randn(shape, requires_grad=True)
     direction = torch.randn_like(layers[1](x))
     ours, theirs = (
-        [layer(x), *torch.autograd.grad(layer(x), [x, *layer.parameters()], direction)] for layer in layers
+        [layer(x), *torch.autograd.grad(layer(x).mul_(2), [x, *layer.parameters()], direction)]
+        for layer in layers
     )
     assert ours[0].grad_fn.name() != theirs[0].grad_fn.name()
     for found, right in zip(ours, theirs, strict=True):

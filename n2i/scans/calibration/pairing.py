@@ -34,7 +34,7 @@ class Film:
     def __init__(self, sinogram: Floats, times: Floats, fan_step: float, size: tuple[int, int]) -> None:
         views, factor = min(len(times), size[0]), math.ceil(sinogram.shape[1] / size[1])
         values = ndimage.gaussian_filter1d(
-            binned(sinogram, factor), BLUR, axis=1, output=float, mode="nearest"
+            binned(sinogram, factor), BLUR, axis=1, output=np.float64, mode="nearest"
         )
         values = ndimage.uniform_filter1d(values, len(times) // views // 2 * 2 + 1, axis=0, mode="nearest")
         index = np.interp(np.linspace(0, 1, views), times, np.arange(len(times)))[:, None]

@@ -105,7 +105,7 @@ def _has_twin(jumps: Array, rise: slice, axis: float, spread: float) -> bool:
 def _median(values: Array) -> Array:
     """Over the arcs. Sorting so few is faster than NumPy's median."""
     ordered = np.sort(values.T)
-    return np.asarray(ordered[..., len(values) // 2] + ordered[..., (len(values) - 1) // 2]) / np.float32(2)
+    return np.asarray((ordered[..., len(values) // 2] + ordered[..., (len(values) - 1) // 2]) / 2)
 
 
 def _standard_error(values: Array) -> Array:
