@@ -10,7 +10,7 @@ import torch
 
 from n2i.data.measured import angle_order, evenly_spaced, validation_split
 from n2i.data.patches import Block, PatchData, Views
-from n2i.physics.geometry import ConeBeam, Geometry
+from n2i.physics.geometry import Geometry
 from n2i.physics.splits import Split
 
 # Work is counted in voxels that the network is applied to. Two cores manage about 150 million a minute.
@@ -55,7 +55,7 @@ class ScanPatches(PatchData):
         self.sinograms, self.geometry, self.order = sinograms, geometry, angle_order(geometry)
         self.kept = validation_split(geometry.views)
         self.splitting.check(len(self.kept.seen))
-        self.span = _span(geometry, len(sinograms), range(len(sinograms)) if slices is None else slices)
+        self.span = _span(len(sinograms), range(len(sinograms)) if slices is None else slices)
 
         area = geometry.image_size**2
         affordable = minutes * TARGET_WORK / area / (1 + geometry.views / VIEWS_PER_PASS)
@@ -113,12 +113,9 @@ class _Measured:
         return Views(y, geometry, Split(data.order[seen], data.order[held]))
 
 
-def _span(geometry: Geometry, rows: int, slices: Sequence[int]) -> range:
-    """From the first of the slices to the last, at least a block high, among those that every view sees."""
-    whole = geometry.complete_slices if isinstance(geometry, ConeBeam) else range(rows)
-    whole = range(max(0, whole.start), min(rows, whole.stop))
-    whole = whole if len(whole) >= LEAST_JUDGED else range(rows)
-    start, stop = max(min(slices), whole.start), min(max(slices) + 1, whole.stop)
-    height = min(len(whole), max(stop - start, HEIGHTS[1]))
-    start = int(np.clip((start + stop - height) // 2, whole.start, whole.stop - height))
+def _span(rows: int, slices: Sequence[int]) -> range:
+    """From the first of the slices to the last, and at least a block high."""
+    start, stop = min(slices), max(slices) + 1
+    height = min(rows, max(stop - start, HEIGHTS[1]))
+    start = int(np.clip((start + stop - height) // 2, 0, rows - height))
     return range(start, start + height)

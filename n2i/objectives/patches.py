@@ -17,7 +17,13 @@ class HeldOutPatches(HeldOutViews):
     f₀ is R(g[seen]) as it was a while ago. At f₀ this has the gradient of HeldOutViews, up to a factor, and
     so none of the blur and streaks of Noise2Inverse's target: A[held] f₀ has them too, and they cancel.
     Between two renewals of T a step needs no projector. On whole sinograms, it is HeldOutViews itself.
+
+    Args:
+        specks: Made-up ones in each patch, so that the network does not learn that air is empty.
     """
+
+    def __init__(self, specks: int = 0) -> None:
+        self.specks = specks
 
     def target(self, f: Tensor, y: Tensor, A: RayTransform) -> Tensor:
         """T, from slices f₀ [slice, row, column] and the held-out views of the rows that they need."""

@@ -14,6 +14,7 @@ from n2i.objectives.patches import HeldOutPatches, projected
 from n2i.physics.geometry import ConeBeam
 from n2i.physics.support import scanned_circle
 from n2i.training.model import Model
+from n2i.training.specks import material_value, specks
 
 CELL = 8  # voxels along the side of the cells among which a patch's middle is drawn
 PLAIN_SHARE = 0.5  # a cell with no detail is drawn this often, where one of mean detail is drawn 1 more
@@ -23,6 +24,7 @@ class _Prepared(NamedTuple):
     volumes: Tensor  # [2, slice, row, column]: the FBP of the views seen, and the target
     weight: Tensor  # [row, column]: zero outside the scanned circle, and else one over the noise
     cells: np.ndarray  # [slice, row, column] of cells: the running sum of their chances
+    material: Tensor  # its typical value
 
 
 class Targets:
@@ -50,8 +52,9 @@ class Targets:
         for block in batch.blocks:
             if block.name not in self._prepared:
                 self._prepared[block.name] = self._prepare(model, block.load(stage[1]))
+        count = _objective(model).specks
         patches = [
-            _cut(self._prepared[block.name], batch.shape, np.random.default_rng(seed), augment)
+            _cut(self._prepared[block.name], batch.shape, count, np.random.default_rng(seed), augment)
             for block, seed in zip(batch.blocks, batch.seeds, strict=True)
         ]
         alike = [patches] if len({patch.shape for patch in patches}) == 1 else [[patch] for patch in patches]
@@ -79,7 +82,8 @@ class Targets:
         with torch.autocast(fbp.device.type, enabled=False):
             A = model.transform(views.geometry[held])
             target = _objective(model).target(f, views.data[:, held].to(fbp), A)
-        return _Prepared(torch.stack([fbp, target]), inside / _noise(fbp), _chances(f, inside))
+        volumes, weight = torch.stack([fbp, target]), inside / _noise(fbp)
+        return _Prepared(volumes, weight, _chances(f, inside), material_value(f * inside))
 
 
 def _objective(model: Model) -> HeldOutPatches:
@@ -122,8 +126,13 @@ def _chances(f: Tensor, inside: Tensor) -> np.ndarray:
     return chances.nan_to_num(1).numpy().cumsum().reshape(chances.shape)
 
 
-def _cut(block: _Prepared, shape: tuple[int, ...], rng: np.random.Generator, augment: bool) -> Tensor:
-    """[3, slice, row, column]: the input, the target and the weight. A small block gives a smaller patch."""
+def _cut(
+    block: _Prepared, shape: tuple[int, ...], count: int, rng: np.random.Generator, augment: bool
+) -> Tensor:
+    """[3, slice, row, column]: the input and the target, with `count` specks, and the weight.
+
+    A small block gives a smaller patch.
+    """
     cell = np.searchsorted(block.cells.ravel(), rng.random() * block.cells.flat[-1])
     middle = (np.array(np.unravel_index(cell, block.cells.shape)) + rng.random(3)) * CELL
     corner = (middle - np.array(shape) / 2).clip(0, np.subtract(block.volumes.shape[1:], shape).clip(0))
@@ -131,6 +140,8 @@ def _cut(block: _Prepared, shape: tuple[int, ...], rng: np.random.Generator, aug
         slice(int(start), int(start) + size) for start, size in zip(corner, shape, strict=True)
     )
     pair = block.volumes[:, slices, rows, columns]
+    if count:
+        pair = pair + block.material * specks(pair.shape[1:], count, rng).to(pair)
     patch = torch.cat([pair, block.weight[rows, columns].expand_as(pair[:1])])
     if not augment:  # an inversion leaves fibres and layers as they lie
         return patch.flip(1, 2, 3) if rng.random() < 0.5 else patch

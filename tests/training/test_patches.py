@@ -13,6 +13,7 @@ from n2i.objectives import HeldOutPatches
 from n2i.objectives.held_out import view_error
 from n2i.physics.support import scanned_circle
 from n2i.training import Learned
+from n2i.training.specks import specks
 from tests.physics import spheres
 from tests.physics.cases import difference, evenly, noise, parallel
 
@@ -33,11 +34,11 @@ def phantom(shape, seed=0):
     ).float()
 
 
-def trained(y, geometry, steps, network=None):
+def trained(y, geometry, steps, network=None, made_up=0):
     lightning.seed_everything(0, verbose=False)
     module = Learned(
         network or VolumeUNet(16),
-        HeldOutPatches(),
+        HeldOutPatches(made_up),
         optimizer="muon",
         learning_rate=0.02,
         warmup_steps=5,
@@ -72,6 +73,17 @@ def test_patches_teach_more_than_the_best_smoothing_knows(geometry):
     y = A(truth) + 1.5 * noise(*A(truth).shape)
     rival = min(difference(gaussian_filter(A.fbp(y), sigma)[3:-3], truth[3:-3]) for sigma in (0, 0.5, 0.7, 1))
     assert difference(trained(y, geometry, 100).reconstruct(y, geometry)[3:-3], truth[3:-3]) < 0.9 * rival
+
+
+def test_made_up_specks_are_trained_on_and_follow_the_seed():
+    y = RayTransform(PARALLEL)(phantom((8, 24, 24)))
+    first, again, none = (trained(y, PARALLEL, 3, made_up=count).network.first.weight for count in (4, 4, 0))
+    assert torch.equal(first, again) and not torch.equal(first, none)
+
+
+def test_a_speck_holds_as_much_blurred_as_sharp():
+    blurred, sharp = specks((32, 32, 32), 16, np.random.default_rng(0)).numpy()
+    assert blurred.sum() == pytest.approx(sharp.sum(), rel=1e-4) and blurred.std() < 0.95 * sharp.std()
 
 
 def test_the_views_kept_out_do_not_touch_the_weights():
