@@ -17,6 +17,7 @@ from benchmarks.peak import peak_rate
 from n2i import ConeBeam, RayTransform
 
 PER_SAMPLE = 8  # operations: a bilinear interpolation and its sum are four multiply-adds
+SLAB = 256  # slices, so that 1024³ needs no more memory than a workstation has
 
 
 def scan(size: int, views: int) -> ConeBeam:
@@ -77,15 +78,17 @@ def beside_rtk(setup: Setup) -> str:
 
 def growth(setup: Setup) -> str:
     rows = [_at_size(size, setup) for size in ((16, 32) if setup.quick else (128, 256, 512, 1024))]
-    note = f"In one call, on {setup.threads[0]} threads. The largest takes about 17 GB."
+    note = f"In slabs of {SLAB} slices, on {setup.threads[0]} threads."
     return table("Cone beam: growth", note, ["Volume", "Views", "FDK", "10⁹ samples/s", "Forward"], rows)
 
 
 def _at_size(size: int, setup: Setup) -> list[object]:
-    geometry = scan(size, size * 181 // 256 | 1)
-    A = RayTransform(geometry)
-    fdk = setup.seconds(partial(A.fbp, torch.rand(geometry.sinogram_shape)), warm=False)
-    forward = setup.seconds(partial(A, torch.rand(geometry.image_shape)), warm=False)
+    geometry, fdk, forward = scan(size, size * 181 // 256 | 1), 0.0, 0.0
+    for first in range(0, size, SLAB):
+        _, slab = geometry.slab(range(first, min(first + SLAB, size)))
+        A = RayTransform(slab)
+        fdk += setup.seconds(partial(A.fbp, torch.ones(slab.sinogram_shape)), warm=False)
+        forward += setup.seconds(partial(A, torch.ones(slab.image_shape)), warm=False)
     rate = size**3 * geometry.views / fdk / 1e9
     return [f"{size}³", geometry.views, duration(fdk), f"{rate:.1f}", duration(forward)]
 
