@@ -90,7 +90,7 @@ def test_numba_can_be_called_from_several_threads():
         assert difference(torch.stack(list(pool.map(A, images))), A(images)) < 1e-5
 
 
-def test_kernels_compile_once_where_the_package_is_read_only(tmp_path):
+def test_kernels_compile_once_and_say_so_where_the_package_is_read_only(tmp_path):
     package = shutil.copytree(
         Path(n2i.__file__).parent, tmp_path / "n2i", ignore=shutil.ignore_patterns("__pycache__", "*.ckpt")
     )
@@ -104,14 +104,16 @@ def test_kernels_compile_once_where_the_package_is_read_only(tmp_path):
     home = {"HOME": str(tmp_path / "home"), "XDG_CACHE_HOME": str(tmp_path / "home/cache")}
     environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"} | home
 
-    def compiled_kernels():
-        output = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, env=environment)
-        assert output.decode().strip() == f"16 {package / '__init__.py'}"
+    def compiled_kernels(compiles):
+        command = [sys.executable, "-c", script]
+        done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+        assert done.stdout.strip() == f"16 {package / '__init__.py'}", done.stderr
+        assert done.stderr.count("Compiling kernels") == compiles
         return {file: file.stat().st_mtime_ns for file in (tmp_path / "home").rglob("*.nbc")}
 
-    first = compiled_kernels()
+    first = compiled_kernels(compiles=True)
     assert any("project" in file.name for file in first)
-    assert compiled_kernels() == first
+    assert compiled_kernels(compiles=False) == first
 
 
 class Watcher(TorchDispatchMode):
