@@ -37,6 +37,9 @@ class Conv3d(nn.Conv3d):
         self.to(memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
 
     def forward(self, input: Tensor) -> Tensor:
+        if input.shape[-3] == 2 and torch.is_autocast_enabled("cpu"):
+            # At just this depth, oneDNN's bfloat16 gradient of the weights is wrong or NaN (torch 2.13).
+            return super().forward(pad(input, (0, 0, 0, 0, 0, 1)))[..., :2, :, :]
         return _Conv.apply(input, self.weight, self.bias) if _applies(input, self) else super().forward(input)
 
 

@@ -22,3 +22,17 @@ def test_dense_layers_have_torchs_values_and_gradients(shape, outputs, monkeypat
     assert ours[0].grad_fn.name() != theirs[0].grad_fn.name()
     for found, right in zip(ours, theirs, strict=True):
         torch.testing.assert_close(found, right, atol=3e-5 * right.abs().max().item(), rtol=0)
+
+
+@pytest.mark.parametrize("depth", [1, 2, 3, 4])
+def test_thin_volumes_have_the_same_gradients_in_bfloat16(depth):
+    torch.manual_seed(0)
+    layer = dense.Conv3d(32, 32)
+    x = torch.randn(2, 32, depth, 8, 8).to(memory_format=torch.channels_last_3d).requires_grad_()
+    direction, results = torch.randn_like(x), []
+    for halved in (True, False):
+        with torch.autocast("cpu", enabled=halved):
+            y = layer(x).float()
+        results.append([y, *torch.autograd.grad(y, [x, layer.weight], direction)])
+    for found, right in zip(*results, strict=True):
+        assert (found - right).norm() < 0.01 * right.norm()
