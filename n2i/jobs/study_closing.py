@@ -69,7 +69,7 @@ def _plant_features(runs: Path) -> None:
     methods = {
         "FBP": _on_arrays(lambda y, A: A.replace(weighting="odl").fbp(y)),
         "TV": _on_arrays(TV(**config("tv")["model"]["baseline"]["init_args"])),
-        "Shipped weights": load("walnut").reconstruct,
+        **{f"The {name} weights": load(name).reconstruct for name in ("walnut", "general")},
     }
     images = [shard.read("images", position) for shard, position in entries]
     geometry = entries[0].shard.geometry

@@ -193,11 +193,13 @@ def _cuts(cuts: Cuts) -> dict[str, Any]:
 
 def _views(report: ScanReport) -> Iterator[dict[str, Any]]:
     compared = report.method != "fbp"
-    for index, fbp, result in report.examples:
-        yield _view(f"Slice {index}", fbp, result, 1.0, compared)
+    spreads = [float(np.nan_to_num(result).std()) for *_, result in report.examples]
+    for number, (index, fbp, result) in enumerate(report.examples):
+        fullest = bool(number == np.argmax(spreads))  # another may be all air
+        yield _view(f"Slice {index}", fbp, result, 1.0, compared) | {"fullest": fullest}
     if band := report.band:
         title = f"Along the axis: row {band.fbp.shape[1] // 2} of {_span(band.slices)}"
-        yield _view(title, band.fbp, band.result, band.aspect, compared)
+        yield _view(title, band.fbp, band.result, band.aspect, compared) | {"fullest": False}
 
 
 def _view(title: str, fbp: Array, result: Array, aspect: float, compared: bool) -> dict[str, Any]:

@@ -60,6 +60,13 @@ def test_the_verdict_is_against_the_better_fbp_and_is_on_the_page(tmp_path, chan
 
 
 @pytest.mark.filterwarnings("error")
+def test_the_slice_that_opens_is_not_one_of_air(tmp_path):
+    examples = [(index, np.eye(16), np.eye(16) * level) for index, level in enumerate([0.01, 0.02, 1])]
+    write_scan_page(tmp_path / "report.html", replace(REPORT, examples=examples))
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert re.findall(r"open>\s*<summary>(Slice \d)", page) == ["Slice 2"]
+
+
 def test_the_page_is_self_contained_and_text_stays_text(tmp_path):
     text = "</title><marquee>&amp;"
     report = replace(
