@@ -1,7 +1,7 @@
 """What an error in each detector pixel's gain costs, and how much of it a stripe filter wins back.
 
-Run it as `python -m benchmarks.rings VOLUME.tif ...`. Each volume is scanned with few photons, and scored by
-its FBP under the Gaussian that suits it best. Algotom gets its best settings, chosen against the truth.
+Run it as `python -m benchmarks.rings VOLUME.tif ...`. Each volume is scanned with few photons, and made with
+the general weights. Algotom gets its best settings, chosen against the truth.
 """
 
 import argparse
@@ -11,7 +11,6 @@ from pathlib import Path
 import numpy as np
 import tifffile
 from algotom.prep.removal import remove_all_stripe
-from scipy.ndimage import gaussian_filter
 
 import n2i
 from n2i.scans.corrections.stripes import Stripes
@@ -20,7 +19,6 @@ from n2i.scans.frames import Array
 SLICES, SPARE_ROWS = 32, 4
 PHOTONS, DEEPEST = 1000, 1.5  # in air, and the largest line integral
 GAIN_ERROR = 0.02
-SMOOTHINGS = (0.7, 0.85, 1.0, 1.2)  # a Gaussian's σ, in voxels
 ALGOTOM = list(itertools.product([(3.0, 51), (10.0, 21)], [3, 5, 9, 21]))  # (snr, la_size), sm_size
 
 
@@ -47,9 +45,8 @@ def compare(volume: Array, beam: str) -> str:
         return np.asarray(-np.log(counts / PHOTONS), np.float32)
 
     def psnr(y: Array) -> float:
-        image = A.fbp(y)[SPARE_ROWS:-SPARE_ROWS] / scale
-        errors = [np.square(gaussian_filter(image, sigma) - truth)[:, inside].mean() for sigma in SMOOTHINGS]
-        return float(-10 * np.log10(min(errors)))
+        image = n2i.reconstruct(y, A.geometry, weights="general")[SPARE_ROWS:-SPARE_ROWS] / scale
+        return float(-10 * np.log10(np.square(image - truth)[:, inside].mean()))
 
     y = measure(rng.normal(1, GAIN_ERROR, (len(exact), 1, size)).astype(np.float32))
     axes, order = np.full(len(y), (size - 1) / 2), np.arange(y.shape[1])
