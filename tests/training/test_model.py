@@ -59,11 +59,12 @@ def test_bad_sinograms_are_refused(model, y):
         model.reconstruct(y[1:], GEOMETRY)
 
 
-def test_the_shipped_weights_are_small_and_clean_a_scan_they_have_never_met():
+@pytest.mark.parametrize(("name", "least"), [("walnut", 30), ("lpd_max", 27)])
+def test_the_shipped_weights_are_small_and_clean_a_scan_they_have_never_met(name, least):
     truth, simulation = phantom(1), Simulation()
-    image = n2i.load("walnut").reconstruct(simulation.scan(truth, "a"), simulation.geometry(248))
-    assert psnr(torch.tensor(image), torch.tensor(truth)) > 30
-    assert (SHIPPED / "walnut.ckpt").stat().st_size < 3e6
+    image = n2i.load(name).reconstruct(simulation.scan(truth, "a"), simulation.geometry(248))
+    assert psnr(torch.tensor(image), torch.tensor(truth)) > least
+    assert (SHIPPED / f"{name}.ckpt").stat().st_size < 3e6
 
 
 class Payload:
