@@ -5,6 +5,7 @@ model:
     init_args: {channels: 32, layers: 4, iterations: 10}
   objective: n2i.objectives.Noise2Inverse
   weighting: odl
+  late_relu: false # the paper's way; true removes a haze from the air (docs/results.md)
   learning_rate: 0.001
 data:
   split: "3:1"

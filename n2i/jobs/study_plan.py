@@ -102,6 +102,18 @@ def _papers_claims(budget: Budget) -> Iterator[Study]:
     ):
         rows = {other: jobs[other], claim: jobs[claim]}
         yield Study(f"{claim}_{other}", f"{claim} against {other}", "At equal steps, slice by slice.", rows)
+    late = {
+        f"{name}, {label}": job
+        for name in PAPERS_NETWORKS
+        for label, job in (
+            ("in each split", jobs[name]),
+            (
+                "after the mean",
+                Job(f"studies/{name}_late_relu", name, ("--model.late_relu=true",), after=name),
+            ),
+        )
+    }
+    yield Study("late_relu", "Where the ReLU stands", "The same weights, applied in two ways.", late)
     seeded = {
         f"{name}, seed {seed}": jobs[name]._replace(
             folder=f"studies/{name}_seed{seed}", flags=(f"--seed_everything={seed}",)

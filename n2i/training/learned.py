@@ -52,6 +52,8 @@ class Learned(Scored):
         learning_rate: Its peak. It falls along a cosine, to zero at the end of training.
         warmup_steps: Over which it rises first, if that is no more than a tenth of the training.
         split: Sets of views seen : sets held out. None is the DataModule's, and 3:1 for other batches.
+        late_relu: At inference, apply the network's final ReLU to the mean over the splits, and not to each.
+            The streaks that Noise2Inverse teaches then cancel.
     """
 
     def __init__(
@@ -68,13 +70,14 @@ class Learned(Scored):
         learning_rate: float = 1e-3,
         warmup_steps: int = 50,
         split: str | int | None = None,
+        late_relu: bool = Options.late_relu,
     ) -> None:
         super().__init__()
         if not 0 < learning_rate < math.inf:
             raise InputError(
                 f"model.learning_rate is {learning_rate}. Give a number above zero, such as 0.001."
             )
-        options = Options(weighting, backend, constrained, nonnegative, symmetries)
+        options = Options(weighting, backend, constrained, nonnegative, symmetries, late_relu)
         self.model = Model(
             network, objective, Splitting() if split is None else Splitting.parse(split), options
         )

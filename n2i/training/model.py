@@ -1,5 +1,6 @@
 """A trained reconstructor, as users hold it. It needs no Lightning."""
 
+import copy
 from dataclasses import dataclass
 from inspect import signature
 from typing import Any, Literal, TypeVar
@@ -33,6 +34,7 @@ class Options:
     constrained: bool = False
     nonnegative: bool = True
     symmetries: Literal[1, 2, 4, 8] = 1
+    late_relu: bool = False
 
 
 class Model(nn.Module):
@@ -128,7 +130,13 @@ class Model(nn.Module):
     def _once(self, y: Tensor, A: RayTransform) -> Tensor:
         if isinstance(self.objective, Supervised):
             return self(y, A)
-        return self.objective.infer(self, y, A, self.splitting.splits(A.geometry.views))
+        splits = self.splitting.splits(A.geometry.views)
+        if not (self.options.late_relu and getattr(self.network, "final_relu", False)):
+            return self.objective.infer(self, y, A, splits)
+        signed: Any = copy.copy(self.network)  # it shares the weights
+        signed.final_relu = False
+        model = Model(signed, self.objective, self.splitting, self.options)
+        return self.objective.infer(model, y, A, splits).relu()
 
 
 def _check_parts(network: Any, objective: Any) -> None:

@@ -11,6 +11,7 @@ import n2i
 from n2i import InputError
 from n2i.data.phantoms import phantom
 from n2i.data.simulation import Simulation
+from n2i.training import Learned
 from n2i.training.loading import FORMAT, SHIPPED, locate
 from n2i.training.muon import orthogonalised
 from n2i.training.scored import psnr, ssim
@@ -65,6 +66,22 @@ def test_the_shipped_weights_are_small_and_clean_a_scan_they_have_never_met(name
     image = n2i.load(name).reconstruct(simulation.scan(truth, "a"), simulation.geometry(248))
     assert psnr(torch.tensor(image), torch.tensor(truth)) > least
     assert (SHIPPED / f"{name}.ckpt").stat().st_size < 3e6
+
+
+def test_a_late_relu_clips_the_mean_over_the_splits_and_not_each():
+    geometry = Simulation(views=32).geometry(24)
+    y = n2i.RayTransform(geometry)(torch.tensor(phantom(1, 24)))
+
+    def image(final_relu, **options):
+        network = n2i.networks.LearnedPrimalDual(4, 1, 1, final_relu=final_relu)  # it starts as FBP
+        model = Learned(network, n2i.objectives.Noise2Inverse(), nonnegative=False, **options).model
+        result = model.reconstruct(y, geometry)
+        assert network.final_relu == final_relu
+        return result
+
+    late = image(True, late_relu=True)
+    torch.testing.assert_close(late, image(False).relu())
+    assert (image(True) - late).max() > 1e-3
 
 
 class Payload:
