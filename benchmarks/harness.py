@@ -71,8 +71,8 @@ def paper_geometry(size: int, views: int) -> FanBeam:
 
 
 def slice_source() -> str:
-    folder = os.environ.get("N2I_REAL_DATA")
-    return str(Path(folder, "walnuts")) if folder else "phantoms"
+    walnuts = Path(os.environ.get("N2I_REAL_DATA", ""), "walnuts")
+    return str(walnuts) if walnuts.is_dir() else "phantoms"
 
 
 def table(title: str, note: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
