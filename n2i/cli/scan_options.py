@@ -1,6 +1,7 @@
 """The flags that say how to read a scan, shared by the commands that read one."""
 
 import argparse
+from collections.abc import Callable
 from typing import Any
 
 
@@ -11,8 +12,8 @@ def _number(text: str) -> float:
         raise argparse.ArgumentTypeError(f"'{text}' is not a number") from None
 
 
-def _air(text: str) -> float | str:
-    return text if text == "margins" else _number(text)
+def _number_or(word: str) -> Callable[[str], float | str]:
+    return lambda text: text if text == word else _number(text)
 
 
 _SWITCH = argparse.BooleanOptionalAction
@@ -28,7 +29,11 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "values": {"choices": ["counts", "transmission", "line_integrals"], "help": "what the scan holds"},
     "flats": {"metavar": "PATH", "help": "frames without the object: a file, a folder or a quoted pattern"},
     "darks": {"metavar": "PATH", "help": "frames without the beam, likewise"},
-    "air": {"type": _air, "metavar": "LEVEL", "help": "the value that air reads, or 'margins'"},
+    "air": {
+        "type": _number_or("margins"),
+        "metavar": "LEVEL",
+        "help": "the value that air reads, or 'margins'",
+    },
     "angle_unit": {"choices": ["degrees", "radians"], "help": "of the scan's angles"},
     "direction": {"choices": ["as_listed", "reversed"], "help": "reversed negates the angles"},
     "layout": {"choices": ["projections", "sinograms", "transposed"], "help": "what a TIFF or .npy frame is"},
@@ -37,6 +42,11 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "fading": {"action": _SWITCH, "help": "follow the beam's strength by the air in each view"},
     "nonlinear": {"action": _SWITCH, "help": "replace pixels whose error changes from view to view"},
     "stripes": {"action": _SWITCH, "help": "remove stripes, which reconstruct as rings"},
+    "deblur": {
+        "type": _number_or("auto"),
+        "metavar": "SIGMA",
+        "help": "undo the detector's blur, in pixels or 'auto'",
+    },
     "paganin": {"type": _number, "metavar": "DELTA/BETA", "help": "retrieve the phase, for this δ/β"},
     "energy": {"type": _number, "metavar": "KEV", "help": "of the beam, for --paganin"},
     "propagation": {"type": _number, "metavar": "MM", "help": "from object to detector, for --paganin"},

@@ -8,6 +8,7 @@ from typing import Any
 
 from n2i.errors import InputError, did_you_mean
 from n2i.physics.geometry import MAX_ROLL
+from n2i.scans.corrections.blur import WIDEST
 
 CHOICES = {
     "values": ("counts", "transmission", "line_integrals"),
@@ -49,6 +50,7 @@ class Overrides:
     fading: bool | None = None
     nonlinear: bool | None = None
     stripes: bool | None = None
+    deblur: float | str | None = None
     paganin: float | None = None
     energy: float | None = None
     propagation: float | None = None
@@ -84,6 +86,13 @@ class Overrides:
             raise InputError(f"--source_row is {self.source_row!r}. Give the row level with the source.")
         if self.center is not None and not _is_number(self.center):
             raise InputError(f"--center is {self.center!r}. Give the column that the axis projects on.")
+        if self.deblur not in (None, "auto") and not (
+            _is_number(self.deblur) and 0 <= float(self.deblur) <= WIDEST
+        ):
+            raise InputError(
+                f"--deblur is {self.deblur!r}. Give 'auto', or the blur's σ in pixels, up to {WIDEST:g}. "
+                "For a wider blur, use --binning."
+            )
         if self.air not in (None, "margins") and not _is_number(self.air):
             raise InputError(f"--air is {self.air!r}. Give the value that air reads, or 'margins'.")
 

@@ -45,6 +45,7 @@ def read_scan(
     fading: bool | None = None,
     nonlinear: bool | None = None,
     stripes: bool | None = None,
+    deblur: float | str | None = None,
     paganin: float | None = None,
     energy: float | None = None,
     propagation: float | None = None,
@@ -84,6 +85,7 @@ def read_scan(
         fading: Whether to follow the beam's strength by the air in each view, unless `air` is given.
         nonlinear: Whether to replace detector pixels whose error changes from view to view.
         stripes: Whether to remove stripes, which reconstruct as rings.
+        deblur: Undoes a Gaussian blur of the detector: its σ in columns, before binning, or "auto".
         paganin: Retrieves the phase of a material with this δ/β. The next three are for it alone.
         energy: In keV.
         propagation: From the object to the detector, in mm.
@@ -117,6 +119,7 @@ def read_scan(
         fading=fading,
         nonlinear=nonlinear,
         stripes=stripes,
+        deblur=deblur,
         paganin=paganin,
         energy=energy,
         propagation=propagation,

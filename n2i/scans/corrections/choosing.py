@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from n2i.errors import InputError
 from n2i.scans.calibration.attenuation import Attenuation
 from n2i.scans.calibration.placement import Placement
-from n2i.scans.corrections import stripes, zingers
+from n2i.scans.corrections import blur, stripes, zingers
 from n2i.scans.corrections.hardening import Hardening, fit_hardening
 from n2i.scans.corrections.nonlinear import nonlinear_columns, repair_nonlinear
 from n2i.scans.corrections.phase import find_paganin
@@ -20,6 +20,7 @@ from n2i.scans.raw import RawScan, Step
 from n2i.scans.stages import Stage
 
 NAMED = 6  # faulty columns, in a finding
+BLURRED = 0.4  # the correlation of the noise from which --deblur is worth a mention
 ONE_MATERIAL = 0.06  # the most that its attenuation may vary, after the fit
 
 
@@ -65,9 +66,11 @@ def find_corrections(
     path, scale = attenuation.source, survey.scale
     nonlinear = _find_nonlinear(survey, Nonlinear(placed, scale), given.nonlinear, raw.steps)
     rings = _find_stripes(survey, placed, scale, given.stripes, raw.steps)
+    deblur = _find_blur(survey.band, placed, given.deblur, raw.steps)
     paganin, settings = find_paganin(path, placed, raw, given) if given.paganin else (None, {})
     hardening = _find_hardening(survey.plane, placed, truncated, raw, given)
-    stages: list[Stage | None] = [Zingers() if survey.zingers else None, nonlinear, rings, paganin, hardening]
+    spots = Zingers() if survey.zingers else None
+    stages: list[Stage | None] = [spots, nonlinear, rings, deblur, paganin, hardening]
     return [attenuation, *filter(None, stages)], settings | {
         "values": attenuation.values,
         "air": attenuation.air,
@@ -76,6 +79,7 @@ def find_corrections(
         "fading": np.ndim(attenuation.offset) > 0,
         "nonlinear": nonlinear is not None,
         "stripes": rings is not None,
+        "deblur": deblur and deblur.across,
         "beam_hardening": hardening and list(hardening.coefficients),
     }
 
@@ -129,6 +133,35 @@ def _find_stripes(
         )
     steps.append(Step("Stripes", finding, origin))
     return Rings(placed, found) if remove else None
+
+
+def _find_blur(
+    band: Part, placed: Placement, given: float | str | None, steps: list[Step]
+) -> blur.Deblur | None:
+    if given is None or given == "auto":
+        correlation = blur.noise_correlation(band.y, np.argsort(placed.geometry.angles, kind="stable"))
+        if correlation is None:
+            if given:
+                raise InputError(
+                    "--deblur auto measures the blur by the noise, and this scan has too little of it, or "
+                    "too few views or columns. Give the blur's σ in pixels, such as 0.7."
+                )
+            return None
+        width = blur.blur_width(correlation)
+        finding = f"Neighbours' noise correlates by {correlation:.2f}: a blur of σ = {width:g} pixels."
+        if given:
+            steps.append(
+                Step("Detector blur", finding + " It is undone in each view." * (width > 0), "guessed")
+            )
+        elif correlation > BLURRED:
+            steps.append(Step("Detector blur", f"{finding} It is left: --deblur auto undoes it.", "guessed"))
+    else:
+        width = float(given)
+        steps.append(
+            Step("Detector blur", f"A blur of σ = {width:g} pixels is undone in each view.", "given")
+        )
+    down = min(blur.WIDEST, width / placed.aspect) if placed.rows > 1 else 0.0
+    return blur.Deblur(width, down) if given and width else None
 
 
 def _find_hardening(

@@ -1,0 +1,81 @@
+"""A scintillator's blur. It spreads each photon's light, so the noise shows how wide it is."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from n2i.scans.frames import Array
+
+WIDEST = 2.0  # σ in pixels; a wider blur leaves nothing of the finest detail, and binning serves better
+FLOOR = 0.005  # of the blur's power. A frequency that it weakens more is restored only in part
+DIFFERENCES = 4  # between neighbouring views, which leave little but noise
+TILE = (8, 16)  # views and columns
+QUIET_SHARE = 0.5  # of the tiles are used; the others may hold edges that move
+FREQUENCIES = np.linspace(0, math.pi, 257)
+
+
+@dataclass(frozen=True)
+class Deblur:
+    """The stage that undoes a Gaussian blur in each view. It makes the photons' noise white again."""
+
+    across: float  # σ in columns
+    down: float  # the same in rows; zero if there is only one
+
+    @property
+    def margin(self) -> int:
+        return _reach(self.down)
+
+    def __call__(self, block: Array, rows: range | None = None) -> Array:
+        for axis, width in (0, self.down), (2, self.across):
+            if width:
+                ndimage.correlate1d(block, _inverse(width), axis, block)
+        return block
+
+
+def noise_correlation(y: Array, order: NDArray[np.intp]) -> float | None:
+    """Between neighbouring columns of y [row, view, column], whose views follow in that `order`.
+
+    It is None if the scan is too small to tell, or has no noise.
+    """
+    noise = np.diff(y[:, order], DIFFERENCES, axis=1)
+    down, across = noise.shape[1] // TILE[0], (noise.shape[2] - 1) // TILE[1]
+
+    def in_tiles(values: Array) -> Array:
+        whole = values.sum(axis=0)[: down * TILE[0], : across * TILE[1]]
+        return np.asarray(whole.reshape(down, TILE[0], across, TILE[1]).sum(axis=(1, 3)).ravel())
+
+    left, right = noise[..., :-1], noise[..., 1:]
+    shared, energy = in_tiles(left * right), in_tiles(left**2 + right**2) / 2
+    shared, energy = shared[energy > 0], energy[energy > 0]
+    if not len(energy):
+        return None
+    quiet = energy <= np.quantile(energy, QUIET_SHARE)
+    return float(np.median(shared[quiet] / energy[quiet]))
+
+
+def blur_width(correlation: float) -> float:
+    """The σ that gives white noise this correlation between neighbours, up to WIDEST."""
+    widths = np.linspace(0.2, WIDEST, 181)
+    correlations = [kernel[1:] @ kernel[:-1] / (kernel @ kernel) for kernel in map(_gaussian, widths)]
+    return round(float(np.interp(correlation, correlations, widths, left=0)), 2)
+
+
+def _reach(width: float) -> int:
+    return math.ceil(12 * width) if width else 0
+
+
+def _gaussian(width: float) -> NDArray[np.float64]:
+    kernel = np.exp(-0.5 * (np.arange(-_reach(width), _reach(width) + 1) / width) ** 2)
+    return np.asarray(kernel / kernel.sum())
+
+
+def _inverse(width: float) -> NDArray[np.float64]:
+    """Cut to its reach, so that a row does not depend on the block that it is in. Its sum is one."""
+    waves = np.cos(np.outer(np.arange(-_reach(width), _reach(width) + 1), FREQUENCIES))
+    gain = np.sqrt((1 + FLOOR) / ((_gaussian(width) @ waves) ** 2 + FLOOR))
+    kernel = np.trapezoid(waves * gain, FREQUENCIES) / math.pi
+    kernel[len(kernel) // 2] += 1 - kernel.sum()
+    return np.asarray(kernel)
