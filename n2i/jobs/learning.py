@@ -1,6 +1,7 @@
 """Training on the scan itself."""
 
 import logging
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -26,11 +27,13 @@ TASK = "Training"
 
 @contextmanager
 def _without_tips() -> Iterator[None]:
-    """Lightning's notes on hardware and on its services would be all that a Python caller sees."""
+    """Lightning's notes on hardware, services and deprecations would be all that a Python caller sees."""
     before = logging.root.manager.disable
     logging.disable(max(before, logging.INFO))
     try:
-        yield
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", category=FutureWarning, module="lightning")
+            yield
     finally:
         logging.disable(before)
 

@@ -274,6 +274,6 @@ class Learned(Scored):
             step = self.global_step + self.training
             raise InputError(
                 f"The loss is {loss} at step {step}, on slice {', '.join(names)}. The checkpoints in "
-                f"{self.trainer.default_root_dir} are from before that. Check the slice, or lower "
-                "--model.learning_rate."
+                f"{self.trainer.default_root_dir} are from before that. Check the data there, or "
+                "train with `n2i fit` and a lower --model.learning_rate."
             )
