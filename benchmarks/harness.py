@@ -70,9 +70,14 @@ def paper_geometry(size: int, views: int) -> FanBeam:
     )
 
 
+def real_data(name: str) -> Path | None:
+    """That folder within N2I_REAL_DATA, if there is one."""
+    root = os.environ.get("N2I_REAL_DATA")
+    return Path(root, name) if root and Path(root, name).is_dir() else None
+
+
 def slice_source() -> str:
-    walnuts = Path(os.environ.get("N2I_REAL_DATA", ""), "walnuts")
-    return str(walnuts) if walnuts.is_dir() else "phantoms"
+    return str(real_data("walnuts") or "phantoms")
 
 
 def table(title: str, note: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:

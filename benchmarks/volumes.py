@@ -1,12 +1,11 @@
 """The learned method on low-dose scans of real volumes, beside the best Gaussian and svMBIR."""
 
 import math
-import os
 import tempfile
 import time
 from collections.abc import Iterator
 from importlib.util import find_spec
-from pathlib import Path
+from itertools import product
 from typing import NamedTuple
 
 import astra
@@ -17,10 +16,11 @@ from scipy.ndimage import gaussian_filter, zoom
 
 import n2i
 from benchmarks import peers  # noqa: F401 (it puts the peers on the path)
-from benchmarks.harness import Setup, table
+from benchmarks.harness import Setup, real_data, table
 from n2i.data import materials
 from n2i.physics.convert import to_astra
 from n2i.physics.geometry import Geometry
+from n2i.scans.corrections.blur import Deblur, blur_width, noise_correlation
 
 Array = NDArray[np.float32]
 
@@ -31,7 +31,8 @@ SPARE_ROWS, SOURCE = 8, 2.5  # of a cone: at each end, and the source's distance
 SCINTILLATOR = 0.7  # the σ of its blur, in pixels
 MINUTES = 2
 SMOOTHINGS = (0, 0.4, 0.5, 0.6, 0.7, 0.85, 1, 1.2, 1.5, 2)
-MBIR_SHARPNESS = (-1, 0, 1, 2, 3)
+MBIR_SHARPNESS, MBIR_THRESHOLDS = (0.5, 1, 1.5), (0.05, 0.2)  # around the best of a wider search on bone
+GAINS = ("Best Gaussian", "`general`", f"{MINUTES} minutes")
 
 
 class Trial(NamedTuple):
@@ -57,31 +58,36 @@ def untrained(setup: Setup) -> str:
         gain = trial.psnr(n2i.reconstruct(trial.y, trial.geometry, weights="general")) - rival
         ours = f"{gain:+.2f} ({time.perf_counter() - start:.0f} s)"
         rows.append([trial.name, f"{rival:.2f}", ours, _svmbir(trial, rival, setup)])
-    note = "PSNR in dB, and gains over it. svMBIR has its best sharpness, and is timed for that one alone."
+    note = "PSNR in dB, and gains over it. svMBIR has its best settings, and is timed for those alone."
     return table("Volumes, with no training", note, ["Scan", "Best Gaussian", "`general`", "svMBIR"], rows)
 
 
 def trained(setup: Setup) -> str:
-    return _trained("Volumes, trained on the scan", _trials(setup), setup)
+    rows = []
+    for trial in _trials(setup):
+        rival = trial.rival()
+        rows.append([trial.name, f"{rival:.2f}", *_gains(trial, rival, setup)])
+    return table("Volumes, trained on the scan", "PSNR in dB, and gains over it.", ["Scan", *GAINS], rows)
 
 
 def scintillator(setup: Setup) -> str:
-    trials = _trials(setup, ("parallel",), SCINTILLATOR)
-    return _trained(f"Behind a scintillator of σ = {SCINTILLATOR} pixels", trials, setup)
+    rows = []
+    for trial in _trials(setup, ("parallel",), SCINTILLATOR):
+        width = blur_width(noise_correlation(trial.y, np.arange(trial.geometry.views)) or 0)
+        undone = trial._replace(y=Deblur(width, width)(trial.y.copy()))
+        rival = max(trial.rival(), undone.rival())
+        rows.append([trial.name, "left", f"{rival:.2f}", *_gains(trial, rival, setup)])
+        rows.append([trial.name, f"undone, σ = {width}", f"{rival:.2f}", *_gains(undone, rival, setup)])
+    note = "PSNR in dB, and gains over it. The rival may undo the blur too, as `--deblur auto` does."
+    return table(f"Behind a scintillator of σ = {SCINTILLATOR} pixels", note, ["Scan", "Blur", *GAINS], rows)
 
 
-def _trained(title: str, trials: Iterator[Trial], setup: Setup) -> str:
-    rows, minutes = [], 0.01 if setup.quick else MINUTES
-    for trial in trials:
-        rival = trial.rival()
-        results = (
-            n2i.reconstruct(trial.y, trial.geometry, minutes=minutes, weights=w) for w in ("general", None)
-        )
-        rows.append(
-            [trial.name, f"{rival:.2f}", *(f"{trial.psnr(result) - rival:+.2f}" for result in results)]
-        )
-    header = ["Scan", "Best Gaussian", "`general`", f"{minutes} minutes"]
-    return table(title, "PSNR in dB, and gains over it.", header, rows)
+def _gains(trial: Trial, rival: float, setup: Setup) -> list[str]:
+    minutes = 0.01 if setup.quick else MINUTES
+    results = (
+        n2i.reconstruct(trial.y, trial.geometry, minutes=minutes, weights=w) for w in ("general", None)
+    )
+    return [f"{trial.psnr(result) - rival:+.2f}" for result in results]
 
 
 def _trials(setup: Setup, beams: tuple[str, ...] = ("parallel", "cone"), blur: float = 0) -> Iterator[Trial]:
@@ -98,8 +104,8 @@ def _trials(setup: Setup, beams: tuple[str, ...] = ("parallel", "cone"), blur: f
 
 
 def _volumes(quick: bool) -> Iterator[tuple[str, Array]]:
-    folder = Path(os.environ.get("N2I_REAL_DATA", ""), "volumes")
-    if quick or not folder.is_dir():
+    folder = real_data("volumes")
+    if quick or not folder:
         shape = (12, 24, 24) if quick else (SLICES, 128, 128)
         yield "a foam phantom", materials.foam(materials.Box(shape, np.random.default_rng(2**40)))
         return
@@ -147,18 +153,20 @@ def _svmbir(trial: Trial, rival: float, setup: Setup) -> str:
 
     results = []
     with tempfile.TemporaryDirectory() as cache:
-        for sharpness in MBIR_SHARPNESS:
+        for sharpness, threshold in product(MBIR_SHARPNESS, MBIR_THRESHOLDS):
             start = time.perf_counter()
             volume = svmbir.recon(
                 np.ascontiguousarray(trial.y.swapaxes(0, 1)),
                 math.pi / 2 - trial.geometry.angles,
                 snr_db=22,
                 sharpness=sharpness,
+                T=threshold,
                 num_threads=setup.threads[0],
                 svmbir_lib_path=cache,
                 verbose=0,
             )
             # It counts its axes in another way. The best of the eight is the right one.
             turns = (np.rot90(side, k, (1, 2)) for side in (volume, volume[:, ::-1]) for k in range(4))
-            results.append((max(map(trial.psnr, turns)) - rival, time.perf_counter() - start, sharpness))
-    return "{:+.2f} ({:.0f} s, sharpness {})".format(*max(results))
+            seconds = time.perf_counter() - start
+            results.append((max(map(trial.psnr, turns)) - rival, seconds, sharpness, threshold))
+    return "{:+.2f} ({:.0f} s, sharpness {}, T {})".format(*max(results))
