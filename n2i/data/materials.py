@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy import fft, ndimage
 from scipy.spatial.transform import Rotation
 
-VERSION = 1  # raise it with any change to the pictures
+VERSION = 2  # raise it with any change to the pictures
 
 Field = NDArray[np.float32]
 
@@ -185,6 +185,16 @@ def specimen(box: Box, material: Field) -> Field:
         box.paint(volume, [box.scale(0.8, 4)] * 3, box.scale(0.1, 1.3), box.axes())
     volume *= cover(middle - 1 - distance)
     return ndimage.gaussian_filter(volume, box.scale(0.3, 1.2) * box.chance(0.55))
+
+
+def with_ends(box: Box, volume: Field) -> Field:
+    """The sample sawn off above and below, level or a little askew."""
+    slices, rows, columns = np.ix_(*(np.arange(size, dtype="f4") - (size - 1) / 2 for size in box.shape))
+    for side in (-1, 1):
+        down, across = 0.04 * box.chance(0.5) * box.rng.standard_normal(2, np.float32)
+        height = box.between(0.22, 0.38) * len(volume) + down * rows + across * columns
+        volume = volume * cover(height - side * slices)
+    return volume
 
 
 def cut_from(source: Field, box: Box) -> Field:

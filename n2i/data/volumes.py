@@ -29,6 +29,7 @@ from n2i.physics.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
 from n2i.physics.splits import Splitting
 from n2i.physics.transform import RayTransform
 
+ENDING_SHARE = 0.35  # of the phantoms in a cone, where FDK smears a flat end; a quarter of it otherwise
 REAL_SHARE = 0.08  # of the phantoms are cut from each real source
 NOISE = (0.03, 0.5)  # the σ of the FBP of the views seen, where the densest material is about 1
 VIEWS = (0.35, 2.2)  # seen in a half turn, for each column
@@ -151,10 +152,11 @@ class _Simulated:
             material = materials.cut_from(source[rng.integers(len(source))], box)
         else:
             material = materials.KINDS[self.number % len(materials.KINDS)](box)
-        truth = materials.specimen(box, material)
-        geometry = _scanner(box, splitting)
+        truth, geometry = materials.specimen(box, material), _scanner(box, splitting)
+        if ends := box.chance(ENDING_SHARE * (1 if isinstance(geometry, ConeBeam) else 0.25)):
+            truth = materials.with_ends(box, truth)
         split = splitting.splits(geometry.views)[0]
-        y = _measured(_line_integrals(truth, geometry), box, len(split.seen))
+        y = _measured(_line_integrals(truth, geometry, ends), box, len(split.seen))
         return Views(torch.from_numpy(y), geometry, split, torch.from_numpy(truth))
 
     def group(self) -> Group:
@@ -177,18 +179,17 @@ def _scanner(box: Box, splitting: Splitting) -> Geometry:
     if kind is not ParallelBeam:
         settings |= {"source_distance": box.scale(1.8, 8) * size, "detector_distance": 0.0}
     if kind is ConeBeam:
-        settings |= {"rows": slices}
+        settings |= {"rows": slices, "source_row": (slices - 1) / 2 + box.between(-0.6, 0.6) * slices}
     geometry = kind(detectors=size, detector_spacing=1, image_size=size, pixel_size=1, **settings)
     return geometry.cropped(geometry.shadow(geometry.slices)) if isinstance(geometry, ConeBeam) else geometry
 
 
-def _line_integrals(truth: Field, geometry: Geometry) -> Field:
-    """In a cone, the phantom goes on past the slices that are reconstructed, as real things do."""
+def _line_integrals(truth: Field, geometry: Geometry, ends: bool) -> Field:
+    """Unless it `ends`, a phantom in a cone goes on past the slices that are reconstructed."""
     if isinstance(geometry, ConeBeam):
         slices, crossed = geometry.slices, geometry.crossed(range(geometry.rows))
-        truth = np.pad(
-            truth, ((slices.start - crossed.start, crossed.stop - slices.stop), (0, 0), (0, 0)), "reflect"
-        )
+        beyond = ((slices.start - crossed.start, crossed.stop - slices.stop), (0, 0), (0, 0))
+        truth = np.pad(truth, beyond) if ends else np.pad(truth, beyond, "reflect")
         geometry = geometry.replace(slices=crossed)
     return RayTransform(geometry)(truth)
 
@@ -197,10 +198,9 @@ def _measured(y: Field, box: Box, seen: int) -> Field:
     """Counted photons, at times behind a scintillator that spreads their light over neighbouring pixels."""
     density = box.scale(0.2, 3) / max(float(y.max()), 1e-6)
     transmission = np.exp(-density * y)
-    blur = box.between(0.3, 1) * box.chance(0.35)
-    sigma = (
-        box.scale(*NOISE) * math.sqrt(2 * seen) * (1 + blur)
-    )  # of a line integral, for about that in the FBP
+    blur = box.between(0.3, 1) * box.chance(0.4)
+    # Of a line integral, for about NOISE in the FBP.
+    sigma = box.scale(*NOISE) * math.sqrt(2 * seen) * (1 + blur)
     expected = transmission * max(30, float((1 / transmission).mean()) / (density * sigma) ** 2)
     if expected.min() > MANY_PHOTONS:
         counts = expected + np.sqrt(expected) * box.rng.standard_normal(y.shape, np.float32)
