@@ -10,7 +10,20 @@ from pathlib import Path
 import numba
 import torch
 
-from benchmarks import cone, gpu, inference, operators, peak, scaling, startup, training, tv, volumes, whole
+from benchmarks import (
+    cone,
+    gpu,
+    inference,
+    operators,
+    peak,
+    scaling,
+    shared,
+    startup,
+    training,
+    tv,
+    volumes,
+    whole,
+)
 from benchmarks.harness import Setup, slice_source
 from n2i.training.hardware import keep_freed_memory
 
@@ -32,6 +45,7 @@ DEFAULT = {
 LONG = {
     "lpd-memory": scaling.lpd_memory,
     "cone-growth": cone.growth,
+    "shared": shared.slowdown,
     "volumes": volumes.trained,
     "scintillator": volumes.scintillator,
     "wide-scan": whole.wide,
