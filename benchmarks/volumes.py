@@ -92,18 +92,20 @@ def _gains(trial: Trial, rival: float, setup: Setup) -> list[str]:
 
 def _trials(setup: Setup, beams: tuple[str, ...] = ("parallel", "cone"), blur: float = 0) -> Iterator[Trial]:
     for beam in beams:
-        for name, volume in _volumes(setup.quick):
-            truth = (volume / np.percentile(volume, 99.9) * materials.cover(_depth(volume.shape[1]))).astype(
-                "f4"
-            )
-            y, geometry = _parallel(truth) if beam == "parallel" else _cone(truth)
-            density = DENSEST / y.max()
-            counts = np.random.default_rng(0).poisson(PHOTONS * np.exp(-density * y)).astype("f4")
-            counts = gaussian_filter(counts, (blur, 0, blur))
-            yield Trial(f"{name}, {beam}", truth, -np.log(counts.clip(0.5) / PHOTONS) / density, geometry)
+        for name, volume in source_volumes(setup.quick):
+            truth = volume / np.percentile(volume, 99.9) * materials.cover(_depth(volume.shape[1]))
+            yield scanned(name, truth.astype("f4"), beam, blur)
 
 
-def _volumes(quick: bool) -> Iterator[tuple[str, Array]]:
+def scanned(name: str, truth: Array, beam: str, blur: float = 0) -> Trial:
+    y, geometry = _parallel(truth) if beam == "parallel" else _cone(truth)
+    density = DENSEST / y.max()
+    counts = np.random.default_rng(0).poisson(PHOTONS * np.exp(-density * y)).astype("f4")
+    counts = gaussian_filter(counts, (blur, 0, blur))
+    return Trial(f"{name}, {beam}", truth, -np.log(counts.clip(0.5) / PHOTONS) / density, geometry)
+
+
+def source_volumes(quick: bool) -> Iterator[tuple[str, Array]]:
     folder = real_data("volumes")
     if quick or not folder:
         shape = (12, 24, 24) if quick else (SLICES, 128, 128)
