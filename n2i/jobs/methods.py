@@ -142,9 +142,9 @@ class Refined(Method):
         return self.refine(self.fbp(y, A))
 
     @torch.no_grad()
-    def refine(self, fbp: Tensor, mask: bool = True) -> Tensor:
-        """Unless `mask` is false, the slices are centred on the axis."""
-        volume = self.model.refine(fbp)
+    def refine(self, fbp: Tensor, slices: slice = slice(None), mask: bool = True) -> Tensor:
+        """Those slices of the result. Unless `mask` is false, they are centred on the axis."""
+        volume = self.model.refine(fbp, slices=slices)
         start, size = (len(self.inside) - fbp.shape[-1]) // 2, fbp.shape[-1]
         if mask:
             volume *= self.inside[start : start + size, start : start + size].to(fbp)

@@ -1,5 +1,6 @@
 """The one loop over slabs, for every beam and method."""
 
+import gc
 import math
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -18,6 +19,7 @@ from n2i.jobs.progress import Progress
 from n2i.jobs.slab_plan import PROGRAM_BYTES, Budget, PlannedSlab, plan_slabs
 from n2i.physics.geometry import Geometry
 from n2i.physics.transform import RayTransform
+from n2i.training.hardware import return_freed_memory
 
 Array: TypeAlias = NDArray[np.float32]
 Deliver: TypeAlias = Callable[[Sequence[int], Array], None]
@@ -54,13 +56,16 @@ class SlabLoop:
         return plan_slabs(geometry, len(self.sinograms), slices, method, self.budget)
 
     def run(self, method: Method, slabs: Sequence[PlannedSlab], deliver: Deliver, progress: Progress) -> None:
-        """A CPU has no core to spare, and does one thing at a time. A GPU does not wait for files."""
+        """A CPU has no core to spare, and does one thing at a time. A GPU does not wait for files.
+
+        Each way yields how many slices' worth of work it has just done.
+        """
         steps = self._overlapped if self.budget.device else self._in_turn
         steps = self._refining if isinstance(method, Refined) else steps  # type: ignore[assignment]
-        done, total = 0, sum(len(slab.kept) for slab in slabs)
+        done, total = 0.0, sum(len(slab.kept) for slab in slabs)
         progress.advance(TASK, 0 if slabs else 1)
-        for slab in steps(method, slabs, deliver):
-            done += len(slab.kept)
+        for slices in steps(method, slabs, deliver):
+            done += slices
             progress.advance(TASK, done / total)
 
     def volume(self, method: Method, slices: Sequence[int], progress: Progress | None = None) -> Array:
@@ -80,17 +85,13 @@ class SlabLoop:
             progress.warn(warning)
         self.run(method, slabs, deliver, progress or Progress())
 
-    def _in_turn(
-        self, method: Method, slabs: Sequence[PlannedSlab], deliver: Deliver
-    ) -> Iterator[PlannedSlab]:
+    def _in_turn(self, method: Method, slabs: Sequence[PlannedSlab], deliver: Deliver) -> Iterator[float]:
         rows = self._rows()
         for slab in slabs:
             deliver(slab.kept, self._compute(method, slab, rows.at(slab.rows)))
-            yield slab
+            yield len(slab.kept)
 
-    def _overlapped(
-        self, method: Method, slabs: Sequence[PlannedSlab], deliver: Deliver
-    ) -> Iterator[PlannedSlab]:
+    def _overlapped(self, method: Method, slabs: Sequence[PlannedSlab], deliver: Deliver) -> Iterator[float]:
         rows = self._rows()
         with ThreadPoolExecutor(2) as pool:
             reads = (pool.submit(rows.at, slab.rows) for slab in slabs)
@@ -102,28 +103,37 @@ class SlabLoop:
                 if writing:
                     writing.result()
                 writing = pool.submit(deliver, slab.kept, volume)
-                yield slab
+                yield len(slab.kept)
             if writing:
                 writing.result()
 
-    def _refining(
-        self, method: Refined, slabs: Sequence[PlannedSlab], deliver: Deliver
-    ) -> Iterator[PlannedSlab]:
+    def _refining(self, method: Refined, slabs: Sequence[PlannedSlab], deliver: Deliver) -> Iterator[float]:
         def filter_into(part: Array, slices: range) -> None:
             budget = self.budget._replace(taken=window.data.nbytes)
             replace(self, budget=budget)._fill(part, method.fbp, slices)
 
         window = _Window(self.geometry.image_shape[-2:], filter_into)
+        gc.collect()  # a Trainer is in a cycle of references, with all its data
         for slab in slabs:
+            return_freed_memory()
+            fbp = torch.from_numpy(window.at(slab.slices))
+            yield len(slab.kept) / 2
+            return_freed_memory()
+            first, last = (index - slab.slices.start for index in (slab.kept[0], slab.kept[-1]))
             deliver(
                 slab.kept,
-                _kept(slab, method.refine(torch.from_numpy(window.at(slab.slices)).to(self.device))),
+                _kept(slab.kept, slab.kept[0], method.refine(fbp.to(self.device), slice(first, last + 1))),
             )
-            yield slab
+            del fbp  # or it would outlive the window's next move
+            yield len(slab.kept) / 2
 
     @torch.no_grad()
     def _compute(self, method: Method, slab: PlannedSlab, y: Array) -> Array:
-        return _kept(slab, method(torch.from_numpy(y).to(self.device), RayTransform(slab.geometry)))
+        return _kept(
+            slab.kept,
+            slab.slices.start,
+            method(torch.from_numpy(y).to(self.device), RayTransform(slab.geometry)),
+        )
 
     def _rows(self) -> "_Window":
         views = slice(None) if self.views is None else self.views
@@ -154,8 +164,9 @@ class _Window:
         return data
 
 
-def _kept(slab: PlannedSlab, volume: torch.Tensor) -> Array:
-    places = [index - slab.slices.start for index in slab.kept]
+def _kept(slices: Sequence[int], first: int, volume: torch.Tensor) -> Array:
+    """Those slices, of a volume that starts at slice `first`."""
+    places = [index - first for index in slices]
     gapless = places[-1] - places[0] == len(places) - 1
     return (volume[places[0] : places[-1] + 1] if gapless else volume[places]).cpu().numpy()
 

@@ -53,8 +53,9 @@ class Trial:
 
     def _refined(self, fbp: Array, mask: bool = True) -> Array:
         assert isinstance(self.method, Refined)
-        volume = self.method.refine(torch.from_numpy(fbp).to(self.loop.device), mask)
-        return volume[self.views.own].cpu().numpy()
+        return (
+            self.method.refine(torch.from_numpy(fbp).to(self.loop.device), self.views.own, mask).cpu().numpy()
+        )
 
 
 @dataclass(frozen=True)

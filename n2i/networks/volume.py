@@ -1,6 +1,6 @@
 """A three-dimensional U-Net on the FBP, cheap enough for whole volumes on a CPU."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import product
 
 import torch
@@ -10,6 +10,8 @@ from torch.nn.functional import linear, pad
 from n2i.networks.dense import Conv3d
 from n2i.networks.planes import check_sizes
 from n2i.physics.transform import RayTransform
+
+Box = Sequence[range]  # slices, rows and columns
 
 SMOOTHING_PASSES = 2  # of [1, 2, 1] / 4 along each axis: nearly a Gaussian of σ = 1 voxel
 SMOOTH_GAIN = 0.5  # brings the smooth part to about the remainder's size, in a noisy scan
@@ -64,62 +66,67 @@ class VolumeUNet(nn.Module):
             return self(y[None], A)[0]
         return self.refine(A.fbp(y, tall=True))
 
-    def refine(self, f: Tensor, passes: int = 1) -> Tensor:
-        """The result for an FBP [..., slice, row, column], or for patches of one.
+    def refine(self, f: Tensor, passes: int = 1, slices: slice = slice(None)) -> Tensor:
+        """The result for an FBP [..., slice, row, column], or for patches of one, at those `slices`.
 
         Up to 8 `passes` are averaged. Each meets the coarse grids at another offset, and every second one has
         the volume inverted through its centre. Unlike a turn, that leaves fibres and layers as they lie.
         """
-        stack = f.reshape(-1, *f.shape[-3:])
+        stack, (depth, height, width) = f.reshape(-1, *f.shape[-3:]), f.shape[-3:]
+        wanted = range(depth)[slices], range(height), range(width)
+        shape = *f.shape[:-3], *map(len, wanted)
         if stack.numel() <= self.tile or torch.is_grad_enabled():
-            return self._whole(stack, passes).reshape(f.shape)
-        result = torch.empty_like(stack)
-        for given, wanted in zip(stack, result, strict=True):
-            for outer, inner, place in self._tiles(given.shape):
-                wanted[place] = self._whole(given[outer][None], passes)[0][inner]
-        return result.reshape(f.shape)
+            return self._part(stack, wanted, passes).reshape(shape)
+        result = stack.new_empty(len(stack), *shape[-3:])
+        for number, tile in product(range(len(stack)), self._tiles(stack.shape[1:], wanted)):
+            result[number][*_within(tile, wanted)] = self._part(stack[number, None], tile, passes)[0]
+        return result.reshape(shape)
 
-    def _whole(self, f: Tensor, passes: int) -> Tensor:
+    def _part(self, f: Tensor, part: Box, passes: int) -> Tensor:
+        outer = _around(part, self.halo, self.multiple, f.shape[1:])
+        f, own = f[:, *_slices(outer)], _within(part, outer)
         smooth = _smoothed(f)
-        planes = torch.stack([SMOOTH_GAIN * smooth, f - smooth], -1)
+        planes, result = torch.stack([SMOOTH_GAIN * smooth, f - smooth], -1), smooth[:, *own]
         for number, shift in enumerate(SHIFTS[:passes]):
-            ends = [
-                (before, -(before + size) % self.multiple)
-                for before, size in zip(shift, f.shape[1:], strict=True)
-            ]
+            ends = [(by, -(by + size) % self.multiple) for by, size in zip(shift, f.shape[1:], strict=True)]
             x = pad(planes, (0, 0, *ends[2], *ends[1], *ends[0])) if any(map(any, ends)) else planes
-            step = self._step(x.flip(1, 2, 3)).flip(1, 2, 3) if number % 2 else self._step(x)
-            own = (slice(before, before + size) for before, size in zip(shift, f.shape[1:], strict=True))
-            smooth = smooth.add(step[:, *own], alpha=STEP_GAIN / passes)
-        return smooth
+            place = [range(at.start + by, at.stop + by) for at, by in zip(own, shift, strict=True)]
+            if number % 2:
+                place = [range(n - at.stop, n - at.start) for at, n in zip(place, x.shape[1:4], strict=True)]
+                step = self._step(x.flip(1, 2, 3), place).flip(1, 2, 3)
+            else:
+                step = self._step(x, place)
+            result = result.add(step, alpha=STEP_GAIN / passes)
+        return result
 
-    def _step(self, planes: Tensor) -> Tensor:
-        """[batch, slice, row, column, 2] to what is added to the smooth part."""
-        x = self.encode(self.first(_gathered(planes).movedim(-1, 1)))
-        coarse = linear(_gathered(x.movedim(1, -1)), self.down.weight.flatten(1))
-        coarse = linear(self.coarse(coarse.movedim(-1, 1)).movedim(1, -1), self.up.weight.flatten(1))
-        x = self.decode(x + _spread(coarse).movedim(-1, 1))
-        return _spread(self.last(x).movedim(1, -1))[..., 0]
+    def _step(self, planes: Tensor, part: Box) -> Tensor:
+        """[batch, slice, row, column, 2] to what is added to the smoothed FBP in that part.
 
-    def _tiles(self, shape: torch.Size) -> Iterator[tuple[tuple[slice, ...], ...]]:
-        """Each tile with its halo, the tile within that, and the tile within the volume."""
+        The later a layer, the less it needs around the part, and it computes no more than that.
+        """
+        far, near = (
+            _around(part, reach, self.multiple, planes.shape[1:4]) for reach in (8 + 8 * self.blocks, 4)
+        )
+        x = self.encode(self.first(_gathered(planes[:, *_slices(far)]).movedim(-1, 1))).movedim(1, -1)
+        coarse = self.coarse(linear(_gathered(x), self.down.weight.flatten(1)).movedim(-1, 1)).movedim(1, -1)
+        coarse = linear(coarse[:, *_within(near, far, 4)], self.up.weight.flatten(1))
+        x = self.decode((x[:, *_within(near, far, 2)] + _spread(coarse)).movedim(-1, 1))
+        return _spread(self.last(x).movedim(1, -1))[..., 0][:, *_within(part, near)]
+
+    def _tiles(self, shape: Sequence[int], wanted: Box) -> Iterator[Box]:
+        """Parts of what is wanted, nearly cubes, that fit in `tile` with their halo."""
         counts = [1, 1, 1]
 
         def side(axis: int) -> int:
-            return -(-shape[axis] // (counts[axis] * self.multiple)) * self.multiple
+            return -(-len(wanted[axis]) // (counts[axis] * self.multiple)) * self.multiple
 
         def outer(axis: int) -> int:
-            return min(shape[axis], side(axis) + self.halo * min(2, counts[axis] - 1))
+            return min(shape[axis], side(axis) + 2 * self.halo)
 
         while outer(0) * outer(1) * outer(2) > self.tile and max(map(side, range(3))) > self.halo:
             counts[max(range(3), key=side)] += 1
-        for starts in product(*(range(0, shape[axis], side(axis)) for axis in range(3))):
-            spans = [(start, min(start, self.halo), side(axis)) for axis, start in enumerate(starts)]
-            yield (
-                tuple(slice(start - before, start + size + self.halo) for start, before, size in spans),
-                tuple(slice(before, before + size) for _, before, size in spans),
-                tuple(slice(start, start + size) for start, _, size in spans),
-            )
+        sides = ((span, side(axis)) for axis, span in enumerate(wanted))
+        return product(*([span[at : at + size] for at in range(0, len(span), size)] for span, size in sides))
 
 
 class _Residual(nn.ModuleList):
@@ -131,6 +138,29 @@ class _Residual(nn.ModuleList):
         for layer in self:
             x = layer(x.relu())
         return x.add_(input)
+
+
+def _around(box: Box, reach: int, multiple: int, shape: Sequence[int]) -> Box:
+    """At least `reach` more on each side, out to a multiple, as far as the volume goes."""
+    return [
+        range(
+            max(0, span.start - reach) // multiple * multiple,
+            min(size, span.stop + reach + -span.stop % multiple),
+        )
+        for span, size in zip(box, shape, strict=True)
+    ]
+
+
+def _slices(box: Box) -> list[slice]:
+    return [slice(span.start, span.stop) for span in box]
+
+
+def _within(box: Box, outer: Box, coarser: int = 1) -> list[slice]:
+    """Where a box lies in an array of the outer one, whose grid may be so many times coarser."""
+    return [
+        slice((span.start - origin.start) // coarser, (span.stop - origin.start) // coarser)
+        for span, origin in zip(box, outer, strict=True)
+    ]
 
 
 def _smoothed(f: Tensor) -> Tensor:

@@ -46,10 +46,10 @@ def working_scan(scan: Scan) -> Scan:
 
 
 def fit_to(image: Array, size: int) -> Array:
-    """Crop or pad square images [..., row, column] about their centre."""
+    """Crop or pad square images [..., row, column] about their centre. Only padding copies them."""
     border = (size - image.shape[-1]) // 2
-    if border < 0:
-        return image[..., -border:border, -border:border]
+    if border <= 0:
+        return image[..., -border : size - border, -border : size - border]
     return np.pad(image, [(0, 0)] * (image.ndim - 2) + [(border, border)] * 2)
 
 

@@ -85,10 +85,10 @@ class Model(nn.Module):
         """Whether the network is one that refines a volume's FBP, or patches of it, as VolumeUNet does."""
         return hasattr(self.network, "refine")
 
-    def refine(self, fbp: Tensor, passes: int | None = None) -> Tensor:
-        """By default in as many passes as `symmetries`."""
+    def refine(self, fbp: Tensor, passes: int | None = None, slices: slice = slice(None)) -> Tensor:
+        """Those slices of the result, by default in as many passes as `symmetries`."""
         network: Any = self.network
-        return network.refine(fbp, passes or self.options.symmetries)
+        return network.refine(fbp, passes or self.options.symmetries, slices)
 
     def transform(self, geometry: Geometry) -> RayTransform:
         return RayTransform(geometry, self.options.backend, self.options.weighting)

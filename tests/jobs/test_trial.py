@@ -17,8 +17,8 @@ class Unchanged(Refined):
     def __init__(self):
         pass
 
-    def refine(self, fbp, mask=True):
-        return fbp
+    def refine(self, fbp, slices, mask):
+        return fbp[slices]
 
 
 @pytest.mark.parametrize("beam", ["parallel", "cone"])

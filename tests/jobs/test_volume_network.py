@@ -64,11 +64,11 @@ def test_a_cone_is_learned_whole_resumed_and_repeated_by_its_weights(tmp_path, m
     path, reading = save(tmp_path, y, geometry)
     options, calls, refine = reading | {"memory": 0.001, "progress": Heard()}, [], Refined.refine
 
-    def failing(self, fbp, mask=True):
+    def failing(self, fbp, *rest):
         calls.append(len(fbp))
         if len(calls) == 2:
             raise KeyboardInterrupt
-        return refine(self, fbp, mask)
+        return refine(self, fbp, *rest)
 
     monkeypatch.setattr(Refined, "refine", failing)
     with pytest.raises(KeyboardInterrupt):

@@ -26,13 +26,23 @@ def test_a_voxel_depends_on_its_halo_and_no_further(network):
     assert difference(network.refine(f[..., 8:-8], 8)[..., halo - 4 : 4 - halo], whole) > 1e-9
 
 
+@pytest.mark.parametrize("passes", [1, 4])
 @pytest.mark.parametrize("shape", [(3, 130, 75), (125, 6, 9)])
-def test_tiles_leave_no_seam(network, shape):
+def test_tiles_leave_no_seam(network, shape, passes):
     f = noise(*shape, dtype=torch.float64)
-    whole, network.tile = network.refine(f), 1000
+    whole, network.tile = network.refine(f, passes), 1000
     with torch.no_grad():
-        assert difference(network.refine(f), whole) < 1e-12
-    assert len(list(network._tiles(f.shape))) > 2
+        assert difference(network.refine(f, passes), whole) < 1e-12
+    assert len(list(network._tiles(shape, list(map(range, shape))))) > 2
+
+
+@pytest.mark.parametrize("tile", [1000, 10**6])
+@pytest.mark.parametrize("slices", [slice(0, 3), slice(41, 42), slice(30, 77), slice(95, None)])
+@torch.no_grad()
+def test_some_slices_are_those_of_the_whole(network, slices, tile):
+    f = noise(2, 101, 6, 9, dtype=torch.float64)
+    whole, network.tile = network.refine(f, 2), tile
+    assert difference(network.refine(f, 2, slices), whole[:, slices]) < 1e-12
 
 
 def test_the_unit_of_the_values_does_not_matter(network):
