@@ -13,7 +13,7 @@ from torch.utils._pytree import tree_leaves
 
 from benchmarks.harness import Setup, duration, table
 from n2i import RayTransform
-from n2i.jobs import doctor
+from n2i.evaluation import doctor
 from n2i.networks import LearnedPrimalDual, VolumeUNet
 from n2i.objectives import Batch, HeldOutPatches, Noise2Inverse
 from n2i.physics import backends

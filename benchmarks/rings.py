@@ -13,7 +13,7 @@ import tifffile
 from algotom.prep.removal import remove_all_stripe
 
 import n2i
-from n2i.scans.corrections.stripes import Stripes
+from n2i.scans.corrections.rings.stripes import Stripes
 from n2i.scans.frames import Array
 
 SLICES, SPARE_ROWS = 32, 4

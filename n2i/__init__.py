@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from n2i import baselines, networks, objectives
     from n2i.errors import InputError
-    from n2i.jobs.arrays import reconstruct
-    from n2i.jobs.progress import Progress
-    from n2i.jobs.scan import reconstruct_scan
+    from n2i.passes.progress import Progress
     from n2i.physics.geometry import ConeBeam, FanBeam, ParallelBeam
     from n2i.physics.transform import RayTransform
     from n2i.scans import read_scan
     from n2i.training.loading import load
+    from n2i.volumes.arrays import reconstruct
+    from n2i.volumes.scan import reconstruct_scan
 
 # Idle OpenMP threads spin for milliseconds by default. Beside another busy process, they keep the thread
 # that they wait for off its core, and a step takes many times as long. Each runtime reads this as it loads.
@@ -44,12 +44,12 @@ _HOMES = {
     "FanBeam": "n2i.physics.geometry",
     "InputError": "n2i.errors",
     "ParallelBeam": "n2i.physics.geometry",
-    "Progress": "n2i.jobs.progress",
+    "Progress": "n2i.passes.progress",
     "RayTransform": "n2i.physics.transform",
     "load": "n2i.training.loading",
     "read_scan": "n2i.scans",
-    "reconstruct": "n2i.jobs.arrays",
-    "reconstruct_scan": "n2i.jobs.scan",
+    "reconstruct": "n2i.volumes.arrays",
+    "reconstruct_scan": "n2i.volumes.scan",
 }
 
 

@@ -6,9 +6,9 @@ import pytest
 import n2i
 
 PACKAGE = Path(n2i.__file__).parent
-ORDER = ["physics", "networks", "baselines", "objectives", "scans", "data", "training"]
-ORDER += ["evaluation", "report", "jobs", "cli"]
-KNOW_LIGHTNING = {"data", "training", "jobs", "cli"}
+ORDER = ["physics", "passes", "networks", "baselines", "objectives", "scans", "data", "training"]
+ORDER += ["evaluation", "report", "volumes", "studies", "cli"]
+KNOW_LIGHTNING = {"data", "training", "volumes", "studies", "cli"}
 
 
 def imports(folder):

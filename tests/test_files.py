@@ -3,7 +3,7 @@ import csv
 import pytest
 
 from n2i.files import atomic, write_csv
-from n2i.training.writer import file_name
+from n2i.training.runs.writer import file_name
 
 
 def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):

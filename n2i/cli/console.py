@@ -6,7 +6,7 @@ from datetime import timedelta
 from time import monotonic
 from typing import Any, Self
 
-from n2i.jobs.progress import Progress
+from n2i.passes.progress import Progress
 
 SILENCE = 4.0  # seconds, after which a log gets a line
 REFRESH = 0.25  # seconds

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from n2i.errors import InputError
 
 if TYPE_CHECKING:
-    from n2i.jobs.doctor import Trial
+    from n2i.evaluation.doctor import Trial
 
 EXAMPLE = """example:
   n2i doctor > doctor.txt"""
@@ -31,7 +31,7 @@ def run(argv: list[str]) -> None:
     parser.add_argument("--quick", action="store_true", help="check the back ends, but do not time them")
     timed = not parser.parse_args(argv).quick
 
-    from n2i.jobs import doctor
+    from n2i.evaluation import doctor
 
     for name, value in doctor.versions().items():
         print(f"{name:<22}{value}")

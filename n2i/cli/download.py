@@ -16,7 +16,7 @@ def run(argv: list[str]) -> None:
 
     from rich.progress import BarColumn, DownloadColumn, Progress, TimeRemainingColumn, TransferSpeedColumn
 
-    from n2i.data.download import ORBITS, WALNUTS, ZENODO, download_walnuts
+    from n2i.data.sources.download import ORBITS, WALNUTS, ZENODO, download_walnuts
 
     columns = BarColumn(), DownloadColumn(), TransferSpeedColumn(), TimeRemainingColumn()
     with Progress("{task.description}", *columns) as progress:

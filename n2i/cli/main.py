@@ -86,13 +86,13 @@ def dispatch(command: str, arguments: list[str]) -> None:
 
 
 def _run_experiment(command: str, arguments: list[str]) -> None:
-    from n2i.cli.experiment_help import EVERYTHING, page
+    from n2i.cli.experiment.help import EVERYTHING, page
 
     if {"-h", "--help"} & set(arguments):
         print(page(command, COMMANDS[command]))
         sys.exit(0)
     arguments = ["--help" if argument in EVERYTHING else argument for argument in arguments]
-    import_module("n2i.cli.experiment").run(command, arguments)
+    import_module("n2i.cli.experiment.command").run(command, arguments)
 
 
 def _tolerate_consoles() -> None:

@@ -7,7 +7,7 @@ from typing import get_args
 from n2i.cli.console import Console
 from n2i.cli.scan_options import add_scan_options, scan_options
 from n2i.errors import Interrupted
-from n2i.jobs.options import Accelerator, Format, MethodName, Network, Options
+from n2i.volumes.options import Accelerator, Format, MethodName, Network, Options
 
 
 def run(argv: list[str]) -> None:
@@ -15,8 +15,8 @@ def run(argv: list[str]) -> None:
     options = vars(
         Options(**{name: getattr(args, name) for name in vars(Options())})
     )  # refuses before the imports
-    from n2i.jobs.scan import reconstruct_scan
     from n2i.training.hardware import keep_freed_memory
+    from n2i.volumes.scan import reconstruct_scan
 
     keep_freed_memory()
     try:

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from n2i.cli.console import Console
 from n2i.cli.main import dispatch
-from n2i.jobs.study import run_study
-from n2i.jobs.study_plan import BUDGETS
+from n2i.studies.plan import BUDGETS
+from n2i.studies.reproduce import run_study
 
 
 def run(argv: list[str]) -> None:

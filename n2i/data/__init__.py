@@ -5,11 +5,16 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from n2i.data.module import MeasuredSinograms, Sinograms
+    from n2i.data.patches.simulated import Volumes
     from n2i.data.samples import collate
-    from n2i.data.volumes import Volumes
 
 __all__ = ["MeasuredSinograms", "Sinograms", "Volumes", "collate"]
-_HOMES = {"MeasuredSinograms": "module", "Sinograms": "module", "Volumes": "volumes", "collate": "samples"}
+_HOMES = {
+    "MeasuredSinograms": "module",
+    "Sinograms": "module",
+    "Volumes": "patches.simulated",
+    "collate": "samples",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -7,9 +7,9 @@ from typing import Any
 from lightning.pytorch import LightningDataModule, seed_everything
 from lightning.pytorch.callbacks import EarlyStopping
 
-from n2i.training import checkpoints
 from n2i.training.learned import Learned
 from n2i.training.loading import build, locate, read_checkpoint
+from n2i.training.runs import checkpoints
 from n2i.training.schedule import WorkTimer
 from n2i.training.trainer import make_trainer
 

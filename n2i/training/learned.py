@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from n2i.data.batches import STEP, Group, run_seed
-from n2i.data.patches import Judged, Patches
+from n2i.data.patches.blocks import Judged, Patches
 from n2i.data.samples import as_groups
 from n2i.errors import InputError
 from n2i.objectives import Batch, HeldOutPatches, HeldOutViews, Objective, Supervised

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool3d, pad
 
-from n2i.data.patches import Block, Patches, Views
+from n2i.data.patches.blocks import Block, Patches, Views
 from n2i.objectives.held_out import residual_error
 from n2i.objectives.patches import HeldOutPatches, projected
 from n2i.physics.geometry import ConeBeam

@@ -11,10 +11,10 @@ from lightning.pytorch.loggers import Logger
 from lightning.pytorch.trainer.connectors.checkpoint_connector import _CheckpointConnector
 
 from n2i.errors import InputError
-from n2i.training.checkpoints import AtomicIO, Checkpoints
 from n2i.training.hardware import has_fast_bfloat16
-from n2i.training.logs import CurveLogger, Curves
-from n2i.training.progress import RunProgress
+from n2i.training.runs.checkpoints import AtomicIO, Checkpoints
+from n2i.training.runs.logs import CurveLogger, Curves
+from n2i.training.runs.progress import RunProgress
 
 DEFAULTS: dict[str, Any] = {
     "gradient_clip_val": 1.0,  # the paper's

@@ -5,8 +5,8 @@ import torch
 
 from n2i import RayTransform
 from n2i.baselines import TV
-from tests.jobs.volumes import PIXEL, error, scan_of
 from tests.physics.cases import difference
+from tests.volumes.volumes import PIXEL, error, scan_of
 
 
 def odls_minimiser(y, A, shape, thickness, alpha):

@@ -8,7 +8,7 @@ from benchmarks import gpu
 from benchmarks.harness import Setup
 from n2i import InputError, __version__
 from n2i.cli.doctor import run
-from n2i.jobs import doctor
+from n2i.evaluation import doctor
 from n2i.physics import backends
 from n2i.physics.backends import astra
 

@@ -9,7 +9,7 @@ import yaml
 import n2i
 from n2i import InputError
 from n2i.data.measured import validation_split
-from n2i.jobs.methods import SliceBySlice
+from n2i.volumes.methods import SliceBySlice
 from tests.cli.tiny import BEST, checkpoint, write_scan
 
 

@@ -5,8 +5,8 @@ import pytest
 
 from n2i import InputError
 from n2i.cli.main import dispatch
-from n2i.jobs.study_plan import BUDGETS, main_jobs, studies
-from n2i.jobs.study_workers import _commands
+from n2i.studies.plan import BUDGETS, main_jobs, studies
+from n2i.studies.workers import _commands
 from tests.cli.tiny import DATA, QUIET, finish, metrics
 
 SMOKE = BUDGETS["smoke"]

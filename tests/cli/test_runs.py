@@ -9,7 +9,7 @@ import torch
 
 import n2i
 from n2i import InputError
-from n2i.training import checkpoints
+from n2i.training.runs import checkpoints
 from tests.cli.tiny import DATA, QUIET, checkpoint, into, metrics, weights
 
 SMALL = [*DATA, "--data.phantoms=8", *QUIET]

@@ -17,8 +17,8 @@ import numpy as np
 import pytest
 
 from n2i.cli.download import run
-from n2i.data import archives
-from n2i.data.download import archive_url, download_walnuts
+from n2i.data.sources import archives
+from n2i.data.sources.download import archive_url, download_walnuts
 from n2i.errors import InputError
 
 HEIGHTS = range(240, 261)
@@ -199,7 +199,7 @@ def test_a_full_disk_leaves_only_whole_files(server, tmp_path, monkeypatch):
 
 def test_a_kill_in_mid_file_is_made_good_by_the_next_run(server, tmp_path):
     script = (
-        "import os, pathlib, shutil, sys; from n2i.data.download import download_walnuts;"
+        "import os, pathlib, shutil, sys; from n2i.data.sources.download import download_walnuts;"
         "shutil.copyfileobj = lambda a, b: (b.write(a.read(100)), b.flush(), os._exit(9));"
         "download_walnuts(pathlib.Path(sys.argv[1]), [1], url=sys.argv[2])"
     )

@@ -14,7 +14,7 @@ from n2i import InputError
 from n2i.data.phantoms import phantom
 from n2i.data.simulation import Simulation
 from n2i.data.sources import PARTS, open_source
-from n2i.data.values import measure
+from n2i.data.sources.values import measure
 
 SIZE = 48
 TRUTH = np.stack([phantom(seed, SIZE) for seed in range(6)])

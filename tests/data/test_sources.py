@@ -11,9 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
 
-from n2i.data import levels, walnuts
-from n2i.data.image_stack import Stack
-from n2i.data.sources import PARTS, open_source
+from n2i.data.sources import PARTS, levels, open_source, walnuts
+from n2i.data.sources.image_stack import Stack
 from n2i.errors import InputError
 
 SCALE = 0.07584485627272729

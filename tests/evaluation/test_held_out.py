@@ -5,7 +5,7 @@ from scipy.ndimage import gaussian_filter
 
 import n2i
 from n2i.evaluation.held_out import SMOOTHINGS, KeptViews
-from tests.jobs.volumes import BEAMS, error, scan_of
+from tests.volumes.volumes import BEAMS, error, scan_of
 
 
 def judged(y, geometry, truth):

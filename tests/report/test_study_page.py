@@ -8,7 +8,7 @@ from n2i.cli.report import run
 from n2i.errors import InputError
 from n2i.evaluation.stored import read_rows
 from n2i.report.study_page import write_report
-from n2i.training.runs import OUTDATED
+from n2i.training.runs.folder import OUTDATED
 from tests.report.made_up import Page, add_sweep, make_run, nuts
 
 

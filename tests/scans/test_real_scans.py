@@ -4,8 +4,8 @@ import torch
 
 from n2i import RayTransform
 from n2i.scans import read_scan
-from n2i.scans.calibration.axis import find_axis
-from n2i.scans.calibration.span import measure_span, other_span
+from n2i.scans.calibration.axis.center import find_axis
+from n2i.scans.calibration.axis.span import measure_span, other_span
 from n2i.scans.formats.descriptions import read_description
 
 

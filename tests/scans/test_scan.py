@@ -14,8 +14,8 @@ from scipy import ndimage
 from n2i import InputError
 from n2i.cli import inspect
 from n2i.scans import blocks, read_scan, stages
-from n2i.scans.formats.hdf5 import Hdf5Frames
-from n2i.scans.formats.images import ImageFrames
+from n2i.scans.formats.containers.hdf5 import Hdf5Frames
+from n2i.scans.formats.containers.images import ImageFrames
 from n2i.scans.frames import InMemory
 from tests.scans.simulation import FAN, counts, project, write_array, write_exchange, write_geometry
 

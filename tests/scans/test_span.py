@@ -3,7 +3,7 @@ import pytest
 
 from n2i import InputError
 from n2i.scans import read_scan
-from n2i.scans.calibration.span import other_span
+from n2i.scans.calibration.axis.span import other_span
 from tests.scans.simulation import DISCS, FAN, PARALLEL, finding, project, write_array, write_exchange
 
 ROUND = [(9, -7, 25, 0.02)]

@@ -7,7 +7,7 @@ import torch
 
 from n2i import ConeBeam, InputError, RayTransform
 from n2i.scans import read_scan, reading
-from n2i.scans.calibration import radiographs
+from n2i.scans.calibration.axis import radiographs
 from n2i.scans.formats import read_raw
 from tests.scans.simulation import (
     CONE,

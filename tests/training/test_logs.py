@@ -3,7 +3,7 @@
 import pytest
 import wandb
 
-from n2i.training.logs import wandb_mode
+from n2i.training.runs.logs import wandb_mode
 
 SERVER = "127.0.0.1:9"
 

@@ -1,7 +1,7 @@
 import numpy as np
 from PIL import Image
 
-from n2i.training.panels import Example, draw_panel
+from n2i.training.runs.panels import Example, draw_panel
 
 
 def test_a_panel_takes_any_name_and_an_output_that_is_not_finite(tmp_path):

@@ -7,7 +7,7 @@ from scipy.ndimage import gaussian_filter
 from n2i import InputError, RayTransform
 from n2i.data import materials
 from n2i.data.measured import validation_split
-from n2i.data.scan_patches import ScanPatches
+from n2i.data.patches.scan import ScanPatches
 from n2i.networks import UNet, VolumeUNet
 from n2i.objectives import HeldOutPatches
 from n2i.objectives.held_out import view_error

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from n2i.errors import InputError
 from n2i.physics.geometry import Geometry
-from n2i.scans.calibration.span import measure_span, other_span
+from n2i.scans.calibration.axis.span import measure_span, other_span
 from n2i.scans.frames import Array
 from n2i.scans.overrides import Overrides
 from n2i.scans.raw import Angles, Origin, RawScan, Step

@@ -8,12 +8,12 @@ import numpy as np
 
 from n2i.errors import InputError
 from n2i.physics.geometry import FanBeam, Geometry
-from n2i.scans.calibration.alignment import Center, find_center, find_direction, measured_center
 from n2i.scans.calibration.angles import resolve_angles, settle_span
+from n2i.scans.calibration.axis.alignment import Center, find_center, find_direction, measured_center
+from n2i.scans.calibration.axis.levelling import Levelling
+from n2i.scans.calibration.axis.tilt import Line
 from n2i.scans.calibration.beam import detector_geometry
-from n2i.scans.calibration.levelling import Levelling
 from n2i.scans.calibration.sampling import Sample
-from n2i.scans.calibration.tilt import Line
 from n2i.scans.overrides import Overrides
 from n2i.scans.raw import Origin, RawScan, Step
 from n2i.scans.scan import Cone

@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 from n2i.errors import InputError
 from n2i.scans.calibration.attenuation import Attenuation
 from n2i.scans.calibration.placement import Placement
-from n2i.scans.corrections import blur, stripes, zingers
+from n2i.scans.corrections import blur, zingers
 from n2i.scans.corrections.hardening import Hardening, fit_hardening
-from n2i.scans.corrections.nonlinear import nonlinear_columns, repair_nonlinear
 from n2i.scans.corrections.phase import find_paganin
+from n2i.scans.corrections.rings import stripes
+from n2i.scans.corrections.rings.nonlinear import nonlinear_columns, repair_nonlinear
 from n2i.scans.corrections.survey import Part, Survey
 from n2i.scans.frames import Array
 from n2i.scans.overrides import Overrides

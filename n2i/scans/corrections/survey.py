@@ -12,8 +12,9 @@ from n2i.scans.blocks import StoredRows
 from n2i.scans.calibration.attenuation import Attenuation
 from n2i.scans.calibration.margins import value_range
 from n2i.scans.calibration.sampling import Sample, sample_rows
-from n2i.scans.corrections import pattern, zingers
-from n2i.scans.corrections.nonlinear import repair_nonlinear
+from n2i.scans.corrections import zingers
+from n2i.scans.corrections.rings import pattern
+from n2i.scans.corrections.rings.nonlinear import repair_nonlinear
 from n2i.scans.frames import Array
 from n2i.scans.raw import Step
 

@@ -7,22 +7,13 @@ from types import ModuleType
 from typing import Any
 
 from n2i.errors import InputError
-from n2i.scans.formats import (
-    cil,
-    cwi,
-    data_exchange,
-    geometry_file,
-    heltomo,
-    mrc,
-    nexus,
-    stacks,
-    twodetect,
-    zeiss,
-)
+from n2i.scans.formats import cil, data_exchange, geometry_file, mrc, nexus, stacks
+from n2i.scans.formats.common.finishing import finish
+from n2i.scans.formats.containers.images import SUFFIXES
+from n2i.scans.formats.datasets import cwi, heltomo, twodetect
 from n2i.scans.formats.descriptions import VENDORS, descriptions_of, read_description
-from n2i.scans.formats.finishing import finish
-from n2i.scans.formats.images import SUFFIXES
 from n2i.scans.formats.series import FEW_VIEWS, image_files, sort_folder
+from n2i.scans.formats.vendors import zeiss
 from n2i.scans.overrides import Overrides
 from n2i.scans.raw import RawScan
 

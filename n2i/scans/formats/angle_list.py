@@ -10,7 +10,7 @@ import numpy as np
 
 from n2i import limits
 from n2i.errors import InputError
-from n2i.scans.formats.text import angle_unit, read_text, to_number
+from n2i.scans.formats.containers.text import angle_unit, read_text, to_number
 from n2i.scans.raw import Angles, Origin
 
 ANGLE_TITLE = re.compile(r"angle|theta|winkel|°|(?<![a-z])(deg(rees?)?|rad(ians?)?)(?![a-z])", re.IGNORECASE)

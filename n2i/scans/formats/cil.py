@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from n2i.errors import InputError
-from n2i.scans.formats import hdf5, links, orbits
-from n2i.scans.formats.arranged import Rescaled
-from n2i.scans.formats.text import angle_unit
+from n2i.scans.formats.common import orbits
+from n2i.scans.formats.common.arranged import Rescaled
+from n2i.scans.formats.containers import hdf5, links
+from n2i.scans.formats.containers.text import angle_unit
 from n2i.scans.frames import Frames, Transposed
 from n2i.scans.overrides import Overrides
 from n2i.scans.raw import Angles, Orientation, RawScan, Setup, Step

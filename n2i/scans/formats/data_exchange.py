@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 
 from n2i import limits
 from n2i.errors import InputError
-from n2i.scans.formats import hdf5, links, orbits
-from n2i.scans.formats.entries import choose_entry, match_frames
+from n2i.scans.formats.common import orbits
+from n2i.scans.formats.common.entries import choose_entry, match_frames
+from n2i.scans.formats.containers import hdf5, links
 from n2i.scans.frames import Frames, InMemory, Transposed, sampled
 from n2i.scans.overrides import Overrides
 from n2i.scans.raw import Angles, Fields, RawScan, Setup, Step

@@ -5,8 +5,10 @@ from pathlib import Path
 from types import ModuleType
 
 from n2i.errors import InputError, did_you_mean
-from n2i.scans.formats import geometry_file, heltomo_parameters, nikon, north_star, skyscan, waygate
-from n2i.scans.formats.text import decode, read_text
+from n2i.scans.formats import geometry_file
+from n2i.scans.formats.containers.text import decode, read_text
+from n2i.scans.formats.datasets import heltomo_parameters
+from n2i.scans.formats.vendors import nikon, north_star, skyscan, waygate
 from n2i.scans.raw import Setup
 
 # What the user wrote wins over what the scanner did.

@@ -12,7 +12,7 @@ import numpy as np
 
 from n2i import limits
 from n2i.errors import InputError
-from n2i.scans.formats.images import open_images
+from n2i.scans.formats.containers.images import open_images
 from n2i.scans.formats.series import FEW_VIEWS, image_files, is_late, is_only_a_role, role_of, sort_folder
 from n2i.scans.frames import Frames, InMemory
 from n2i.scans.raw import Fields, Origin, Step

@@ -12,9 +12,9 @@ import yaml
 
 from n2i import limits
 from n2i.errors import InputError, did_you_mean
-from n2i.scans.formats import orbits
 from n2i.scans.formats.angle_list import read_angles
-from n2i.scans.formats.text import angle_unit, length_unit, to_number
+from n2i.scans.formats.common import orbits
+from n2i.scans.formats.containers.text import angle_unit, length_unit, to_number
 from n2i.scans.raw import Angles, Setup
 
 LENGTHS = ("source_distance", "detector_distance", "detector_spacing", "row_spacing")

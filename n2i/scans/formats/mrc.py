@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from n2i.errors import InputError, import_extra
 from n2i.scans.formats.angle_list import read_angles
-from n2i.scans.formats.arranged import Rescaled
-from n2i.scans.formats.images import ImageFrames, plain_planes, read_errors
-from n2i.scans.formats.text import read_text, to_number
+from n2i.scans.formats.common.arranged import Rescaled
+from n2i.scans.formats.containers.images import ImageFrames, plain_planes, read_errors
+from n2i.scans.formats.containers.text import read_text, to_number
 from n2i.scans.frames import Frames, sampled
 from n2i.scans.overrides import Overrides
 from n2i.scans.raw import Angles, Orientation, RawScan, Setup, Step

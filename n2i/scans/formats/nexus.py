@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from n2i.errors import InputError
-from n2i.scans.formats import hdf5, links
-from n2i.scans.formats.entries import choose_entry, match_frames
+from n2i.scans.formats.common.entries import choose_entry, match_frames
+from n2i.scans.formats.containers import hdf5, links
 from n2i.scans.formats.nexus_setup import Datasets, Entry, read_setup
 from n2i.scans.overrides import Overrides
 from n2i.scans.raw import Angles, Fields, RawScan, Setup, Step

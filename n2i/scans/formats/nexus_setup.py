@@ -9,8 +9,9 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from n2i.scans.formats import hdf5, orbits
-from n2i.scans.formats.text import angle_unit, millimetres
+from n2i.scans.formats.common import orbits
+from n2i.scans.formats.containers import hdf5
+from n2i.scans.formats.containers.text import angle_unit, millimetres
 from n2i.scans.raw import Orientation, Setup
 
 Datasets = dict[PurePosixPath, h5py.Dataset]

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from n2i.errors import InputError
-from n2i.scans.formats.images import SUFFIXES
+from n2i.scans.formats.containers.images import SUFFIXES
 
 FLAT_WORDS = re.compile(
     r"flat|white|bright|open.?beam|(?<![a-z])(ff|io|i0|ob|refs?|air|gain|blank|bg|background)(?![a-z])"

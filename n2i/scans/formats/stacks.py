@@ -11,6 +11,7 @@ import numpy as np
 from n2i.errors import InputError
 from n2i.scans.formats import folders
 from n2i.scans.formats.angle_list import angles_beside
+from n2i.scans.formats.containers.images import is_image, open_images
 from n2i.scans.formats.descriptions import (
     VENDORS,
     descriptions_of,
@@ -18,7 +19,6 @@ from n2i.scans.formats.descriptions import (
     kind_of,
     read_description,
 )
-from n2i.scans.formats.images import is_image, open_images
 from n2i.scans.formats.series import FEW_VIEWS, Series, image_files, sort_folder
 from n2i.scans.frames import Frames, Transposed
 from n2i.scans.overrides import Overrides

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from n2i import InputError
-from n2i.scans.formats.arranged import oriented
+from n2i.scans.formats.common.arranged import oriented
 from n2i.scans.formats.descriptions import read_description
 from n2i.scans.frames import InMemory
 from n2i.scans.raw import Orientation

@@ -11,7 +11,7 @@ from PIL import Image
 
 from n2i import InputError
 from n2i.scans import find_scans, is_scan, read_scan
-from n2i.scans.formats.images import open_images
+from n2i.scans.formats.containers.images import open_images
 from tests.scans.formats.writers import FRAMES, TRUTH, raw_scan
 from tests.scans.simulation import AIR, DEGREES, write_exchange, write_geometry, write_tiffs
 

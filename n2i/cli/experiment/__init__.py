@@ -1,0 +1,1 @@
+"""`n2i fit`, `validate`, `test` and `predict`."""

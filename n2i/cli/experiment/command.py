@@ -1,0 +1,167 @@
+"""`n2i fit`, `validate`, `test` and `predict`."""
+
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import torch
+import yaml
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.utilities import rank_zero_only
+
+from n2i.cli.experiment.conflicts import check_fit, check_resume, check_test, check_weights, resumes_here
+from n2i.cli.experiment.layers import Layers, gather, storable
+from n2i.cli.experiment.parser import ExperimentCLI
+from n2i.data.module import Sinograms
+from n2i.data.shards import digest
+from n2i.errors import InputError, Interrupted
+from n2i.files import write_text
+from n2i.training.hardware import keep_freed_memory
+from n2i.training.runs.checkpoints import Checkpoints, Recorded
+from n2i.training.runs.folder import Run
+from n2i.training.runs.logs import finish_wandb, wandb_logger
+from n2i.training.runs.results import Results
+from n2i.training.runs.writer import InputLikeWriter, SliceWriter
+from n2i.training.trainer import make_trainer
+
+
+def run(command: str, argv: list[str]) -> None:
+    keep_freed_memory()
+    layers = gather(command, argv)
+    cli = ExperimentCLI(command, layers)
+    if not cli.resolved["trainer"]["fast_dev_run"]:
+        return Experiment(command, layers, cli).run()
+    with TemporaryDirectory() as folder:  # a trial neither fills the run's folder nor minds what it holds
+        layers.run, layers.starts_anew = Run(Path(folder)), command == "fit"
+        return Experiment(command, layers, cli).run()
+
+
+class Experiment:
+    """One command. Nothing in the run's folder changes until the settings and the data prove good."""
+
+    def __init__(self, command: str, layers: Layers, cli: ExperimentCLI) -> None:
+        check_weights(command, layers, cli.resolved)
+        if command == "fit":
+            check_fit(layers, cli.resolved["trainer"], cli.config["overwrite"])
+        if command == "test":
+            check_test(layers, cli.config["overwrite"])
+        self.command, self.layers, self.cli, self.folder = command, layers, cli, layers.run.folder
+        self.model: Any = cli.model
+        self.data: Any = cli.datamodule
+        self.settings = vars(cli.config_init["trainer"]) | {"default_root_dir": self.folder}
+        self.results = Results(self.data)
+
+    def run(self) -> None:
+        if self.cli.config["threads"] is not None:
+            torch.set_num_threads(max(1, self.cli.config["threads"]))
+        if self.layers.checkpoint:
+            self.model.start_from(self.layers.checkpoint, self.layers.checkpoint_path)
+            if self.command != "fit":
+                self.model.on_load_checkpoint(self.layers.checkpoint)
+        trainer = self._trainer()
+        try:
+            outcome = getattr(self, self.command)(trainer)
+        except Interrupted as stop:
+            raise Interrupted(f"{stop.message} Add `--ckpt_path last` to go on.", stop.signal) from None
+        except MisconfigurationException as error:
+            raise InputError(f"trainer: {error}") from error
+        finally:
+            finish_wandb(trainer.loggers)
+        if trainer.is_global_zero:
+            trial = self.settings["fast_dev_run"]
+            print("The trial ran through, and kept nothing." if trial else outcome, flush=True)
+
+    def fit(self, trainer: Trainer) -> str:
+        resumed = None if self.layers.starts_anew else self.layers.checkpoint
+        path = self.layers.checkpoint_path if resumed else None
+        trainer.fit(self.model, datamodule=self.data, ckpt_path=path, weights_only=True)
+        if resumed and resumed["global_step"] == trainer.global_step:
+            return (
+                f"Nothing was trained: the run had ended at step {trainer.global_step}. Raise its limit to "
+                "go on, or start a new run from it with --weights."
+            )
+        return (
+            f"Trained for {trainer.global_step} steps. Best checkpoint: {self.layers.run.checkpoint('best')}"
+        )
+
+    def validate(self, trainer: Trainer) -> str:
+        trainer.validate(self.model, datamodule=self.data, verbose=False)
+        return "  ".join(f"{key} {value:.6g}" for key, value in self.model.summary.items())
+
+    def test(self, trainer: Trainer) -> str:
+        trainer.test(self.model, datamodule=self.data, verbose=False)
+        scores = "{method}: PSNR {psnr:.2f} dB, SSIM {ssim:.3f} on {slices} {part} " + self._items
+        note = f"\nNote: {note}" if (note := self.results.metrics.get("note")) else ""
+        return f"{scores.format(**self.results.metrics)}. Picture: {self.folder / 'picture.png'}{note}"
+
+    def predict(self, trainer: Trainer) -> str:
+        trainer.predict(self.model, datamodule=self.data, return_predictions=False)
+        return (
+            f"Wrote {len(self.data.names(self.data.test_on))} {self._items} to {self.folder / 'predictions'}"
+        )
+
+    @property
+    def _items(self) -> str:
+        return "volumes" if self.layers.has("patch", "data") else "slices"
+
+    def _trainer(self) -> Trainer:
+        is_first = rank_zero_only.rank == 0  # type: ignore[attr-defined]
+        fingerprints = self._read_data() if is_first else {}
+        given = self.settings["callbacks"] or []
+        callbacks = [*(given if isinstance(given, list) else [given]), *self._callbacks(fingerprints)]
+        try:
+            trainer = make_trainer(self.settings | {"callbacks": callbacks})
+        except (MisconfigurationException, ValueError, TypeError) as error:
+            raise InputError(f"trainer: {error}") from error
+        if is_first:
+            self._open_folder(trainer, fingerprints)
+        return trainer
+
+    def _read_data(self) -> dict[str, str]:
+        """Returns each part's fingerprint."""
+        if self.command == "test" and not self.data.has_truth:
+            raise InputError(
+                "A measured scan has no ground truth to test on. Use `n2i predict`, or `reconstruct`."
+            )
+        if self.command == "fit":
+            print(self.data.describe(), flush=True)
+        parts = {"fit": ("train", "validation"), "validate": ("validation",)}
+        return {part: self.data.fingerprint(part) for part in parts.get(self.command, (self.data.test_on,))}
+
+    def _callbacks(self, fingerprints: dict[str, str]) -> list[Callback]:
+        if self.command == "predict":
+            return [self._writer()]
+        if self.command != "fit":
+            return [self.results]
+        callbacks = [self.results, Recorded(storable(self.cli.resolved))]
+        basis = digest(fingerprints)
+        former = digest(self.layers.run.record().get("fit", {}).get("data", fingerprints))
+        if fingerprints and self.layers.checkpoint:
+            same_data = (self.layers.checkpoint["n2i"].get("basis") or former) == basis
+            check_resume(self.layers, self.settings["max_steps"], same_data, self.cli.config["overwrite"])
+        if self.settings["enable_checkpointing"] is not False:
+            callbacks.append(Checkpoints(basis, former))
+        return callbacks
+
+    def _writer(self) -> Callback:
+        folder = self.folder / "predictions"
+        if not self.cli.config["like_input"]:
+            return SliceWriter(folder)
+        if not isinstance(self.data, Sinograms):
+            raise InputError(
+                "--like_input is for a folder of images. For a scan, use `n2i reconstruct --weights`."
+            )
+        return InputLikeWriter(folder, self.data.truth.slices(self.data.test_on))
+
+    def _open_folder(self, trainer: Trainer, fingerprints: dict[str, str]) -> None:
+        config, run = self.cli.resolved, self.layers.run
+        if self.command == "fit" and self.cli.config["overwrite"] and not resumes_here(self.layers):
+            run.clear()
+        if self.command == "fit" or not self.layers.trains or not (self.folder / "config.yaml").exists():
+            write_text(self.folder / "config.yaml", yaml.safe_dump(config, sort_keys=False))
+        facts = {"seed": config["seed_everything"], "data": fingerprints, "config": config}
+        record = run.note(self.command, facts)
+        if self.settings["logger"] in (None, True) and not self.settings["fast_dev_run"]:
+            trainer.loggers = [*trainer.loggers, wandb_logger(self.folder, record["id"], config)]
+            trainer.loggers[-1].log_hyperparams({"versions": record[self.command]["versions"]})

@@ -1,0 +1,1 @@
+"""Patches of whole volumes, measured or simulated, for the volume networks."""

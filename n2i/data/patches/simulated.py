@@ -1,0 +1,220 @@
+"""Simulated scans of three-dimensional phantoms, of every kind: what the general weights are trained on."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, wraps
+from inspect import signature
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch.utils.data import DataLoader
+
+from n2i.data import materials
+from n2i.data.batches import Group
+from n2i.data.materials import Box, Field
+from n2i.data.measured import scans_at
+from n2i.data.patches.blocks import Block, PatchData, Views
+from n2i.data.patches.measured import MeasuredVolume
+from n2i.data.shards import digest
+from n2i.data.sources import open_source
+from n2i.data.sources.image_files import open_stack
+from n2i.data.truth import PARTS
+from n2i.errors import InputError
+from n2i.limits import check_array_size
+from n2i.physics.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
+from n2i.physics.splits import Splitting
+from n2i.physics.transform import RayTransform
+
+ENDING_SHARE = 0.35  # of the phantoms in a cone, where FDK smears a flat end; a quarter of it otherwise
+REAL_SHARE = 0.08  # of the phantoms are cut from each real source
+NOISE = (0.03, 0.5)  # the σ of the FBP of the views seen, where the densest material is about 1
+VIEWS = (0.35, 2.2)  # seen in a half turn, for each column
+MANY_PHOTONS = 200  # past which counting noise is as good as Gaussian, and far quicker to draw
+SCORED = 12  # phantoms that validate, and as many that test
+
+
+class Volumes(PatchData):
+    """An endless supply of simulated scans, with parallel, fan and cone beams, and any noise, blur and views.
+
+    Args:
+        source: `phantoms`, or a list of real volumes (multi-page TIFFs) and walnut folders to cut some of the
+            phantoms from. Of the walnuts, only those that train are used. A measured scan gives its patches
+            instead, and only the next three arguments apply.
+        split: Sets of views seen : sets held out. More held out make a quieter target.
+        batch_size: Patches per step on each process.
+        patch: Voxels along the side of a patch.
+        size: Voxels across a phantom. It is half as tall.
+        scans: In use at one time.
+        lifetime: Steps after which they make way for new ones.
+        seed: Fixes the phantoms and their scans.
+    """
+
+    has_truth, test_on = True, "test"
+
+    def __init__(
+        self,
+        source: str | list[str] = "phantoms",
+        split: str | int = "1:3",
+        batch_size: int = 2,
+        patch: int = 32,
+        size: int = 80,
+        scans: int = 64,
+        lifetime: int = 1000,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(split, batch_size, patch)
+        if not 16 <= size <= 512 or min(scans, lifetime) < 1 or seed < 0:
+            raise InputError(
+                "Give a data.size of 16 to 512, data.scans and data.lifetime from 1, and a seed from 0."
+            )
+        self.sources = [
+            name for name in ([source] if isinstance(source, str) else source) if name != "phantoms"
+        ]
+        self.size, self.scans, self.lifetime, self.seed = size, scans, lifetime, seed
+
+    @wraps(__init__)  # type: ignore[misc]
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        call = signature(Volumes.__init__).bind(None, *args, **kwargs)
+        call.apply_defaults()
+        source = call.arguments["source"]
+        if scans := [
+            scan for one in (source if isinstance(source, list) else [source]) for scan in scans_at(one)
+        ]:
+            return MeasuredVolume(
+                scans, **{key: call.arguments[key] for key in ("split", "batch_size", "patch")}
+            )
+        return super().__new__(cls)
+
+    def training_blocks(self, step: int) -> tuple[int, Sequence[Block]]:
+        generation = step // self.lifetime
+        return generation, self._blocks(
+            "train", range(generation * self.scans, (generation + 1) * self.scans)
+        )
+
+    def validation_blocks(self) -> Sequence["_Simulated"]:
+        return self._blocks("validation", range(min(SCORED, self.scans)))
+
+    def test_dataloader(self) -> DataLoader[list[Group]]:
+        return self._dealt(
+            [[block.group()] for block in self._blocks("test", range(min(SCORED, self.scans)))], []
+        )
+
+    predict_dataloader = test_dataloader
+
+    def names(self, part: str) -> list[str]:
+        return [block.name for block in self._blocks(part, range(min(SCORED, self.scans)))]
+
+    def describe(self) -> str:
+        real = f", some cut from {', '.join(self.sources)}" if self.sources else ""
+        return (
+            f"Phantoms of {self.size // 2} × {self.size}² voxels{real}: {self.scans} new scans every "
+            f"{self.lifetime} steps, in patches of {self.patch}³."
+        )
+
+    def fingerprint(self, part: str, count: int | None = None) -> str:
+        sums = [[float(image.sum(dtype=np.float64)) for image in source] for source in self.real]
+        return digest([materials.VERSION, part, str(self.splitting), self.size, self.scans, self.seed, sums])
+
+    @cached_property
+    def real(self) -> list[list[Field]]:
+        """For each source, its volume or its slices."""
+        return [
+            [_volume(Path(name))]
+            if Path(name).is_file()
+            else [one.load() for one in open_source(name).slices("train")]
+            for name in self.sources
+        ]
+
+    def _blocks(self, part: str, numbers: range) -> list["_Simulated"]:
+        return [_Simulated(self, part, number) for number in numbers]
+
+
+@dataclass(frozen=True)
+class _Simulated:
+    data: Volumes
+    part: str
+    number: int
+
+    @property
+    def name(self) -> str:
+        return f"{self.part}/{self.number}"
+
+    def load(self, turn: int = 0) -> Views:
+        size, splitting = self.data.size, self.data.splitting
+        rng = np.random.default_rng([self.data.seed, PARTS.index(self.part), self.number])
+        box, real = Box((size // 2, size, size), rng), self.data.real if self.part == "train" else []
+        if real and box.chance(min(0.8, REAL_SHARE * len(real))):
+            source = real[rng.integers(len(real))]
+            material = materials.cut_from(source[rng.integers(len(source))], box)
+        else:
+            material = materials.KINDS[self.number % len(materials.KINDS)](box)
+        truth, geometry = materials.specimen(box, material), _scanner(box, splitting)
+        if ends := box.chance(ENDING_SHARE * (1 if isinstance(geometry, ConeBeam) else 0.25)):
+            truth = materials.with_ends(box, truth)
+        split = splitting.splits(geometry.views)[0]
+        y = _measured(_line_integrals(truth, geometry, ends), box, len(split.seen))
+        return Views(torch.from_numpy(y), geometry, split, torch.from_numpy(truth))
+
+    def group(self) -> Group:
+        """The views seen, as a scan to score."""
+        y, geometry, split, truth = self.load()
+        assert truth is not None
+        return Group([self.name], y[None, :, split.seen], geometry[split.seen], split, 0, truth[None])
+
+
+def _scanner(box: Box, splitting: Splitting) -> Geometry:
+    """With voxels of size 1."""
+    slices, size, _ = box.shape
+    kind = (ParallelBeam, ParallelBeam, FanBeam, ConeBeam, ConeBeam)[box.rng.integers(5)]
+    half_turns = 1 if kind is ParallelBeam else 2
+    views = splitting.sets * math.ceil(box.scale(*VIEWS) * size * math.sqrt(half_turns) / splitting.seen)
+    settings: dict[str, Any] = {
+        "angles": box.between(0, math.tau) + np.arange(views) * half_turns * math.pi / views,
+        "center": (size - 1) / 2 + box.between(-0.5, 0.5) * box.chance(0.5),
+    }
+    if kind is not ParallelBeam:
+        settings |= {"source_distance": box.scale(1.8, 8) * size, "detector_distance": 0.0}
+    if kind is ConeBeam:
+        settings |= {"rows": slices, "source_row": (slices - 1) / 2 + box.between(-0.6, 0.6) * slices}
+    geometry = kind(detectors=size, detector_spacing=1, image_size=size, pixel_size=1, **settings)
+    return geometry.cropped(geometry.shadow(geometry.slices)) if isinstance(geometry, ConeBeam) else geometry
+
+
+def _line_integrals(truth: Field, geometry: Geometry, ends: bool) -> Field:
+    """Unless it `ends`, a phantom in a cone goes on past the slices that are reconstructed."""
+    if isinstance(geometry, ConeBeam):
+        slices, crossed = geometry.slices, geometry.crossed(range(geometry.rows))
+        beyond = ((slices.start - crossed.start, crossed.stop - slices.stop), (0, 0), (0, 0))
+        truth = np.pad(truth, beyond) if ends else np.pad(truth, beyond, "reflect")
+        geometry = geometry.replace(slices=crossed)
+    return RayTransform(geometry)(truth)
+
+
+def _measured(y: Field, box: Box, seen: int) -> Field:
+    """Counted photons, at times behind a scintillator that spreads their light over neighbouring pixels."""
+    density = box.scale(0.2, 3) / max(float(y.max()), 1e-6)
+    transmission = np.exp(-density * y)
+    blur = box.between(0.3, 1) * box.chance(0.4)
+    # Of a line integral, for about NOISE in the FBP.
+    sigma = box.scale(*NOISE) * math.sqrt(2 * seen) * (1 + blur)
+    expected = transmission * max(30, float((1 / transmission).mean()) / (density * sigma) ** 2)
+    if expected.min() > MANY_PHOTONS:
+        counts = expected + np.sqrt(expected) * box.rng.standard_normal(y.shape, np.float32)
+    else:
+        counts = box.rng.poisson(expected).astype(np.float32)
+    counts = ndimage.gaussian_filter(counts, (blur, 0, blur))
+    return -np.log(np.maximum(counts, 0.5) / float((expected / transmission).flat[0])) / np.float32(density)
+
+
+def _volume(path: Path) -> Field:
+    stack = open_stack(path)
+    check_array_size(path, (len(stack), *stack.plane(0).shape))
+    volume = np.stack([stack.plane(index).astype(np.float32) for index in range(len(stack))])
+    low, high = np.percentile(volume, [0.1, 99.9]).tolist()
+    if not high > low:
+        raise InputError(f"{path}: its values are all the same, or not finite. Give a reconstructed volume.")
+    return (volume - low) / (high - low)

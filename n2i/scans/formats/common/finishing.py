@@ -1,0 +1,100 @@
+"""What every format's scan goes through between its reader and the calibration."""
+
+import dataclasses
+from pathlib import Path
+
+import numpy as np
+
+from n2i.errors import InputError
+from n2i.scans.formats import folders
+from n2i.scans.formats.common.arranged import Shifted, oriented
+from n2i.scans.formats.common.fields import average_fields
+from n2i.scans.formats.common.wrapped import Unwrapped, can_wrap, is_wrapped
+from n2i.scans.frames import check_frames
+from n2i.scans.overrides import Overrides
+from n2i.scans.raw import RawScan, Step
+
+
+def finish(path: Path, raw: RawScan, given: Overrides) -> RawScan:
+    if given.layout and raw.layout is None:
+        raise InputError(f"{path}: {raw.format} fixes the order of its axes. Leave --layout out.")
+    if raw.times == 1 and given.time:
+        raise InputError(f"{path}: it holds one time, and no time {given.time}. Leave --time out.")
+    if given.flats:
+        raw.flats = folders.open_fields(
+            "Flats", folders.named_files(given.flats), raw.frames, "given", raw.steps
+        )
+    if given.darks:
+        raw.darks = folders.open_fields(
+            "Darks", folders.named_files(given.darks), raw.frames, "given", raw.steps
+        )
+    if given.unwrap and (given.values or raw.values) != "line_integrals":
+        _unwrap(raw)
+    _orient(raw)
+    check_frames(path, raw.frames)
+    _check_size(path, raw)
+    average_fields(raw, given.robust_flats)
+    _shift(raw)
+    raw.warnings[:0] = raw.setup.warnings
+    size = "{} views of {} × {} pixels".format(*raw.frames.shape)
+    raw.steps.insert(0, Step("Format", f"{raw.format}: {size}, stored as {raw.frames.stored_as}.", "read"))
+    return raw
+
+
+def _unwrap(raw: RawScan) -> None:
+    if not is_wrapped([raw.frames, raw.flats.frames] if raw.flats else [raw.frames]):
+        return
+    raw.frames = Unwrapped(raw.frames) if can_wrap(raw.frames) else raw.frames
+    raw.flats, raw.darks = (
+        fields._replace(frames=Unwrapped(fields.frames)) if fields and can_wrap(fields.frames) else fields
+        for fields in (raw.flats, raw.darks)
+    )
+    finding = "The brightest counts were saved as negative numbers, and are read as unsigned."
+    raw.steps.append(Step("Wrapped counts", finding, "guessed"))
+
+
+def _orient(raw: RawScan) -> None:
+    orientation = raw.setup.orientation
+    if orientation is None or not any(orientation):
+        return
+    raw.frames = oriented(raw.frames, orientation)
+    raw.flats, raw.darks = (
+        fields._replace(frames=oriented(fields.frames, orientation)) if fields else None
+        for fields in (raw.flats, raw.darks)
+    )
+    words = ("flipped top to bottom", "flipped left to right", "transposed")
+    done = " and ".join(word for word, applies in zip(words, orientation, strict=True) if applies)
+    raw.steps.append(Step("Orientation", f"Each frame is {done}. Rows and columns count after that.", "read"))
+
+
+def _check_size(path: Path, raw: RawScan) -> None:
+    """Rows may have been cropped; other columns would mean another pixel size."""
+    setup, (_, rows, columns) = raw.setup, raw.frames.shape
+    if setup.frame_shape and columns != setup.frame_shape[1]:
+        raise InputError(
+            f"{path}: the projections have {columns} columns, but {setup.source} describes "
+            f"{setup.frame_shape[1]}. If they were binned or cropped, describe them in --geometry FILE."
+        )
+    if (
+        setup.frame_shape
+        and rows != setup.frame_shape[0]
+        and setup.source_row is not None
+        and setup.origin == "read"
+    ):
+        row = setup.source_row - (setup.frame_shape[0] - rows) / 2
+        raw.setup = dataclasses.replace(setup, source_row=row)
+        raw.warnings.append(
+            f"The projections have {rows} of the {setup.frame_shape[0]} rows that {setup.source} describes, "
+            "and are taken to be the middle ones. If they are not, give --source_row."
+        )
+
+
+def _shift(raw: RawScan) -> None:
+    if raw.shifts is None or not raw.shifts.any():
+        return
+    raw.frames = Shifted(raw.frames, raw.shifts, raw.flat, raw.dark)
+    finding = f"Each view is moved as the file prescribes, by up to {np.abs(raw.shifts).max():.3g} pixels"
+    if raw.flat is not None:
+        raw.values, finding = "transmission", f"{finding}, after its division by the flat"
+    raw.flat, raw.dark, raw.flats_in_time = None, None, []
+    raw.steps.append(Step("Shifts", f"{finding}.", "read"))

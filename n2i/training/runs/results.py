@@ -1,0 +1,111 @@
+"""What a run keeps of its scores: metrics.json, a row for each slice, and pictures."""
+
+import json
+import statistics
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from lightning.pytorch import Callback, Trainer
+from torch import Tensor
+
+from n2i.data.batches import Group
+from n2i.data.measured import evenly_spaced
+from n2i.files import atomic, write_csv, write_text
+from n2i.physics.geometry import Geometry
+from n2i.physics.transform import RayTransform
+from n2i.training.runs.folder import OUTDATED, SCORES, remove
+from n2i.training.runs.logs import log_panel, log_table
+from n2i.training.runs.panels import Example
+from n2i.training.scored import middle_slice, slices
+
+FORMAT = 1  # of metrics.json
+EXAMPLES = 3
+
+
+class Data(Protocol):
+    """What a run asks of its DataModule."""
+
+    test_on: str
+
+    def names(self, part: str) -> list[str]: ...
+    def fingerprint(self, part: str, count: int | None = None) -> str: ...
+
+
+class Results(Callback):
+    """Writes into the trainer's folder what a module scored on this data."""
+
+    def __init__(self, data: Data) -> None:
+        self.data = data
+        self.examples: dict[str, Example] = {}
+        self.shown: list[str] = []
+        self.views = 0  # of the first scan
+        self.metrics: dict[str, Any] = {}
+
+    def on_validation_batch_end(
+        self, trainer: Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
+    ) -> None:
+        is_first = trainer.state.fn == "fit" and trainer.is_global_zero and batch_idx == 0
+        if is_first and isinstance(batch, list) and batch[0].truth is not None:  # patches are no list
+            name, y, geometry, truth = next(slices(batch))
+            example = _example(name, y, geometry, module.reconstruct(y, geometry, name), truth)
+            path = Path(trainer.default_root_dir, "logs/validation.png")
+            log_panel(trainer, "validation/images", [example], path)
+
+    def on_test_start(self, trainer: Trainer, module: Any) -> None:
+        names = self.data.names(self.data.test_on)
+        self.shown, self.examples = [names[i] for i in evenly_spaced(range(len(names)), EXAMPLES)], {}
+
+    def on_test_batch_end(
+        self,
+        trainer: Trainer,
+        module: Any,
+        outputs: Any,
+        batch: list[Group],
+        batch_idx: int,
+        dataloader_idx: int = 0,
+    ) -> None:
+        for name, y, geometry, truth in slices(batch):
+            self.views = self.views or geometry.views
+            if name in self.shown:
+                self.examples[name] = _example(name, y, geometry, outputs[name], truth)
+
+    def on_test_end(self, trainer: Trainer, module: Any) -> None:
+        folder, part, scores = Path(trainer.default_root_dir), self.data.test_on, module.scores
+        examples = module.gathered([self.examples])
+        self.metrics = {
+            "format": FORMAT,
+            "method": folder.resolve().name,
+            **module.summary,
+            "slices": len(scores),
+            "part": part,
+            "views": self.views,
+            "seconds_per_slice": statistics.median(score.seconds for score in scores.values()),
+            "threads": torch.get_num_threads(),
+            **module.facts(),
+        }
+        if not trainer.is_global_zero:
+            return
+        remove(folder, (SCORES, OUTDATED))  # metrics.json comes last, and vouches for the rest
+        rows = [{"slice": name, "psnr": score.psnr, "ssim": score.ssim} for name, score in scores.items()]
+        write_csv(folder / "slices.csv", rows)
+        log_table(trainer, "test/slices", rows, {f"test/{key}": mean for key, mean in module.summary.items()})
+        if examples:
+            _write_examples(trainer, [examples[name] for name in self.shown if name in examples], folder)
+        self.metrics["data"] = self.data.fingerprint(part, count=len(scores))
+        write_text(folder / SCORES, json.dumps(self.metrics, indent=2) + "\n")
+
+
+def _example(name: str, y: Tensor, geometry: Geometry, image: Tensor, truth: Tensor | None) -> Example:
+    assert truth is not None
+    fbp = RayTransform(geometry, weighting="odl" if truth.ndim == 2 else "exact").fbp(y)
+    return Example(name, *(middle_slice(each).cpu().numpy() for each in (fbp, image, truth)))
+
+
+def _write_examples(trainer: Trainer, examples: Sequence[Example], folder: Path) -> None:
+    columns = zip(("names", *Example._fields[1:]), zip(*examples, strict=True), strict=True)
+    with atomic(folder / "examples.npz") as partial, partial.open("wb") as file:
+        np.savez_compressed(file, allow_pickle=False, **{key: np.array(column) for key, column in columns})
+    log_panel(trainer, "test/images", examples, folder / "picture.png")

@@ -1,0 +1,81 @@
+"""Training on the scan itself."""
+
+import logging
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from lightning.pytorch import Callback, Trainer
+
+from n2i.data.measured import evenly_spaced
+from n2i.data.module import MeasuredSinograms
+from n2i.data.patches.scan import ScanPatches
+from n2i.passes.progress import Progress
+from n2i.training.adapting import adapt
+from n2i.training.experiments import find_config, read_config
+from n2i.volumes.options import Options
+from n2i.volumes.processes import Processes
+from n2i.volumes.slab_loop import SlabLoop
+
+EXPERIMENTS = {"volume": "volume", "slice": "scan"}
+TRAINING_ROWS = 16  # of the slice network, at most; minutes of training get no more out of more
+TASK = "Training"
+
+
+@contextmanager
+def _without_tips() -> Iterator[None]:
+    """Lightning's notes on hardware, services and deprecations would be all that a Python caller sees."""
+    before = logging.root.manager.disable
+    logging.disable(max(before, logging.INFO))
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", category=FutureWarning, module="lightning")
+            yield
+    finally:
+        logging.disable(before)
+
+
+@_without_tips()
+def learn(
+    loop: SlabLoop,
+    rows: Sequence[int],
+    network: str,
+    options: Options,
+    folder: Path,
+    processes: Processes,
+    progress: Progress,
+) -> Path:
+    """Train on some of those rows, or go on with the training in `folder`. Returns the best checkpoint."""
+    progress.say(f"Training on the scan itself, for at most {options.minutes:g} minutes.")
+    config: dict[str, Any] = read_config(find_config(EXPERIMENTS[network])) | {
+        "seed_everything": int(options.seed)
+    }
+    settings = {"default_root_dir": folder, "enable_progress_bar": False, "callbacks": [_Telling(progress)]}
+    settings, minutes = processes.hardware | settings, float(options.minutes)
+    if network == "volume":
+        patches = ScanPatches(
+            loop.sinograms, loop.geometry, rows, minutes, loop.budget.for_slabs, **config["data"]
+        )
+        return adapt(config, patches, minutes, settings, "general", patches.validations)
+    y = np.stack([loop.sinograms[row] for row in evenly_spaced(rows, TRAINING_ROWS)])
+    return adapt(config, MeasuredSinograms.from_arrays(y, loop.geometry, **config["data"]), minutes, settings)
+
+
+class _Telling(Callback):
+    def __init__(self, progress: Progress) -> None:
+        self.progress = progress
+
+    def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
+        self.progress.advance(TASK, min(1.0, module.progress()))
+
+    def on_validation_end(self, trainer: Trainer, module: Any) -> None:
+        loss = float(trainer.callback_metrics["val_loss"])
+        self.progress.say(
+            f"step {trainer.global_step:>6}  {module.seconds:6.0f} s  validation loss {loss:.6g}"
+        )
+
+    def on_train_end(self, *_: Any) -> None:
+        self.progress.advance(TASK, 1)

@@ -1,0 +1,1 @@
+"""The folder that a reconstruction writes, and the formats of its volume."""

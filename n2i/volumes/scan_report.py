@@ -1,0 +1,113 @@
+"""Gathering what a scan's report shows, at a small part of the cost of its slices."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from n2i.data.measured import evenly_spaced
+from n2i.evaluation.stored import read_rows
+from n2i.physics.geometry import ConeBeam
+from n2i.report.scan_page import Band, Cuts, ScanReport
+from n2i.scans import Scan
+from n2i.scans.working import fit_to
+from n2i.volumes.methods import Filtered, Method
+from n2i.volumes.output.stores import Store
+from n2i.volumes.slab_loop import SlabLoop
+
+EXAMPLES = 3
+LEAST_HEIGHT = 4  # slices, for a cut along the axis
+MOST_HEIGHT = 1024  # slices are read for the cuts, at most
+BAND_VOXELS = 2**24  # of FBP, to compare with along the axis: all of 256³, and 16 slices of 1024³
+LEAST_BAND = 16
+
+
+def report_on(
+    scan: Scan,
+    store: Store,
+    loop: SlabLoop,
+    method: Method,
+    settings: dict[str, Any],
+    warnings: Sequence[str],
+    training: Path,
+) -> ScanReport:
+    slices, stack = store.grid.slices, _even_stack(store.grid.slices)
+    cuts = _cuts(store, stack) if len(stack) >= LEAST_HEIGHT else None
+    report = ScanReport(
+        title=str(scan.path),
+        method=settings["method"],
+        steps=list(scan.steps),
+        warnings=warnings,
+        settings={key: value for key, value in settings.items() if key != "finished"},
+        slices_written=len(slices),
+        cuts=cuts,
+        voxel=store.grid.voxel,
+        unit=store.grid.unit,
+    )
+    if report.method == "fbp":
+        images = [(index, store.read([index])[0]) for index in evenly_spaced(slices, EXAMPLES)]
+        return replace(report, examples=[(index, image, image) for index, image in images])
+    return replace(
+        report, **_comparison(store, stack, loop), **_trial(loop, method, slices), curve=_curve(training)
+    )
+
+
+def _even_stack(slices: Sequence[int]) -> range:
+    """The longest run of evenly spaced slices."""
+    longest, start = range(slices[0], slices[0] + 1), 0
+    for step, steps in groupby(np.diff(slices).tolist()):
+        count = len(list(steps))
+        longest = max(longest, range(slices[start], slices[start + count] + 1, step), key=len)
+        start += count
+    return longest
+
+
+def _cuts(store: Store, stack: range) -> Cuts:
+    skip, middle = math.ceil(len(stack) / MOST_HEIGHT), store.grid.size // 2
+    front, side = np.empty((2, len(stack[::skip]), store.grid.size), np.float32)
+    height = store.layer * skip  # a layer is read once
+    for start in range(0, len(stack), height):
+        slab = store.read(stack[start : start + height - skip + 1])[::skip]
+        places = slice(start // skip, start // skip + len(slab))
+        front[places], side[places] = slab[:, middle], slab[:, :, middle]
+    index = stack[len(stack) // 2]
+    return Cuts(index, store.read([index])[0], stack[::skip], front, side, _aspect(store, stack[::skip]))
+
+
+def _comparison(store: Store, stack: range, loop: SlabLoop) -> dict[str, Any]:
+    """The result beside FBP. In a cone, only the middle: a slice far from it needs many detector rows."""
+    size, fbp = store.grid.size, Filtered(loop.geometry)
+    loop = loop.cropped(fbp, size)
+    indices = evenly_spaced(store.grid.slices, 1 if isinstance(loop.geometry, ConeBeam) else EXAMPLES)
+    images = fit_to(loop.volume(fbp, indices), size)
+    examples = [(index, image, store.read([index])[0]) for index, image in zip(indices, images, strict=True)]
+    if len(stack) < LEAST_HEIGHT:
+        return {"examples": examples}
+    height = max(LEAST_BAND, BAND_VOXELS // size**2)
+    band = stack[max(0, (len(stack) - height) // 2) :][:height]
+    before, after = fit_to(loop.volume(fbp, band), size), store.read(band)
+    cut = size // 2
+    return {
+        "examples": examples,
+        "band": Band(band, before[:, cut].copy(), after[:, cut].copy(), _aspect(store, band)),
+    }
+
+
+def _trial(loop: SlabLoop, method: Method, slices: Sequence[int]) -> dict[str, Any]:
+    from n2i.volumes.trial import Trial  # FBP's report needs none of what this imports
+
+    trial = Trial(loop, method, slices)
+    return trial.judgement._asdict() | {"recoveries": trial.recoveries()}
+
+
+def _curve(training: Path) -> list[dict[str, str]]:
+    return read_rows(training / "logs/metrics.csv")
+
+
+def _aspect(store: Store, slices: range) -> float:
+    """The height of a pixel of a cut through those slices, over its width."""
+    return store.grid.slice_spacing * slices.step / store.grid.pixel_size
