@@ -150,5 +150,6 @@ class RawScan:
     reference: Reference | None = None
     flats_in_time: list[tuple[float, Array]] = field(default_factory=list)  # (at which frame, mean flat)
     times: int = 1  # of a dynamic scan, of which `frames` is one
+    files: tuple[Path, ...] = ()  # that were read, which `read_raw` finds out
     steps: list[Step] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)

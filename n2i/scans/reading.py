@@ -188,6 +188,7 @@ def _calibrate(path: Path, described: str | dict[str, Any] | None, given: Overri
         warnings=raw.warnings,
         times=raw.times,
         unit=raw.setup.unit,
+        files=raw.files,
     )
 
 

@@ -50,6 +50,7 @@ class Scan:
         warnings: What may make the result wrong.
         times: How many a dynamic scan has. This is one of them.
         unit: Of the lengths, where it is known.
+        files: Every file that it was read from, in order: frames, fields, angles, descriptions, HDF5 links.
     """
 
     path: Path
@@ -66,6 +67,7 @@ class Scan:
     warnings: list[str] = field(default_factory=list)
     times: int = 1
     unit: str | None = None
+    files: tuple[Path, ...] = ()
 
     @property
     def default_slices(self) -> list[int]:

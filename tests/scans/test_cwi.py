@@ -61,6 +61,7 @@ def walnut(tmp_path):
 
 def test_the_source_plane_is_a_fan_beam_sinogram(walnut):
     scan = read_scan(walnut)
+    assert set(walnut.rglob("*.*")) - set(scan.files) == set(walnut.rglob("scan_000000.tif"))
     geometry, row = scan.geometry, scan.default_slices[len(scan.default_slices) // 2]
     assert (geometry.source_distance, geometry.detector_distance) == pytest.approx((SOURCE, DETECTOR))
     np.testing.assert_allclose(geometry.angles, 0.3 + np.arange(VIEWS) * 2 * np.pi / VIEWS)

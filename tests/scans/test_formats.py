@@ -127,6 +127,7 @@ def test_2detect_is_prepared_as_its_authors_do(tmp_path, number, shift):
     for name, values in lines.items():
         tifffile.imwrite(folder / f"{name}.tif", np.round(values + np.full((1, 1912), 90)).astype(np.uint16))
     scan = read_scan(folder.parent)
+    assert scan.files == tuple(sorted(folder.iterdir()))
     expected = project(np.arange(36) * 10, beam | {"detector_spacing": 0.1496}, 956, None, discs)
     assert np.abs(scan.sinograms[0] - expected).mean() < 1e-4
     assert (scan.format, scan.geometry.center, scan.geometry.detector_spacing) == ("2DeteCT", 477.5, 0.1496)

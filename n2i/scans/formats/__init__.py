@@ -10,6 +10,7 @@ from n2i.errors import InputError
 from n2i.scans.formats import cil, data_exchange, geometry_file, mrc, nexus, stacks
 from n2i.scans.formats.common.finishing import finish
 from n2i.scans.formats.containers.images import SUFFIXES
+from n2i.scans.formats.containers.provenance import recording
 from n2i.scans.formats.datasets import cwi, heltomo, twodetect
 from n2i.scans.formats.descriptions import VENDORS, descriptions_of, read_description
 from n2i.scans.formats.series import FEW_VIEWS, image_files, sort_folder
@@ -40,19 +41,18 @@ def find_scans(path: str | os.PathLike[str]) -> list[Path]:
 
 
 def read_raw(path: Path, described: str | Mapping[str, Any] | None, given: Overrides) -> RawScan:
-    setup = None
-    if described is not None:
-        setup = (
-            read_description(Path(described))
-            if isinstance(described, str)
-            else geometry_file.from_mapping(described)
-        )
-    path, reader = _locate(path)
+    with recording() as files:
+        setup = read_description(Path(described)) if isinstance(described, str) else None
+        setup = geometry_file.from_mapping(described) if isinstance(described, Mapping) else setup
+    path, reader = _locate(path)  # which looks into files that are not the scan's
     if reader is twodetect and setup and setup.beam and setup.angles:  # then its names are a coincidence
         reader = stacks
     if given.entry is not None and reader not in WITH_ENTRIES:
         raise InputError(f"{path}: it holds one scan, and no entry '{given.entry}'. Leave --entry out.")
-    return finish(path, reader.read(path, setup, given), given)
+    with recording() as own:
+        raw = finish(path, reader.read(path, setup, given), given)
+    raw.files = tuple(sorted(file for file in {path.absolute(), *files, *own} if file.is_file()))
+    return raw
 
 
 def _format_of(path: Path) -> ModuleType | None:

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from n2i import limits
 from n2i.errors import InputError
 from n2i.scans.formats.containers import links
+from n2i.scans.formats.containers.provenance import note
 from n2i.scans.formats.containers.text import angle_unit, millimetres, to_number
 from n2i.scans.frames import ALL, Array, Frames, check_stack
 from n2i.scans.raw import Angles
@@ -73,6 +74,7 @@ class Hdf5Frames(Frames):
 def opened(path: Path) -> Iterator[h5py.File]:
     with suppress(ImportError):
         import_module("hdf5plugin")  # registers the compression filters of fast detectors
+    note(path)
     try:
         # Without a cache, HDF5 reads only the wanted rows of a chunk that is not compressed.
         with h5py.File(path, "r", rdcc_nbytes=0) as file:
@@ -92,7 +94,7 @@ def is_hdf5(path: Path) -> bool:
 def member(group: h5py.Group, name: str) -> Any:
     """The group or dataset, or None where it is absent or its link dangles."""
     try:
-        return group.get(name)
+        return links.followed(group, name)
     except (OSError, RuntimeError):
         return None
 
@@ -115,6 +117,8 @@ def number_attribute(item: h5py.HLObject, name: str) -> float | None:
 def scalar(dataset: h5py.Dataset | None) -> float | None:
     """A dataset's one finite number. Some files repeat it for each frame."""
     if dataset is None or dataset.dtype.kind not in "uifb" or dataset.size > limits.MAX_VIEWS:
+        return None
+    if links.lost_source(dataset):
         return None
     with np.errstate(all="ignore"):
         values = np.ravel(dataset[()]).astype(np.float64)

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from n2i import limits
 from n2i.errors import InputError
 from n2i.scans.formats.containers import png
+from n2i.scans.formats.containers.provenance import note
 from n2i.scans.frames import ALL, Array, Frames, Transposed, check_stack
 
 SUFFIXES = {".tif", ".tiff", ".npy", ".png"}
@@ -96,6 +97,7 @@ def read_errors(path: Path) -> Iterator[None]:
             complaints.append(record.getMessage())
         return False
 
+    note(path)
     tifffile.logger().addFilter(collect)
     try:
         yield

@@ -1,12 +1,15 @@
 """The other files that an HDF5 file points to. HDF5 itself passes over one that is missing in silence."""
 
+import glob
 import os
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 import h5py
 
 from n2i.errors import InputError
+from n2i.scans.formats.containers.provenance import note
 
 MAX_HOPS = 8  # links may form loops
 
@@ -15,6 +18,17 @@ def missing_file(path: Path, name: object, lost: str) -> InputError:
     return InputError(
         f"{path}: {name} lies in a missing file, {lost}. Copy all the files that belong beside it too."
     )
+
+
+def followed(group: h5py.Group, name: str) -> Any:
+    """The member, or None. The other files that links lead through are noted."""
+    if (item := group.get(name)) is not None and item.id.fileno != group.id.fileno:
+        note(Path(item.file.filename))
+        for way in (PurePosixPath(name), *list(PurePosixPath(name).parents)[:-1]):
+            link, home = group.get(str(way), getlink=True), Path(group[str(way.parent)].file.filename)
+            if isinstance(link, h5py.ExternalLink) and (found := _source_file(home, link.filename)):
+                note(found)
+    return item
 
 
 def lost_link(group: h5py.Group, name: str, hops: int = MAX_HOPS) -> str | None:
@@ -34,17 +48,25 @@ def lost_link(group: h5py.Group, name: str, hops: int = MAX_HOPS) -> str | None:
 
 
 def lost_source(dataset: h5py.Dataset, hops: int = MAX_HOPS) -> str | None:
-    """A file that a virtual data set is made of, and whose part would read as the fill value."""
+    """A file that a virtual data set is made of, and whose part would read as the fill value.
+
+    Those that are there are noted.
+    """
+    note(*(Path(name) for name, *_ in dataset.external or ()))
     if not dataset.is_virtual or not hops:
         return None
     home = Path(dataset.file.filename)
     sources = {(source.file_name, source.dset_name) for source in dataset.virtual_sources()}
-    for name, inner in sorted(source for source in sources if "%b" not in "".join(source)):  # open-ended
+    for name, inner in sorted(sources):
+        if "%b" in name + inner:  # open-ended
+            note(*map(Path, glob.glob(glob.escape(str(home.parent / name)).replace("%b", "[0-9]*"))))  # noqa: PTH207
+            continue
         if (found := home if name == "." else _source_file(home, name)) is None:
             return str(name)
+        note(found)
         try:
             with h5py.File(found, "r") as file:
-                source = file.get(inner)
+                source = followed(file, inner)
                 if not isinstance(source, h5py.Dataset):
                     return lost_link(file, inner) or f"{found.name} (it lacks {inner})"
                 if deeper := lost_source(source, hops - 1):

@@ -8,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path, PureWindowsPath
 
 from n2i.errors import InputError
+from n2i.scans.formats.containers.provenance import note
 from n2i.scans.raw import MILLIMETRES
 
 MAX_TEXT_BYTES = 2**24  # ten times a list of the most angles that we accept
@@ -38,6 +39,7 @@ def read_text(path: Path) -> str:
         raise InputError(
             f"{path}: it is past the limit of {MAX_TEXT_BYTES:,} bytes for text. Name another file."
         )
+    note(path)
     return decode(path.read_bytes())
 
 
