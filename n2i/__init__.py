@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from n2i import baselines, networks, objectives
     from n2i.errors import InputError
     from n2i.passes.progress import Progress
-    from n2i.physics.geometry import ConeBeam, FanBeam, ParallelBeam
+    from n2i.physics.geometry import ConeBeam, FanBeam, Grid, ParallelBeam
     from n2i.physics.transform import RayTransform
     from n2i.scans import read_scan
     from n2i.training.loading import load
@@ -25,6 +25,7 @@ __version__ = "0.1.0"
 __all__ = [
     "ConeBeam",
     "FanBeam",
+    "Grid",
     "InputError",
     "ParallelBeam",
     "Progress",
@@ -42,6 +43,7 @@ __all__ = [
 _HOMES = {
     "ConeBeam": "n2i.physics.geometry",
     "FanBeam": "n2i.physics.geometry",
+    "Grid": "n2i.physics.geometry",
     "InputError": "n2i.errors",
     "ParallelBeam": "n2i.physics.geometry",
     "Progress": "n2i.passes.progress",

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from n2i.errors import InputError, did_you_mean
+from n2i.physics import roll
 from n2i.physics.coverage import ray_weights, unpaired_columns
 from n2i.physics.edges import continued
 from n2i.physics.geometry import ConeBeam, Geometry
@@ -30,6 +31,7 @@ FILTERS: dict[str, Callable[[NDArray[np.float64]], NDArray[np.float64]]] = {
     "hamming": lambda f: 0.54 + 0.46 * np.cos(math.pi * f),
     "hann": lambda f: 0.5 + 0.5 * np.cos(math.pi * f),
 }
+FFT_COPIES = 10  # of the lines being filtered: weighted, padded to twice their length, and transformed
 CHUNK = 2**17  # values filtered at once on a CPU, which then stay in its cache
 
 
@@ -43,19 +45,18 @@ def filtered(
     extend: bool,
     tall: bool,
 ) -> tuple[Tensor, Geometry]:
-    """The data whose backprojection is these views' part of the FBP, and their geometry.
+    """The data whose backprojection is the share of the FBP of `views`, which y holds, and its geometry.
 
     Its detector may be larger. For a cone this is the method of Feldkamp, Davis and Kress (J. Opt. Soc. Am.
     A 1, 612, 1984).
     """
-    y = y[..., views, :]
     if isinstance(geometry, ConeBeam) and geometry.roll:
         y, geometry = upright(y, geometry.roll, *pivot_and_aspect(geometry)), without_roll(geometry)
     # The ramp spreads a view past the detector's short side, where the other half of the turn needs it.
     unpaired = unpaired_columns(geometry) if weighting == "exact" else 0
     left, right = math.ceil(max(unpaired, 0)), math.ceil(max(-unpaired, 0))
     columns = resident(_column_weights, geometry, weighting, like=y)
-    rays = resident(_ray_weights, geometry, like=y)[views] if weighting == "exact" else None
+    rays = resident(_ray_weights, geometry.plane, like=y)[views] if weighting == "exact" else None
     geometry = geometry[views]
 
     def apply(lines: Tensor, columns: Tensor) -> Tensor:
@@ -72,9 +73,23 @@ def filtered(
         stack = y.reshape(-1, *y.shape[-2:])
         stack = _by_rows(apply, stack, columns.expand(len(stack), 1, -1), range(len(stack)))
         return stack.reshape(*y.shape[:-2], *geometry.sinogram_shape), geometry
-    shadow = geometry.shadow(geometry.slices) if tall else range(0)
-    rows = range(min(0, shadow.start), max(geometry.rows, shadow.stop))
+    rows = _rows(geometry, tall)
     return _by_rows(apply, y, columns, rows), geometry.cropped(rows)
+
+
+def filtered_size(
+    geometry: Geometry, batch: int, device: torch.device, tall: bool, unpaired: float
+) -> tuple[Geometry, float]:
+    """The geometry that `filtered` gives, and the float32 values that it holds beside its result."""
+    rows, held = batch, 0.0
+    if isinstance(geometry, ConeBeam):
+        rows = geometry.rows
+        if geometry.roll:
+            held = math.prod(geometry.sinogram_shape) + roll.workspace(*geometry.sinogram_shape)
+        geometry = geometry.cropped(_rows(geometry, tall))
+    geometry = geometry._unchecked(detectors=geometry.detectors + math.ceil(abs(unpaired)))
+    row = geometry.views * geometry.detectors
+    return geometry, held + FFT_COPIES * (max(row, CHUNK) if device.type == "cpu" else rows * row)
 
 
 def ramp_filter(y: Tensor, filter: str = "ram-lak", cutoff: float = 1.0, extend: bool = False) -> Tensor:
@@ -96,6 +111,11 @@ def ramp_filter(y: Tensor, filter: str = "ram-lak", cutoff: float = 1.0, extend:
 
     # A symmetric convolution is its own transpose, which is cheaper than differentiating the FFTs.
     return Linear(convolve, convolve, axes=1)(y) if y.numel() else y
+
+
+def _rows(geometry: ConeBeam, tall: bool) -> range:
+    shadow = geometry.shadow(geometry.slices) if tall else range(0)
+    return range(min(0, shadow.start), max(geometry.rows, shadow.stop))
 
 
 def _ray_weights(geometry: Geometry) -> NDArray[np.float64]:

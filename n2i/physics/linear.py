@@ -31,7 +31,7 @@ class _Function(torch.autograd.Function):
     def forward(x: Tensor, apply: Any, transpose: Any, axes: int) -> Tensor:
         has_autocast = torch.amp.is_autocast_available(x.device.type)
         with torch.autocast(x.device.type, enabled=False) if has_autocast else nullcontext():
-            y = apply(x.detach().reshape(-1, *x.shape[-axes:]).contiguous())
+            y = apply(x.detach().reshape(x.shape[:-axes].numel(), *x.shape[-axes:]).contiguous())
         # Detached from the back end's tensor, so that callers may change it in place.
         return y.reshape(*x.shape[:-axes], *y.shape[1:]).detach()
 

@@ -20,6 +20,7 @@ from n2i.physics.geometry import ConeBeam
 from n2i.physics.linear import Linear
 
 VIEWS_TOGETHER = 64
+MATRIX_VALUES = 100  # for each pixel: 16 weights and their places, both ways, and making them
 TAPS = np.arange(-1, 3)
 
 
@@ -56,6 +57,7 @@ def without_roll(geometry: ConeBeam) -> ConeBeam:
     return geometry.replace(roll=0.0, row_spacing=geometry.row_height / math.cos(geometry.roll))
 
 
+@lru_cache(maxsize=64)
 def covering(geometry: ConeBeam) -> tuple[ConeBeam, Linear]:
     """An upright detector that covers the rolled one, and the map from its views to that one's."""
     shape = geometry.rows, geometry.detectors
@@ -69,6 +71,11 @@ def covering(geometry: ConeBeam) -> tuple[ConeBeam, Linear]:
     cover = cover.replace(detectors=right - left, center=geometry.axis_column - left)
     to_upright[:2, 2] -= top, left
     return cover, _Resampling((cover.rows, cover.detectors), shape, _frozen(to_upright)).linear()
+
+
+def workspace(rows: int, views: int, columns: int) -> float:
+    """The float32 values that resampling holds: its matrices, and a batch of views before and after."""
+    return rows * columns * (MATRIX_VALUES + 3 * min(views, VIEWS_TOGETHER))
 
 
 def _to_rolled(roll: float, pivot: tuple[float, float], aspect: float) -> NDArray[np.float64]:

@@ -5,20 +5,21 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import lru_cache, partial
-from typing import Any, TypeVar, get_args
+from typing import Any, Literal, TypeVar, get_args
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn.functional import pad
 
 from n2i.errors import InputError, did_you_mean
-from n2i.physics import backends
+from n2i.physics import backends, roll
 from n2i.physics.backends import BackendName
-from n2i.physics.fbp import DEPTH_POWERS, Weighting, filtered
-from n2i.physics.geometry import ConeBeam, Geometry, Views
+from n2i.physics.coverage import unpaired_columns
+from n2i.physics.fbp import DEPTH_POWERS, Weighting, filtered, filtered_size
+from n2i.physics.geometry import ConeBeam, Geometry, Stack, Views
 from n2i.physics.linear import Linear
-from n2i.physics.roll import covering
 
 Values = TypeVar("Values", Tensor, NDArray[Any])
 
@@ -29,13 +30,14 @@ AXES = {
     ("image", 3): "slice, row, column",
 }
 FILTERED_AT_ONCE = 2**26  # values of a cone's data, whose slabs may need far more rows than they have slices
+VALUE_BYTES = 4
 NORM_TOLERANCE, NORM_ITERATIONS = 1e-4, 50
 
 
 class RayTransform:
     """Line integrals of an image [..., row, column], as a sinogram [..., view, detector].
 
-    In a cone beam, of a volume [..., slice, row, column], as data [..., detector row, view, column].
+    With a `VolumeGeometry`, of a volume [..., slice, row, column], as [..., detector row, view, column].
 
     It holds no tensors: the work is done on the input's device, in float64 for float64 and in float32
     for all else. NumPy in, NumPy out.
@@ -95,22 +97,77 @@ class RayTransform:
             extend: Fade views out past the detector's ends, for an object wider than the detector.
             tall: Repeat a cone's first and last row, for an object taller than the detector.
         """
-        if isinstance(y, np.ndarray):
-            return self.fbp(as_tensor(y), filter, cutoff, extend, tall).numpy()
-        y = checked(y, self.geometry.sinogram_shape, "sinogram")
-        backend, count = self._backend(y.device), self.geometry.views
-        pair, power = (backend.backproject, backend.backproject_transpose), DEPTH_POWERS[self.weighting]
+        return self.fbp_share(y, range(self.geometry.views), filter, cutoff, extend, tall)
 
-        def part(views: slice) -> Tensor:
-            data, geometry = filtered(y, self.geometry, views, self.weighting, filter, cutoff, extend, tall)
+    def fbp_share(
+        self,
+        y: Values,
+        views: range,
+        filter: str = "ram-lak",
+        cutoff: float = 1.0,
+        extend: bool = False,
+        tall: bool = False,
+    ) -> Values:
+        """What these views, which are all that y holds, add to `fbp`. They weigh as in the whole scan."""
+        if isinstance(y, np.ndarray):
+            return self.fbp_share(as_tensor(y), views, filter, cutoff, extend, tall).numpy()
+        if not (isinstance(views, range) and views and 0 <= views[0] <= views[-1] < self.geometry.views):
+            raise InputError(
+                f"views is {views!r}. Give an ascending range within the {self.geometry.views} views."
+            )
+        y = checked(y, (*self.geometry.sinogram_shape[:-2], len(views), self.geometry.detectors), "sinogram")
+        backend, (before, traced, after) = self._backend(y.device), _unstacked(self.geometry)
+        pair, power = (backend.backproject, backend.backproject_transpose), DEPTH_POWERS[self.weighting]
+        for stage in after:
+            y = stage.T(y)
+        step = _views_at_once(traced, len(views), y.numel())
+
+        def part(first: int) -> Tensor:
+            some, lines = views[first : first + step], y[..., first : first + step, :]
+            index = slice(some.start, some.stop, some.step)
+            data, geometry = filtered(lines, traced, index, self.weighting, filter, cutoff, extend, tall)
             return _linear(*pair, geometry=geometry, power=power)(data)
 
-        parts = -(-y.numel() // FILTERED_AT_ONCE) if isinstance(self.geometry, ConeBeam) else 1
-        step = -(-count // max(1, parts))
-        x = part(slice(step))
-        for first in range(step, count, step):
-            x += part(slice(first, first + step))
+        x = part(0)
+        for first in range(step, len(views), step):
+            x += part(first)
+        for stage in before:
+            x = stage.T(x)
         return x
+
+    def memory(
+        self,
+        work: Literal["project", "transpose", "fbp"],
+        device: torch.device | str,
+        views: int | None = None,
+        tall: bool = False,
+    ) -> float:
+        """The most bytes that the call takes for one float32 item, with its result and without its input.
+
+        `views` is their number in a share or a subset, and `tall` is `fbp`'s.
+        """
+        device, whole = torch.device(device), self.geometry
+        geometry = whole if views is None else whole[:views]
+        image, data = math.prod(geometry.image_shape), math.prod(geometry.sinogram_shape)
+        held: float = data if work == "project" else image
+        backend, batch = self._backend(device), 1
+        if isinstance(geometry, Stack):
+            batch, all_layers = (
+                max(1, len(_measured(geometry))),
+                geometry.rows if work == "project" else len(geometry.slices),
+            )
+            held *= 1 + batch / all_layers * (batch < all_layers)
+            geometry = geometry.plane
+        if work == "fbp":
+            step = _views_at_once(geometry, geometry.views, data)
+            held += image * (step < geometry.views)
+            unpaired = unpaired_columns(whole.plane) if self.weighting == "exact" else 0
+            geometry, filtering = filtered_size(geometry[:step], batch, device, tall, unpaired)
+            held += filtering + batch * math.prod(geometry.sinogram_shape)
+        elif isinstance(geometry, ConeBeam) and geometry.roll:
+            geometry = roll.covering(geometry)[0]
+            held += math.prod(geometry.sinogram_shape) + roll.workspace(*geometry.sinogram_shape)
+        return VALUE_BYTES * (held + backend.workspace(geometry, batch))
 
     def norm(self) -> float:
         """The largest singular value, by the power method."""
@@ -137,11 +194,38 @@ class RayTransform:
         return backends.select(self.backend, device, cone=isinstance(self.geometry, ConeBeam))
 
     def _stages(self, device: torch.device) -> list[Linear]:
-        """The projection and, for a rolled detector, the resampling after it."""
-        backend, geometry, after = self._backend(device), self.geometry, list[Linear]()
+        """The projection, between what brings a stack's slices to it and its views to the detector."""
+        backend, (before, geometry, after) = self._backend(device), _unstacked(self.geometry)
         if isinstance(geometry, ConeBeam) and geometry.roll:
-            geometry, *after = covering(geometry)
-        return [_linear(backend.project, backend.transpose, geometry=geometry), *after]
+            geometry, *after = roll.covering(geometry)
+        return [*before, _linear(backend.project, backend.transpose, geometry=geometry), *after]
+
+
+def _unstacked(geometry: Geometry) -> tuple[list[Linear], Geometry, list[Linear]]:
+    """A stack is a batch of planes, between maps from its slices to those with rows, and on to all rows."""
+    if not isinstance(geometry, Stack):
+        return [], geometry, []
+    measured = _measured(geometry)
+    before, after = (
+        [_cropping(measured.start - layers.start, len(measured), len(layers))] if measured != layers else []
+        for layers in (geometry.slices, range(geometry.rows))
+    )
+    return before, geometry.plane, [stage.T for stage in after]
+
+
+def _measured(stack: Stack) -> range:
+    return range(max(0, stack.slices.start), min(stack.rows, stack.slices.stop))
+
+
+def _cropping(first: int, kept: int, layers: int) -> Linear:
+    first = first if kept else 0
+    return Linear(
+        lambda x: x[:, first : first + kept], lambda x: pad(x, (0, 0, 0, 0, first, layers - first - kept)), 3
+    )
+
+
+def _views_at_once(geometry: Geometry, views: int, values: int) -> int:
+    return views if geometry.separable else math.ceil(views / max(1, math.ceil(values / FILTERED_AT_ONCE)))
 
 
 def _linear(apply: Callable[..., Tensor], transpose: Callable[..., Tensor], **options: Any) -> Linear:

@@ -3,6 +3,7 @@
 Its submodule `cone` has the same four for a cone beam with no roll.
 """
 
+import math
 import warnings
 from functools import cache
 from importlib import import_module
@@ -35,6 +36,9 @@ class Backend(Protocol):
     def backproject_transpose(self, x: Tensor, geometry: Geometry, power: int) -> Tensor:
         """The transpose of `backproject`."""
 
+    def workspace(self, geometry: Geometry, batch: int) -> float:
+        """The most float32 values that one of these holds at once, beside its input and its result."""
+
 
 class BackendError(InputError, RuntimeError):
     """A back end does not work on a device."""
@@ -56,6 +60,10 @@ class OnCpu(NamedTuple):
 
     def backproject_transpose(self, x: Tensor, geometry: Geometry, power: int) -> Tensor:
         return self.backend.backproject_transpose(x.cpu(), geometry, power).to(x.device)
+
+    def workspace(self, geometry: Geometry, batch: int) -> float:
+        copies = batch * (math.prod(geometry.image_shape) + math.prod(geometry.sinogram_shape))
+        return copies + self.backend.workspace(geometry, batch)
 
 
 def select(name: BackendName, device: torch.device, cone: bool = False) -> Backend:

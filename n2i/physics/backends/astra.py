@@ -42,6 +42,11 @@ def backproject_transpose(x: Tensor, geometry: Geometry, power: int) -> Tensor:
     return _lender(x.device).backproject_transpose(x, geometry, power)
 
 
+def workspace(geometry: Geometry, batch: int) -> float:
+    """ASTRA's own copy of a slice and a sinogram, or the lanes that Numba lends."""
+    return 8 * (geometry.image_size**2 + geometry.views * geometry.detectors)
+
+
 @cache
 def _supports(kind: str) -> bool:
     try:

@@ -1,6 +1,7 @@
 """The CPU back end: Numba kernels, threaded and vectorised, with no system matrix."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,12 @@ def backproject_transpose(x: Tensor, geometry: Geometry, power: int) -> Tensor:
     return _run(
         pixel_driven.transpose, x, geometry, _beam(geometry, power), to_image=False, border=joseph.BORDER
     )
+
+
+@lru_cache(maxsize=256)
+def workspace(geometry: Geometry, batch: int) -> float:
+    size, columns = (length + 2 * joseph.BORDER for length in (geometry.image_size, geometry.detectors))
+    return max(pack.width * (size**2 + len(pack.plan.angles) * columns) for pack in packs(geometry, batch))
 
 
 def _rays(geometry: Geometry) -> tuple[Any, ...]:

@@ -4,6 +4,7 @@ All four operators interpolate linearly along the rows of a table, or are the tr
 Positions are worked out in the tensors' own precision: Apple's devices have no float64.
 """
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from torch.nn.functional import pad
 
 from n2i.physics.geometry import NEAREST_DEPTH, Geometry
 
-CHUNK = 2**21  # samples at once; each takes about 40 bytes of temporaries
+CHUNK = 2**21  # samples at once
 MARGIN = (1, 2)  # zeros before and after each row, so that a clamped position and its neighbour read zero
 
 
@@ -76,6 +77,12 @@ def backproject_transpose(x: Tensor, geometry: Geometry, power: int) -> Tensor:
     for rows, samples, weight, _ in at_pixels(x, geometry, power):
         samples.add(table.flatten(1), x[:, None, rows] * weight)
     return unpadded(table).contiguous()
+
+
+def workspace(geometry: Geometry, batch: int) -> float:
+    """The padded tables, and a chunk's temporaries."""
+    image, data = math.prod(geometry.image_shape), math.prod(geometry.sinogram_shape)
+    return batch * max(4 * image, data) + (16 if geometry.separable else 32) * CHUNK
 
 
 def along_rays(like: Tensor, geometry: Geometry, layers: int = 1) -> Chunks:

@@ -12,8 +12,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from n2i.physics.backends import plain_torch
 from n2i.physics.backends.plain_torch import MARGIN, Samples, along_rays, at_pixels, tensor_like, unpadded
 from n2i.physics.geometry import NEAREST_DEPTH, ConeBeam
+
+workspace = plain_torch.workspace
 
 
 class _Heights(NamedTuple):

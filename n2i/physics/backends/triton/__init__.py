@@ -47,6 +47,10 @@ def backproject_transpose(x: Tensor, geometry: Geometry, power: int) -> Tensor:
     return _launch("backproject_transpose", x, geometry, geometry.sinogram_shape, power)
 
 
+def workspace(geometry: Geometry, batch: int) -> float:
+    return 0
+
+
 def _launch(name: str, source: Tensor, geometry: Geometry, shape: tuple[int, ...], power: int = 0) -> Tensor:
     """A cone's layers are its slices or detector rows. In other beams the batch takes their place."""
     from n2i.physics.backends.triton import kernels

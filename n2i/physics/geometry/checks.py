@@ -53,11 +53,17 @@ def checked_number(name: str, value: Any) -> float:
     return float(number)
 
 
-def checked_slices(value: Any) -> range:
+def checked_length(name: str, value: Any) -> float:
+    if (length := checked_number(name, value)) <= 0:
+        raise InputError(f"{name} is {length:g}. Give a length above zero.")
+    return length
+
+
+def checked_slices(value: Any, name: str = "slices") -> range:
     if not isinstance(value, range) or value.step != 1 or not value:
-        raise InputError(f"slices is {value!r}. Give a range of consecutive slices, such as range(100, 200).")
+        raise InputError(f"{name} is {value!r}. Give a range of consecutive {name}, such as range(100, 200).")
     if max(abs(value.start), abs(value.stop)) > 2 * limits.MAX_DETECTORS:
-        raise InputError(f"slices is {value!r}, far past any detector. Slices count as its rows do.")
+        raise InputError(f"{name} is {value!r}, far past any detector. Slices count as its rows do.")
     return value
 
 
