@@ -1,9 +1,21 @@
 """The errors that a user can mend."""
 
+import errno
 from collections.abc import Iterable
 from difflib import get_close_matches
 from importlib import import_module
 from typing import Any
+
+WAYS_OUT = {
+    (errno.ENOSPC, errno.EDQUOT): "Free some space there, or write to another disk",
+    (errno.EFBIG,): "Raise the limit on a file's size (`ulimit -f`), or write to another disk",
+    (errno.EACCES, errno.EPERM, errno.EROFS): "Change its permissions, or name a place that you may use",
+    (errno.EEXIST, errno.ENOTDIR): "A file stands where a folder is needed. Move it, or give another path",
+    (errno.EISDIR,): "Give the name of a file",
+    (errno.ENAMETOOLONG,): "Give a shorter name",
+    (errno.ENOENT, errno.ELOOP): "Check the path and the links in it",
+    (errno.EMFILE,): "Raise the limit on open files (`ulimit -n`)",
+}
 
 
 class InputError(ValueError):
@@ -15,6 +27,15 @@ def did_you_mean(word: str, known: Iterable[str]) -> str:
     known = sorted(known)
     nearest = get_close_matches(word, known, n=1)
     return f"Did you mean '{nearest[0]}'?" if nearest else f"Choose from: {', '.join(known)}."
+
+
+def explained(error: OSError) -> str:
+    """The file, the system's cause and the way out."""
+    if not error.strerror:
+        return str(error)
+    where = f"{error.filename}: " if error.filename else ""
+    way_out = next((text for codes, text in WAYS_OUT.items() if error.errno in codes), "Check the disk")
+    return f"{where}{error.strerror}. {way_out}, then run the command again."
 
 
 def check_format(what: object, found: object, supported: int) -> None:

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from n2i import __version__
-from n2i.errors import InputError, Interrupted, did_you_mean
+from n2i.errors import InputError, Interrupted, did_you_mean, explained
 
 COMMANDS = {
     "reconstruct": "make better images from one noisy scan, with no reference",
@@ -58,7 +58,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python complains again on exit
         sys.exit(1)
     except OSError as error:
-        sys.exit(f"n2i: {_explained(error)}")
+        sys.exit(f"n2i: {explained(error)}")
     except Interrupted as stop:
         print(f"n2i: {stop.message}", file=sys.stderr)
         sys.exit(128 + stop.signal)
@@ -116,13 +116,6 @@ def _quieten_libraries() -> None:
     if not sys.warnoptions:
         warnings.filterwarnings("ignore", module=r"(lightning|torch|wandb|jsonargparse|odl|pydantic|numba)")
     logging.disable(logging.INFO)
-
-
-def _explained(error: OSError) -> str:
-    if not error.strerror:
-        return str(error)
-    where = f"{error.filename}: " if error.filename else ""
-    return f"{where}{error.strerror}. Mend that, or name another place, and run the command again."
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from n2i.data.shards import Shard, digest, sharded
+from n2i.fingerprints import fingerprint
 from n2i.physics.geometry import Geometry
 from n2i.physics.splits import Split, Splitting
 from n2i.scans import Scan, find_scans
@@ -67,7 +68,7 @@ class InMemory(Shard):
 def row_shards(source: Rows, part: str, cache: Path | None) -> list[Shard]:
     """All rows train, and all are predicted as the "test" part. A few of them validate."""
     scan = source.scan if cache else None
-    stamp, recipe = (scan_stamp(scan), {"calibration": scan.settings}) if scan else ("", {})
+    stamp, recipe = (scan_fingerprint(scan), {"calibration": scan.settings}) if scan else ("", {})
     rows = evenly_spaced(source.rows, VALIDATION_ROWS) if part == "validation" else source.rows
     items = [Measured(source, row, stamp) for row in rows]
     contents = cache or Path(), items, source.geometry[angle_order(source.geometry)], recipe
@@ -83,8 +84,13 @@ def scans_at(source: Any) -> list[Any]:
     return find_scans(source) if source and source != "phantoms" and Path(source).exists() else []
 
 
+def scan_fingerprint(scan: Scan) -> str:
+    """Changes whenever a file that the scan was read from does."""
+    return fingerprint(scan.files or [scan.path], scan.path)
+
+
 def scan_stamp(scan: Scan) -> str:
-    """Changes whenever the scan's files do."""
+    """What unfinished results without a fingerprint hold in its place. It must stay as it is."""
     path = Path(scan.path)
     files = sorted(file for file in path.rglob("*") if _is_image(file)) if path.is_dir() else [path]
     return digest([(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files])

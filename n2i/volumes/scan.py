@@ -1,8 +1,10 @@
 """`n2i.reconstruct_scan`: from a scan's files to its slices and a report."""
 
-from pathlib import Path
+from contextlib import nullcontext
 from typing import Any
 
+from n2i.files import user_path
+from n2i.folders import locked
 from n2i.passes.progress import Progress, Unheard
 from n2i.scans import read_scan
 from n2i.volumes.options import Accelerator, Format, MethodName, Network, Options, PathLike, Slices
@@ -58,8 +60,8 @@ def reconstruct_scan(
         progress: Is told how it goes. None raises the warnings as Python's, and is otherwise silent.
         **reading: The keywords of `read_scan`, such as `geometry` and `center`.
     """
-    destination = Destination(Path(out).expanduser())
-    earlier = {} if overwrite else destination.earlier_guesses(Path(path).expanduser())
+    destination = Destination(user_path(out))
+    earlier = {} if overwrite else destination.earlier_guesses(user_path(path))
     earlier_slices, earlier_network = earlier.pop("slices", None), earlier.pop("network", "auto")
     options = Options(
         method=method,
@@ -81,16 +83,17 @@ def reconstruct_scan(
     processes = Processes(options)
     progress = (progress or Progress()) if processes.is_first else Unheard()
     reading = earlier | {key: value for key, value in reading.items() if value is not None}
-    progress.say(f"Reading {path}.")
-    scan = read_scan(path, **reading)
-    if scan.times > 1 and "time" not in reading:
-        job: ScanJob | SeriesJob = SeriesJob(scan, reading, options, destination, processes, progress)
-    else:
-        job = ScanJob(scan, options, destination, processes, progress)
-    if processes.is_first:
-        job.claim()
-        job.announce()
-    with processes.launched():
-        result = job.run()
+    with locked(destination.folder) if processes.is_first else nullcontext():
+        progress.say(f"Reading {path}.")
+        scan = read_scan(path, **reading)
+        if scan.times > 1 and "time" not in reading:
+            job: ScanJob | SeriesJob = SeriesJob(scan, reading, options, destination, processes, progress)
+        else:
+            job = ScanJob(scan, options, destination, processes, progress)
+        if processes.is_first:
+            job.claim()
+            job.announce()
+        with processes.launched():
+            result = job.run()
     progress.say(result.summary)
     return result

@@ -1,26 +1,22 @@
 """One scan's stages. Each leaves its result in the folder, and is skipped if that is there."""
 
-import json
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from n2i.data.measured import scan_stamp
-from n2i.errors import InputError
 from n2i.passes.progress import Progress
 from n2i.physics.geometry import ConeBeam, Geometry
 from n2i.report.scan_page import verdict, write_scan_page
 from n2i.scans import Scan
 from n2i.scans.working import fit_to, working_scan
-from n2i.training.runs.folder import remove, versions
+from n2i.training.runs.folder import versions
 from n2i.volumes.methods import Filtered, Method, Regularised
 from n2i.volumes.options import GB, Options, slices_text
 from n2i.volumes.output.destination import Destination
-from n2i.volumes.output.stores import Grid, Store, TiffStore
+from n2i.volumes.output.request import Request
+from n2i.volumes.output.stores import Store, TiffStore, Voxels
 from n2i.volumes.output.zarr_store import ZarrStore
 from n2i.volumes.processes import Processes
 from n2i.volumes.scan_report import report_on
@@ -74,20 +70,23 @@ class ScanJob:
             else scan.select(slices_text(options.slices))
         )
         size, pixel_size = scan.geometry.image_size, scan.geometry.pixel_size
-        grid = Grid(self.slices, size, pixel_size, scan.row_spacing, scan.unit)
-        self.store: Store = (ZarrStore if options.format == "zarr" else TiffStore)(out.folder, grid)
+        grid = Voxels(self.slices, size, pixel_size, scan.row_spacing, scan.unit)
+        self.store: Store = (ZarrStore if options.format == "zarr" else TiffStore)(
+            out.folder, grid, self.check
+        )
         coverage = (
             scan.cone_warning(self.slices) if as_fans else coverage_warning(scan.volume_geometry, self.slices)
         )
         self.warnings = [*scan.warnings, *filter(None, [coverage])]
+        self.request = Request.of(scan, self._asked(), options.weights, options.method)
 
-    @property
-    def request(self) -> dict[str, Any]:
+    def check(self) -> None:
+        self.out.check(self.request)
+
+    def _asked(self) -> dict[str, Any]:
         """All that decides the result. An interrupted run goes on only if none of it has changed."""
         options = self.options
-        request = {
-            "scan": str(self.scan.path.resolve()),
-            "scan_stamp": scan_stamp(self.scan),
+        return {
             "method": options.method,
             **({"network": self.choice.network} if self.choice else {}),
             "weights": options.weights and os.fspath(options.weights),
@@ -98,7 +97,6 @@ class ScanJob:
             **self.scan.settings,
             "slices": self.slices,
         }
-        return json.loads(json.dumps(request, default=_plain))
 
     def claim(self) -> None:
         if self.out.claim(self.request, self.store.disk_bytes, self.options.overwrite):
@@ -115,6 +113,7 @@ class ScanJob:
             self.progress.warn(text)
 
     def run(self) -> Reconstruction:
+        self.request = self.request.agreed(self.processes.from_first)
         geometry = self.working.volume_geometry if self.as_cone else self.working.geometry
         loop = SlabLoop(self.working.sinograms, geometry, self.processes.budget(), self.processes.device)
         method = self._method(loop)
@@ -134,12 +133,8 @@ class ScanJob:
         return self.processes.from_first(self.out.read() if self.processes.is_first else {})
 
     def _choice(self) -> "Choice":
-        from n2i.training.loading import locate
         from n2i.volumes.fitting import choose_network
 
-        weights, folder = self.options.weights, self.out.folder.resolve()
-        if weights and self.options.overwrite and locate(weights).resolve().is_relative_to(folder):
-            raise InputError(f"{weights}: --overwrite would delete these weights. Give another --out.")
         return choose_network(self.scan.volume_geometry, len(self.scan.sinograms), self.options)
 
     def _method(self, loop: SlabLoop) -> Method:
@@ -151,7 +146,7 @@ class ScanJob:
         return applied(self.choice.model or self._trained(loop, self.choice.network), loop)
 
     def _trained(self, loop: SlabLoop, network: str) -> "Model":
-        from n2i.training.loading import export_weights, load
+        from n2i.training.loading import load
         from n2i.volumes.learning import learn
 
         if self.processes.from_first(not self.out.weights.exists()):
@@ -159,7 +154,8 @@ class ScanJob:
                 loop, self.slices, network, self.options, self.out.training, self.processes, self.progress
             )
             if self.processes.is_first:
-                export_weights(best, self.out.weights)
+                self.check()
+                self.out.keep_weights(best)
             self.processes.wait()
         return load(self.out.weights)
 
@@ -171,6 +167,7 @@ class ScanJob:
         spacing, alpha = self.scan.row_spacing if along_axis else None, settings.get("alpha", 0.0)
         if self.processes.is_first:
             alpha = alpha or pick_alpha(loop, self.slices, spacing, self.progress)
+            self.check()
             self.out.write(settings | {"alpha": alpha, "along_axis": along_axis})
         return Regularised(self.processes.from_first(alpha), spacing)
 
@@ -195,12 +192,11 @@ class ScanJob:
             "voxel_size": [float(length) for length in self.store.grid.voxel],
             "unit": self.scan.unit,
             **({"network_reason": self.choice.reason} if self.choice else {}),
-            "recipe": self._keep_weights(),
+            "recipe": self._recipe(),
             "versions": versions(),
         }
         report = report_on(self.scan, self.store, loop, method, settings, self.warnings, self.out.training)
         write_scan_page(self.out.report, report)
-        remove(self.out.training, ("shards",))  # of a run that an earlier release began
         findings: dict[str, Any] = {
             "view_errors": dict(report.errors),
             "verdict": verdict(report),
@@ -210,16 +206,14 @@ class ScanJob:
         geometries = {"calibrated_geometry": self.scan.geometry.to_dict()}
         if self.as_cone:
             geometries["volume_geometry"] = self.scan.volume_geometry.to_dict()
-        self.out.write(settings | findings | geometries | {"finished": True})
+        self.out.finish(self.request, settings | findings | geometries)
 
-    def _keep_weights(self) -> dict[str, Any] | None:
-        """Puts given weights beside the slices. Returns the config that the weights were trained by."""
+    def _recipe(self) -> dict[str, Any] | None:
+        """The config that the weights were trained by."""
         if self.options.method != "learned":
             return None
-        from n2i.training.loading import export_weights, locate, read_checkpoint
+        from n2i.training.loading import read_checkpoint
 
-        if self.options.weights:
-            export_weights(locate(self.options.weights), self.out.weights)
         return read_checkpoint(self.out.weights, trust=True)["n2i"]["config"]
 
 
@@ -235,8 +229,3 @@ def coverage_warning(geometry: Geometry, slices: Sequence[int]) -> str | None:
         f"Some views miss a part of {missed} of the {len(slices)} slices, whose rays pass the "
         f"detector's top or bottom. Their values are approximate, most of all far from the axis. {seen}"
     )
-
-
-def _plain(value: Any) -> Any:
-    """NumPy's numbers and paths, which a caller may have put in a geometry, as JSON takes them."""
-    return os.fspath(value) if isinstance(value, os.PathLike) else np.asarray(value).tolist()

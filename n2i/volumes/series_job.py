@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-from n2i.files import atomic
 from n2i.passes.progress import Progress
 from n2i.report.series_page import Moment, thumbnail, write_series_page
 from n2i.scans import Scan, read_scan
@@ -35,12 +34,13 @@ class SeriesJob:
             key: scan.settings[key] for key in SHARED_CALIBRATION if key in scan.settings
         }
         self.first = ScanJob(scan, options, out, processes, progress)
+        asked = self.first.request.settings | {"time": None, "times": scan.times}
+        self.request = replace(self.first.request, settings=asked)
         self.warned = set(self.first.warnings)
 
     def claim(self) -> None:
         first, times = self.first, self.scan.times
-        request = first.request | {"time": None, "times": times}
-        if self.out.claim(request, times * first.store.disk_bytes, first.options.overwrite):
+        if self.out.claim(self.request, times * first.store.disk_bytes, first.options.overwrite):
             self.progress.say(f"Going on with the unfinished reconstruction in {self.out.folder}.")
 
     def announce(self) -> None:
@@ -59,13 +59,12 @@ class SeriesJob:
             moments.append(moment if time == middle else self._reconstruct(time, options)[1])
         verdict = lead.verdict if options.method == "fbp" else f"At time {middle}: {lead.verdict}"
         findings: dict[str, object] = {"alpha": options.alpha} if options.alpha else {}
-        findings |= {"verdict": verdict, "warnings": sorted(self.warned), "finished": True}
+        findings |= {"verdict": verdict, "warnings": sorted(self.warned)}
         if self.processes.is_first:
             if weights.exists():
-                with atomic(self.out.weights) as partial:
-                    partial.write_bytes(weights.read_bytes())
+                self.out.keep_weights(weights)
             write_series_page(self.out.report, str(self.scan.path), moments, sorted(self.warned))
-            self.out.write(self.out.read() | findings)
+            self.out.finish(self.request, findings)
         self.processes.wait()
         return Reconstruction(self.out.folder, self.out.report, verdict, sorted(self.warned), self.out.read())
 
@@ -73,11 +72,15 @@ class SeriesJob:
         out = self.out.at_time(time, self.scan.times)
         scan = read_scan(self.scan.path, **self.reading, time=time)
         job = ScanJob(scan, options, out, self.processes, self.progress)
+        if self.processes.is_first:
+            self.out.check(self.request)
         for text in job.warnings:
             if text not in self.warned:
                 self.progress.warn(f"At time {time}: {text}")
         self.warned.update(job.warnings)
         if self.processes.from_first(bool(out.read().get("finished"))):
+            if self.processes.is_first:
+                job.check()
             result = job.result()
         else:
             self.progress.say(f"Time {time}:")

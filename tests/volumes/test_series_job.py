@@ -13,14 +13,14 @@ def dynamic(tmp_path, monkeypatch):
     """Three times of a body that grows denser. Reading time 2 fails once."""
     y, geometry, _ = scan_of("parallel", rows=3, size=24)
     path, reading = save(tmp_path, y, geometry)
+    for time in range(3):
+        np.save(tmp_path / f"at_{time}.npy", y * (1 + time))
     failures = [OSError("the disk went away")]
 
     def read_scan(path, time=None, **keywords):
         if time == 2 and failures:
             raise failures.pop()
-        (folder := tmp_path / f"at_{time or 0}").mkdir(exist_ok=True)
-        np.save(folder / "scan.npy", y * (1 + (time or 0)))
-        return replace(n2i.read_scan(folder / "scan.npy", **keywords), path=path, times=3)
+        return replace(n2i.read_scan(tmp_path / f"at_{time or 0}.npy", **keywords), path=path, times=3)
 
     for module in ("scan", "series_job"):
         monkeypatch.setattr(f"n2i.volumes.{module}.read_scan", read_scan)

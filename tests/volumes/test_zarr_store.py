@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 
 from n2i import InputError
-from n2i.volumes.output.stores import Grid
+from n2i.volumes.output.stores import Voxels
 from n2i.volumes.output.zarr_store import ZarrStore
 
 pytest.importorskip("ome_zarr")
-GRID = Grid(range(10, 84, 2), size=301, pixel_size=0.5, slice_spacing=0.75, unit="µm")
+GRID = Voxels(range(10, 84, 2), size=301, pixel_size=0.5, slice_spacing=0.75, unit="µm")
 
 
 def opened(path):

@@ -2,20 +2,27 @@
 
 import re
 import shutil
-from dataclasses import dataclass
+import time
+from copy import deepcopy
+from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import yaml
 
 from n2i.errors import InputError, check_format
-from n2i.files import write_text
-from n2i.training.runs.folder import remove
+from n2i.files import atomic, write_text
+from n2i.fingerprints import fingerprint
+from n2i.folders import Contents, Rules, anything, begins, delete, is_checkpoint, refuse_foreign, survey
 from n2i.volumes.options import GB
+from n2i.volumes.output.request import Request
+from n2i.volumes.output.stores import SIGNATURE
 
 FORMAT = 2  # of settings.yaml
+SETTINGS, SCRATCH, SHARDS = "settings.yaml", ".n2i.scratch", "training/shards"
 STORES = ("slices", "volume.ome.zarr")
-OUTPUTS = ("settings.yaml", "report.html", *STORES, "training", "weights.ckpt")  # removed in this order
+OUTPUTS = (SETTINGS, "report.html", *STORES, "training", "weights.ckpt", SCRATCH)
 TIME_FOLDER = re.compile(r"time_\d{3,}")
 # The release of format 1 had none of these corrections, wrote only TIFFs, and worked slice by slice.
 UNCORRECTED = dict.fromkeys(
@@ -35,7 +42,10 @@ GUESSED_IN_FORMAT_1 = (
 
 @dataclass(frozen=True)
 class Destination:
+    """settings.yaml is written first and deleted last, since it shows whose the other files are."""
+
     folder: Path
+    opened: int = field(default_factory=time.time_ns, compare=False)  # before the scan is read
 
     @property
     def weights(self) -> Path:
@@ -49,24 +59,62 @@ class Destination:
     def report(self) -> Path:
         return self.folder / "report.html"
 
+    @property
+    def scratch(self) -> Path:
+        """For arrays that a resumed run reuses. It goes when the run finishes or is overwritten."""
+        return self.folder / SCRATCH
+
     def at_time(self, time: int, times: int) -> "Destination":
         return Destination(self.folder / f"time_{time:0{max(3, len(str(times - 1)))}}")
 
-    def claim(self, request: dict[str, Any], disk_bytes: float, overwrite: bool) -> bool:
+    def claim(self, request: Request, disk_bytes: float, overwrite: bool) -> bool:
         """Take a new or empty folder, or one in which the same request was interrupted: then return True."""
-        if self.folder.exists() and not self.folder.is_dir():
-            raise InputError(f"{self.folder}: it is a file. Give --out a folder.")
+        request.check_untouched_since(self.opened)
         resumed = not overwrite and any(not path.name.startswith(".") for path in self.folder.glob("*"))
         if resumed:
             self._check_resumable(request)
-        self._check_room(disk_bytes)
-        if overwrite:
-            outputs = (*OUTPUTS, *self._times())
-            if any(Path(request["scan"]).is_relative_to((self.folder / name).resolve()) for name in outputs):
-                raise InputError(f"{request['scan']}: --overwrite would delete the scan. Give another --out.")
-            remove(self.folder, outputs)
-        self.write(request | self.read() | {"finished": False})
+        times = self._times(request.settings.get("times", 0))
+        found = [self._contents(), *(each._contents(whole=True) for each in times)]
+        refuse_foreign([file for each in found for file in (each.in_the_way if resumed else each.foreign)])
+        self._check_room(disk_bytes, [file for each in found for file in each.own])
+        if not resumed:
+            request.check_none_among([file for each in found for file in each.own])
+            self._clear(times, found)
+        self.write(request.settings | self.read() | {"fingerprint": request.fingerprint, "finished": False})
+        if request.weights:
+            self.keep_weights(request.weights)
         return resumed
+
+    def check(self, request: Request) -> None:
+        """Call it before keeping anything that was computed from the scan."""
+        stored = self.read()
+        if request.scan_has_changed():
+            if not stored.get("finished"):  # weights or scratch arrays may be from both
+                self.write(stored | {"abandoned": "its scan changed while it ran"})
+            raise InputError(
+                f"{request.scan.path}: its files changed during the run, so no more was written. "
+                "Once they are complete, start again with --overwrite."
+            )
+        if changed := request.differences(stored):
+            raise InputError(
+                f"{self.folder} holds a reconstruction that differs in {', '.join(changed)} from this run's. "
+                "If no other run is writing to it, start again with --overwrite."
+            )
+
+    def keep_weights(self, source: Path) -> None:
+        """Put a checkpoint beside the slices, unless that was done before an interruption."""
+        from n2i.training.loading import export_weights
+
+        if not self.weights.exists():
+            with atomic(self.weights) as partial:
+                export_weights(source, partial)
+                self.write(self.read() | {"weights_fingerprint": fingerprint([partial], partial)})
+
+    def finish(self, request: Request, settings: dict[str, Any]) -> None:
+        self.check(request)
+        spent = SCRATCH, SHARDS
+        delete(self.folder, spent, survey(self.folder, spent, self._rules()).own)
+        self.write(self.read() | settings | {"finished": True})
 
     def earlier_guesses(self, scan: Path) -> dict[str, Any]:
         """How an earlier release read the scan in an unfinished run. This one might guess otherwise."""
@@ -82,40 +130,95 @@ class Destination:
     def write(self, settings: dict[str, Any]) -> None:
         settings = {"format": FORMAT} | {key: value for key, value in settings.items() if key != "format"}
         text = yaml.safe_dump(settings, sort_keys=False, allow_unicode=True, default_flow_style=None)
-        write_text(self.folder / "settings.yaml", text)
+        write_text(self.folder / SETTINGS, text)
 
     def read(self) -> dict[str, Any]:
-        path = self.folder / "settings.yaml"
+        """Empty if there is no settings.yaml, or only someone else's."""
+        path = self.folder / SETTINGS
         try:
-            settings = dict(yaml.safe_load(path.read_text(encoding="utf-8")))
-        except (FileNotFoundError, NotADirectoryError, yaml.YAMLError, ValueError, TypeError):
+            settings = deepcopy(_parsed(path.read_text(encoding="utf-8")))
+        except (
+            FileNotFoundError,
+            NotADirectoryError,
+            IsADirectoryError,
+            yaml.YAMLError,
+            ValueError,
+            TypeError,
+        ):
             return {}
-        check_format(path, settings.get("format"), FORMAT)
+        if not {"format", "scan", "finished"} <= settings.keys():
+            return {}
+        check_format(path, settings["format"], FORMAT)
         return settings | FORMAT_1 if settings["format"] == 1 else settings
 
-    def _times(self) -> list[str]:
-        """The folders of a dynamic scan's times that n2i made."""
-        folders = [path for path in self.folder.glob("time_*") if TIME_FOLDER.fullmatch(path.name)]
-        return [path.name for path in folders if (path / "settings.yaml").is_file()]
-
-    def _check_resumable(self, request: dict[str, Any]) -> None:
+    def _rules(self) -> Rules:
+        """Earlier releases, whose results have a `scan_stamp`, signed no slice and noted no weights."""
         stored = self.read()
-        known = [key for key in request if key in stored or key == "alpha" or "begun_in_format" not in stored]
-        changed = [key for key in known if stored.get(key) != request[key]]
-        if not stored:
+        earlier, learned, kind = (
+            "scan_stamp" in stored,
+            stored.get("method") == "learned",
+            stored.get("output_format"),
+        )
+        slices = {f"slice_{index:05}.tiff" for index in stored.get("slices", ()) if kind == "tiff"}
+        is_signed = begins(rb"(II|MM).*(%s%s)" % (SIGNATURE.encode(), rb"|tifffile\.py" * earlier))
+
+        def is_weights(path: Path) -> object:
+            noted = stored.get("weights_fingerprint")
+            return (
+                noted == fingerprint([path], path) if noted else earlier and learned and is_checkpoint(path)
+            )
+
+        return {
+            r"settings\.yaml": lambda _: stored,
+            r"report\.html": lambda path: stored and b"<footer>Made by n2i " in path.read_bytes(),
+            r"weights\.ckpt": is_weights,
+            r"slices/slice_-?\d+\.tiff": lambda path: path.name in slices and is_signed(path),
+            r"volume\.ome\.zarr/((\d+/)?\.z(group|attrs|array)|\.written/\d+-\d+)": lambda _: kind == "zarr",
+            r"volume\.ome\.zarr/\d+/\d+/\d+/\d+": lambda path: (
+                kind == "zarr" and begins(rb"\x02")(path)
+            ),  # Blosc
+            r"training/checkpoints/(best|last)\.ckpt": lambda path: learned and is_checkpoint(path),
+            r"training/logs/metrics\.csv": lambda path: learned and begins(rb"step,seconds,")(path),
+            SHARDS + r"/[0-9a-f]{20}\.h5": lambda _: earlier,
+            re.escape(SCRATCH) + "/.*": anything,
+        }
+
+    def _contents(self, whole: bool = False) -> Contents:
+        if whole and (self.folder.is_symlink() or self.folder.is_file()):
+            return Contents([], [self.folder], [])
+        return survey(self.folder, [""] if whole else OUTPUTS, self._rules())
+
+    def _clear(self, times: list["Destination"], found: list[Contents]) -> None:
+        """A kill on the way leaves a folder that can be overwritten, and not resumed."""
+        for each in (self, *times):
+            if stored := each.read():
+                each.write(stored | {"finished": False, "abandoned": "--overwrite began to delete it"})
+        names = [*OUTPUTS, *(each.folder.name for each in times)]
+        own = [file for each in found for file in each.own]
+        delete(self.folder, names, sorted(own, key=lambda file: file.name == SETTINGS))
+
+    def _times(self, count: int) -> list["Destination"]:
+        """The folders of a dynamic scan's times: those that n2i made, and the `count` that it will."""
+        folders = [path for path in self.folder.glob("time_*") if TIME_FOLDER.fullmatch(path.name)]
+        made = {path for path in folders if (path / SETTINGS).is_file()}
+        return [*map(Destination, sorted(made | {self.at_time(time, count).folder for time in range(count)}))]
+
+    def _check_resumable(self, request: Request) -> None:
+        if not (stored := self.read()):
             state = "is not empty"
         elif stored.get("finished"):
             state = "already holds a finished reconstruction"
-        elif changed:
+        elif "abandoned" in stored:
+            state = f"holds a reconstruction that cannot go on, since {stored['abandoned']}"
+        elif changed := request.differences(stored):
             state = f"holds an unfinished reconstruction that differs in {', '.join(changed)}"
         else:
             return
         raise InputError(f"{self.folder} {state}. Name another --out, or pass --overwrite.")
 
-    def _check_room(self, disk_bytes: float) -> None:
+    def _check_room(self, disk_bytes: float, own: list[Path]) -> None:
         """Slices that are there already will be kept or deleted, so either way they count as room."""
-        files = (file for name in (*STORES, *self._times()) for file in (self.folder / name).rglob("*"))
-        needed = disk_bytes - sum(file.stat().st_size for file in files if file.is_file())
+        needed = disk_bytes - sum(file.lstat().st_size for file in own if set(STORES) & set(file.parts))
         folder = self.folder.resolve()
         free = shutil.disk_usage(next(path for path in (folder, *folder.parents) if path.exists())).free
         if needed > free:
@@ -124,3 +227,8 @@ class Destination:
                 f"{free / GB:.3g} GB free. Make room, name another --out, or write less with --slices, "
                 "--image_size or --binning."
             )
+
+
+@lru_cache(maxsize=1)
+def _parsed(text: str) -> dict[str, Any]:
+    return dict(yaml.safe_load(text))

@@ -1,23 +1,25 @@
 """Where the slices go: what every store does, and the one of TIFF files."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import tifffile
 from numpy.typing import NDArray
 
-from n2i.files import atomic
-from n2i.volumes.methods import VALUE_BYTES
+from n2i.errors import InputError
+from n2i.files import PARTIAL, atomic, writing
 
+VALUE_BYTES = 4  # float32
 FILE_BYTES = 4096  # that a file takes beside its values: its header, and the rest of its last block
+SIGNATURE = "n2i reconstruct"  # a TIFF's Software tag, which a program that saves it anew replaces
 MICROMETRES = ("µm", "μm", "micron", "microns")  # with the micro sign, and with the Greek letter
 
 
-class Grid(NamedTuple):
+class Voxels(NamedTuple):
     """The voxels of a result."""
 
     slices: Sequence[int]
@@ -48,7 +50,8 @@ class Store(ABC):
     """A kill leaves each slice whole or missing. Several processes may write, each its own layers."""
 
     folder: Path
-    grid: Grid
+    grid: Voxels
+    check: Callable[[], None] = lambda: None  # raises if what was just computed is not to be kept
 
     name: ClassVar[str]
     layer: ClassVar[int] = 1  # so many slices in a row share their files
@@ -69,8 +72,29 @@ class Store(ABC):
     @abstractmethod
     def missing(self) -> set[int]: ...
 
+    def write(self, slices: Sequence[int], slab: NDArray[np.float32]) -> None:
+        """All slices pass through here, and count as finished from then on."""
+        self.check()
+        shape = len(slices), self.grid.size, self.grid.size
+        if slab.shape != shape:
+            raise InputError(
+                f"{self.path}: the method gave slices of shape {slab.shape}, not {shape}. "
+                "Make it return the geometry's [slice, row, column]."
+            )
+        with np.errstate(over="ignore"):
+            slab = slab.astype(np.float32, copy=False)
+        for index, image in zip(slices, slab, strict=True):
+            if not np.isfinite(image).all():
+                raise InputError(
+                    f"{self.path}: slice {index} came out with NaN or infinite values, and was not written. "
+                    "Check the method's settings, such as --alpha or --weights, and the scan with "
+                    "`n2i inspect`. Then start again with --overwrite."
+                )
+        with writing(self.path):
+            self._write(slices, slab)
+
     @abstractmethod
-    def write(self, slices: Sequence[int], slab: NDArray[np.float32]) -> None: ...
+    def _write(self, slices: Sequence[int], slab: NDArray[np.float32]) -> None: ...
 
     @abstractmethod
     def read(self, slices: Sequence[int]) -> NDArray[np.float32]:
@@ -79,7 +103,8 @@ class Store(ABC):
     def finish(self) -> None:
         """Once, after all have written. It removes what a kill left half-written."""
         for partial in self.path.rglob("*.partial"):
-            partial.unlink()
+            if PARTIAL.fullmatch(partial.name):
+                partial.unlink()
 
 
 class TiffStore(Store):
@@ -93,15 +118,14 @@ class TiffStore(Store):
     def missing(self) -> set[int]:
         return {index for index in self.grid.slices if not self._is_whole(index)}
 
-    def write(self, slices: Sequence[int], slab: NDArray[np.float32]) -> None:
+    def _write(self, slices: Sequence[int], slab: NDArray[np.float32]) -> None:
         spacing, height, width = self.grid.voxel
         metadata = {"spacing": spacing} | ({"unit": unit} if (unit := self.grid.ascii_unit) else {})
+        tags: Any = {"resolution": (1 / width, 1 / height), "metadata": metadata, "software": SIGNATURE}
         for index, image in zip(slices, slab, strict=True):
             if not self._is_whole(index):
                 with atomic(self._file(index), durable=False) as partial, partial.open("wb") as file:
-                    tifffile.imwrite(
-                        file, image, imagej=True, resolution=(1 / width, 1 / height), metadata=metadata
-                    )
+                    tifffile.imwrite(file, image, imagej=True, **tags)
 
     def read(self, slices: Sequence[int]) -> NDArray[np.float32]:
         return np.stack([tifffile.imread(self._file(index)) for index in slices])

@@ -2,7 +2,6 @@
 
 import math
 import re
-import shutil
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,9 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from n2i.errors import InputError, import_extra
+from n2i.files import writing
+from n2i.folders import delete
 from n2i.volumes.output.stores import Store
-from n2i.volumes.slab_plan import LAYER
 
+LAYER = 16  # slices in a chunk
 CHUNKS = (LAYER, 256, 256)  # 4 MB
 COARSEST = 128  # voxels along the longest side, at most, of the last level
 COMPRESSOR = {"id": "blosc", "cname": "lz4", "clevel": 5, "shuffle": 1}
@@ -46,9 +47,10 @@ class ZarrStore(Store):
         return super().disk_bytes * (8 / 7 if len(self.grid.slices) > 1 else 4 / 3)
 
     def prepare(self) -> None:
-        if not (self._notes.is_dir() or self._is_finished()):
-            self._create(0, (len(self.grid.slices), self.grid.size, self.grid.size))
-            self._notes.mkdir()
+        with writing(self.path):
+            if not (self._is_finished() or (self._notes.is_dir() and "0" in self._group())):
+                self._create(0, (len(self.grid.slices), self.grid.size, self.grid.size))
+                self._notes.mkdir(exist_ok=True)
 
     def missing(self) -> set[int]:
         if self._is_finished():
@@ -56,7 +58,7 @@ class ZarrStore(Store):
         notes = filter(None, (NOTE.fullmatch(note.name) for note in self._notes.iterdir()))
         return set(self.grid.slices).difference(*(range(int(note[1]), int(note[2]) + 1) for note in notes))
 
-    def write(self, slices: Sequence[int], slab: NDArray[np.float32]) -> None:
+    def _write(self, slices: Sequence[int], slab: NDArray[np.float32]) -> None:
         self._group()["0"][self._places(slices)] = slab
         (self._notes / f"{slices[0]}-{slices[-1]}").touch()
 
@@ -64,14 +66,16 @@ class ZarrStore(Store):
         return self._group()["0"][self._places(slices)]
 
     def finish(self) -> None:
-        if not self._is_finished():
-            finer, factors = self._group()["0"], [np.ones(3, int)]
-            while max(finer.shape) > COARSEST:
-                halving = np.where(np.array(finer.shape) > 1, 2, 1)
-                finer = self._coarser(finer, halving, len(factors))
-                factors.append(factors[-1] * halving)
-            self._group().attrs["multiscales"] = [self._description(factors)]
-        shutil.rmtree(self._notes, ignore_errors=True)
+        with writing(self.path):
+            if not self._is_finished():
+                finer, factors = self._group()["0"], [np.ones(3, int)]
+                while max(finer.shape) > COARSEST:
+                    halving = np.where(np.array(finer.shape) > 1, 2, 1)
+                    finer = self._coarser(finer, halving, len(factors))
+                    factors.append(factors[-1] * halving)
+                self._group().attrs["multiscales"] = [self._description(factors)]
+        notes = [note for note in self._notes.glob("*") if NOTE.fullmatch(note.name)]
+        delete(self.path, [self._notes.name], notes)
         super().finish()
 
     @property
