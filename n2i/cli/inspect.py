@@ -6,8 +6,9 @@ import textwrap
 from pathlib import Path
 
 from n2i.cli.console import Console
-from n2i.cli.scan_options import add_scan_options, scan_options
+from n2i.cli.flags import add_scan_flags
 from n2i.errors import InputError
+from n2i.scans.settings import ScanSettings
 
 EXAMPLES = """examples:
   n2i inspect tooth.h5
@@ -26,7 +27,7 @@ def run(argv: list[str]) -> None:
 def _inspect(args: argparse.Namespace, console: Console) -> None:
     from n2i.scans import read_scan
 
-    scan = read_scan(args.scan, **scan_options(args))
+    scan = read_scan(args.scan, **ScanSettings.among(vars(args)))
     rows = scan.select(args.slices)
     row = rows[len(rows) // 2]
     width = max(60, shutil.get_terminal_size((110, 0)).columns)
@@ -58,5 +59,5 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("scan", metavar="SCAN", type=Path, help="the scan's file or folder")
     parser.add_argument("--out", metavar="PNG", type=Path, help="the preview (default: ./SCAN_preview.png)")
     parser.add_argument("--slices", metavar="ROWS", help="draw the middle one of these detector rows")
-    add_scan_options(parser)
+    add_scan_flags(parser)
     return parser

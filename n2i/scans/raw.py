@@ -143,7 +143,7 @@ class RawScan:
     shifts: NDArray[Any] | None = None  # [view, 2]: the rows and columns that each view is to be moved by
     flat: Array | None = None
     dark: Array | None = None
-    values: str | None = None  # as in `Overrides`, where the format settles it
+    values: str | None = None  # as in `ScanSettings`, where the format settles it
     layout: str | None = None
     usual_angles: Angles | None = None  # the format's default, for views that state none and do not tell
     positions: NDArray[Any] | None = None  # of the frames in a numbered series that has gaps

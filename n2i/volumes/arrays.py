@@ -14,16 +14,18 @@ from torch import Tensor
 from n2i.errors import InputError
 from n2i.passes.progress import Progress
 from n2i.physics.geometry import ConeBeam, Geometry
+from n2i.settings import PathLike, takes
 from n2i.training.loading import load
 from n2i.volumes.fitting import applied, choose_network, pick_alpha
 from n2i.volumes.methods import Filtered, Regularised
-from n2i.volumes.options import Accelerator, MethodName, Network, Options, PathLike
+from n2i.volumes.options import MethodName, Options
 from n2i.volumes.processes import Processes
 from n2i.volumes.slab_loop import SlabLoop
 
 Data = TypeVar("Data", Tensor, NDArray[Any])
 
 
+@takes(Options, arrays=True)
 def reconstruct(
     y: Data,
     geometry: Geometry,
@@ -31,37 +33,21 @@ def reconstruct(
     minutes: float = Options.minutes,
     weights: PathLike | None = None,
     *,
-    network: Network = Options.network,
-    trust: bool = False,
-    alpha: float | None = None,
-    seed: int = Options.seed,
-    memory: float | str = Options.memory,
-    accelerator: Accelerator = Options.accelerator,
     progress: Progress | None = None,
+    **keywords: Any,
 ) -> Data:
     """The image or the volume of line integrals `y`. The learned method trains on `y`, unless given weights.
 
     NumPy in, NumPy out; tensor in, tensor out, on the tensor's device and with no gradient. The geometry's
-    image must hold the whole object. `reconstruct_scan` describes the other arguments.
+    image must hold the whole object. `y` and the result do not count towards `memory`.
 
     Args:
         y: [view, detector] for one slice, [n, view, detector] for n consecutive slices, one pixel thick, or
             a cone's [detector row, view, column].
         geometry: A ParallelBeam, FanBeam or ConeBeam.
-        memory: Gigabytes to work in, beside `y` and the result.
+        progress: Is told how it goes. None raises the warnings as Python's, and is otherwise silent.
     """
-    options = Options(
-        method=method,
-        minutes=minutes,
-        weights=weights,
-        network=network,
-        trust=trust,
-        alpha=alpha,
-        seed=seed,
-        memory=memory,
-        accelerator=accelerator,
-        devices=1,
-    )
+    options = Options(method=method, minutes=minutes, weights=weights, devices=1, **keywords)
     data = _checked(y, geometry)
     volume = _volume(data[None] if data.ndim == 2 else data, geometry, options, progress or Progress())
     volume = (volume[0] if data.ndim == 2 else volume).astype(

@@ -1,80 +1,48 @@
 """How a scan is to be reconstructed, checked before anything is read."""
+# ruff: noqa: RUF009 (`setting` makes a field)
 
 import math
-import os
+import pkgutil
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Literal, TypeAlias, get_args
+from pathlib import Path
+from typing import Any, Literal, TypeAlias
 
 from n2i.errors import InputError, did_you_mean
+from n2i.settings import COUNT, Settings, give, is_positive, setting
+from n2i.settings import PathLike as PathLike
 
-MethodName: TypeAlias = Literal["learned", "fbp", "tv"]
+MethodName: TypeAlias = str | Callable[..., Any]
 Network: TypeAlias = Literal["auto", "volume", "slice"]
-Format: TypeAlias = Literal["tiff", "zarr"]
-Accelerator: TypeAlias = Literal["auto", "cpu", "gpu", "cuda", "mps"]
 Slices: TypeAlias = str | int | slice | Iterable[int] | None
-PathLike: TypeAlias = str | os.PathLike[str]
 
-CHOICES = {"method": MethodName, "network": Network, "format": Format, "accelerator": Accelerator}
 GB = 10**9
 SIZE = re.compile(r"(\d+\.?\d*|\.\d+) *(?:([kmgt])(i?)b?)?", re.IGNORECASE)
 MAX_MINUTES = 1e6
+BUILT_IN = ("fbp", "learned", "tv")
 
 
-@dataclass(frozen=True, kw_only=True)
-class Options:
-    """`reconstruct_scan` describes each."""
+def method_names() -> list[str]:
+    """The modules in `methods/`. None is imported."""
+    modules = pkgutil.iter_modules([str(Path(__file__).with_name("methods"))])
+    return [module.name for module in modules if not module.name.startswith("_")] or list(BUILT_IN)
 
-    method: MethodName = "learned"
-    network: Network = "auto"
-    slices: Slices = None
-    minutes: float = 10.0
-    weights: PathLike | None = None
-    trust: bool = False
-    alpha: float | None = None
-    format: Format = "tiff"
-    overwrite: bool = False
-    seed: int = 0
-    memory: float | str = 4.0
-    accelerator: Accelerator = "auto"
-    threads: int | None = None
-    devices: int | None = None
-    num_nodes: int = 1
 
-    def __post_init__(self) -> None:
-        for name, kind in CHOICES.items():
-            if (value := getattr(self, name)) not in get_args(kind):
-                raise InputError(
-                    f"There is no --{name} '{value}'. {did_you_mean(str(value), get_args(kind))}"
-                )
-        if not _is_positive(self.minutes, Real) or self.minutes >= MAX_MINUTES:
-            raise InputError(
-                f"--minutes is {self.minutes!r}. Give a time above zero, or skip training with --weights."
-            )
-        for name, method in ("weights", "learned"), ("network", "learned"), ("alpha", "tv"):
-            if getattr(self, name) != getattr(Options, name) and self.method != method:
-                raise InputError(
-                    f"--{name} belongs to --method {method}, not {self.method}. Leave one of them out."
-                )
-        if self.alpha is not None and not _is_positive(self.alpha, Real):
-            raise InputError(f"--alpha is {self.alpha!r}. Give a number above zero.")
-        for name in ("threads", "devices", "num_nodes"):
-            if (value := getattr(self, name)) is not None and not _is_positive(value, Integral):
-                raise InputError(f"--{name} is {value!r}. Give a whole number above zero.")
-        if not isinstance(self.seed, Integral) or not 0 <= self.seed < 2**32:
-            raise InputError(f"--seed is {self.seed!r}. Give a whole number from 0.")
-        if not _is_positive(self.memory_bytes, Real):
-            raise InputError(f"--memory is {self.memory!r}. Give gigabytes, like 8, or a size like 1500MB.")
+def _check_method(method: Any) -> str | None:
+    parts = method.split(".") if isinstance(method, str) else []
+    if callable(method) or method in method_names() or (parts[1:] and all(map(str.isidentifier, parts))):
+        return None
+    return f"{did_you_mean(str(method), method_names())} Name a method of your own as module.function."
 
-    @property
-    def memory_bytes(self) -> float:
-        if not isinstance(self.memory, str):
-            return float(self.memory) * GB if isinstance(self.memory, Real) else math.nan
-        if not (match := SIZE.fullmatch(self.memory.strip())):
-            return math.nan
-        return float(match[1]) * (1024 if match[3] else 1000) ** (1 + "kmgt".index((match[2] or "g").lower()))
+
+def _bytes(memory: Any) -> float:
+    if not isinstance(memory, str):
+        return float(memory) * GB if isinstance(memory, Real) else math.nan
+    if not (match := SIZE.fullmatch(memory.strip())):
+        return math.nan
+    return float(match[1]) * (1024 if match[3] else 1000) ** (1 + "kmgt".index((match[2] or "g").lower()))
 
 
 def slices_text(slices: Slices) -> str | None:
@@ -86,5 +54,110 @@ def slices_text(slices: Slices) -> str | None:
     return None if slices is None else str(slices)
 
 
-def _is_positive(value: object, kind: type) -> bool:
-    return isinstance(value, kind) and 0 < value < math.inf  # type: ignore[operator]
+def _processes(default: int | None, help: str) -> Any:
+    return setting(default, help, "N", COUNT, group="hardware", arrays=False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options(Settings):
+    """The flags of `n2i reconstruct`, and the keywords of `reconstruct_scan` and `reconstruct`."""
+
+    method: MethodName = setting(
+        "learned",
+        f"{', '.join(method_names())}, or your own: module.function or, in Python, the function.",
+        "NAME",
+        _check_method,
+        decides=True,
+    )
+    network: Network = setting(
+        "auto", "Of the learned method. 'auto' chooses by the scan.", method="learned", decides="if given"
+    )
+    slices: Slices = setting(
+        None,
+        "Only these, numbered as the detector's rows: 148, 100:200 or, in Python, also a range.",
+        convert=slices_text,
+        decides="if given",
+        arrays=False,
+    )
+    minutes: float = setting(
+        10.0,
+        "To train for, at most.",
+        check=give(
+            "a time above zero, or skip training with --weights",
+            lambda minutes: is_positive(minutes) and minutes < MAX_MINUTES,
+        ),
+        convert=float,
+        decides=True,
+    )
+    weights: PathLike | None = setting(
+        None,
+        "Skip training, and use 'general', 'walnut', a checkpoint or an earlier result's folder.",
+        method="learned",
+        decides=True,
+    )
+    trust: bool = setting(False, "Let the weights name classes outside n2i.")
+    alpha: float | None = setting(
+        None,
+        "TV's weight, which is otherwise picked on held-out views.",
+        check=give("a number above zero", is_positive),
+        convert=float,
+        method="tv",
+        decides="if given",
+    )
+    format: Literal["tiff", "zarr"] = setting(
+        "tiff",
+        "A TIFF for each slice, or a multiscale OME-Zarr.",
+        key="output_format",
+        decides=True,
+        arrays=False,
+    )
+    overwrite: bool = setting(False, "Replace an earlier result in that folder.", arrays=False)
+    seed: int = setting(
+        0,
+        "Of training.",
+        check=give(
+            "a whole number from 0", lambda seed: isinstance(seed, Integral) and 0 <= int(seed) < 2**32
+        ),
+        convert=int,
+        decides=True,
+    )
+    memory: float | str = setting(
+        4.0,
+        "For each process to work in: gigabytes, like 8, or a size, like 1500MB.",
+        "GB",
+        give("gigabytes, like 8, or a size like 1500MB", lambda memory: is_positive(_bytes(memory))),
+        group="hardware",
+    )
+    accelerator: Literal["auto", "cpu", "gpu", "cuda", "mps"] = setting(
+        "auto", "'auto' takes a GPU, if there is one.", group="hardware"
+    )
+    threads: int | None = _processes(None, "CPU threads of each process, if not its share of them.")
+    devices: int | None = _processes(
+        None,
+        "GPUs, or CPU processes, on each node, if not every GPU. Each runs a calling script from its start.",
+    )
+    num_nodes: int = _processes(1, "How many machines run it.")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name, one in self.declared().items():
+            if (
+                one.method not in (None, self.method)
+                and self.method in BUILT_IN
+                and getattr(self, name) != one.default
+            ):
+                raise InputError(
+                    f"--{name} belongs to --method {one.method}, not {self.method}. Leave one of them out."
+                )
+
+    def request(self) -> dict[str, Any]:
+        """The options that decide the result, as settings.yaml holds them. The run adds what it chooses."""
+        return {
+            key: value
+            for one, (key, value) in zip(self.declared().values(), self.stored().items(), strict=True)
+            if one.decides is True or (one.decides and value != one.default)
+        }
+
+    @property
+    def memory_bytes(self) -> float:
+        return _bytes(self.memory)

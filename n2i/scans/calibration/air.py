@@ -11,8 +11,8 @@ from n2i.errors import InputError
 from n2i.scans.calibration.attenuation import Attenuation
 from n2i.scans.calibration.margins import air_columns, noise_level, value_range
 from n2i.scans.frames import ALL, Array
-from n2i.scans.overrides import Overrides
 from n2i.scans.raw import Origin, Step
+from n2i.scans.settings import ScanSettings
 
 AIR_AGREEMENT = 0.02  # a stated air level stands if the margins are this close to it
 # Parts of the signal's range. The beam of TomoPy's tooth wanders by less than half of the first.
@@ -25,7 +25,7 @@ def with_air(
     sample: Array,
     sides: Sequence[int],
     stated: float | None,
-    given: Overrides,
+    given: ScanSettings,
     steps: list[Step],
 ) -> Attenuation:
     """Set the level of air, where neither a flat nor the file has set it, or the beam has changed since.
@@ -33,19 +33,21 @@ def with_air(
     `sample` is what `attenuation` makes of some rows, and `sides` are the margins that may see air.
     """
     logged = attenuation.values == "line_integrals"
-    air = "margins" if given.air is None and given.fading else given.air
+    air = "margins" if given.air is None and given.flux_normalisation else given.air
     if air is None and logged:
         return attenuation
     live = sample.any(axis=(1, 2))
     sinogram = sample[live if live.any() else ALL].mean(axis=0)
     columns = air_columns(sinogram, sides)
     if given.air is None and attenuation.flat is not None and not logged:
-        return _following_the_beam(attenuation, sinogram, columns, given.fading, steps)
+        return _following_the_beam(attenuation, sinogram, columns, given.flux_normalisation, steps)
     origin: Origin = "given"
     finding = ""
     if air is None:
         stated = 1.0 if attenuation.values == "transmission" else stated
-        air, finding, origin = _guess_air(sinogram, columns, stated, may_drift=given.fading is None)
+        air, finding, origin = _guess_air(
+            sinogram, columns, stated, may_drift=given.flux_normalisation is None
+        )
     if isinstance(air, str):
         offset = _each_view(attenuation, sinogram, columns)
         finding = f"Taken for each view from {len(columns)} columns of air in its margins."

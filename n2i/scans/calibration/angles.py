@@ -10,15 +10,15 @@ from n2i.errors import InputError
 from n2i.physics.geometry import Geometry
 from n2i.scans.calibration.axis.span import measure_span, other_span
 from n2i.scans.frames import Array
-from n2i.scans.overrides import Overrides
 from n2i.scans.raw import Angles, Origin, RawScan, Step
+from n2i.scans.settings import ScanSettings
 
 ONE_TURN = 1.1 * math.tau  # a span up to this is radians: no one scans 7° ...
 THREE_TURNS = 3.1 * math.tau  # ... and one past this is degrees; between them it could be either
 
 
 def resolve_angles(
-    path: Path, raw: RawScan, given: Overrides, steps: list[Step]
+    path: Path, raw: RawScan, given: ScanSettings, steps: list[Step]
 ) -> tuple[NDArray[np.float64], str]:
     """Each frame's angle in radians, and the unit that they were stated in.
 

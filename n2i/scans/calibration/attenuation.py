@@ -17,8 +17,8 @@ from n2i.scans.corrections.flats import FlatsInTime, beam_changes
 from n2i.scans.corrections.gaps import filled
 from n2i.scans.corrections.zingers import remove_zingers
 from n2i.scans.frames import ALL, Array
-from n2i.scans.overrides import Overrides
 from n2i.scans.raw import Origin, RawScan, Step
+from n2i.scans.settings import ScanSettings
 
 DEAD = 0.05  # a pixel that responds with less than this part of its neighbours' response
 NEIGHBOURS = 9
@@ -80,7 +80,7 @@ class Attenuation:
 
 
 def find_attenuation(
-    path: Path, raw: RawScan, rows: range, stored: Array, given: Overrides, steps: list[Step]
+    path: Path, raw: RawScan, rows: range, stored: Array, given: ScanSettings, steps: list[Step]
 ) -> Attenuation:
     """Calibrate on some rows' stored values [row, view, column]. `with_air` completes it."""
     views = _measured_views(path, stored, steps)

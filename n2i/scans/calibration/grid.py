@@ -10,9 +10,9 @@ from n2i.physics.coverage import is_offset
 from n2i.physics.geometry import ConeBeam, Geometry
 from n2i.scans.calibration.placement import Placement
 from n2i.scans.frames import Array
-from n2i.scans.overrides import Overrides
 from n2i.scans.raw import RawScan, Step
 from n2i.scans.scan import Cone
+from n2i.scans.settings import ScanSettings
 from n2i.scans.stages import Stage
 
 
@@ -48,9 +48,9 @@ class Upright:
         return upright(torch.from_numpy(block), math.radians(placed.roll), pivot, placed.aspect).numpy()
 
 
-def lay_out(placed: Placement, raw: RawScan, given: Overrides) -> Grid:
+def lay_out(placed: Placement, raw: RawScan, given: ScanSettings) -> Grid:
     """A cone keeps its roll, which its projector takes. The views of any other beam are turned upright."""
-    binned = _binned(placed, int(given.row_binning), int(given.binning), raw.steps)
+    binned = _binned(placed, given.row_binning, given.binning, raw.steps)
     geometry = volume = _with_image(binned.geometry, is_offset(placed.geometry), given.image_size, raw.steps)
     is_cone = raw.setup.beam == "cone" and placed.rows > 1
     turn = bool(placed.roll) and placed.rows > 1 and not is_cone

@@ -14,9 +14,9 @@ from n2i.scans.calibration.axis.levelling import Levelling
 from n2i.scans.calibration.axis.tilt import Line
 from n2i.scans.calibration.beam import detector_geometry
 from n2i.scans.calibration.sampling import Sample
-from n2i.scans.overrides import Overrides
 from n2i.scans.raw import Origin, RawScan, Step
 from n2i.scans.scan import Cone
+from n2i.scans.settings import ScanSettings
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,7 +61,7 @@ class Placement:
         return Line(self.pivot, self.geometry.axis_column, math.radians(self.roll), self.aspect).at(row)
 
 
-def stated_placement(path: Path, raw: RawScan, given: Overrides) -> Placement:
+def stated_placement(path: Path, raw: RawScan, given: ScanSettings) -> Placement:
     """What is known before the data are looked at."""
     angles, unit = resolve_angles(path, raw, given, raw.steps)
     geometry = detector_geometry(path, raw, angles, raw.steps)
@@ -74,7 +74,7 @@ def stated_placement(path: Path, raw: RawScan, given: Overrides) -> Placement:
 
 
 def measure_placement(
-    path: Path, stated: Placement, sample: Sample, raw: RawScan, given: Overrides
+    path: Path, stated: Placement, sample: Sample, raw: RawScan, given: ScanSettings
 ) -> Placement:
     """Settle the rest, and add what was found to the scan's steps and warnings."""
     sinogram, views = sample.values.mean(axis=0), sample.attenuation.views
@@ -88,7 +88,9 @@ def measure_placement(
     return _levelled(placed, center, sample, raw, given)
 
 
-def _levelled(placed: Placement, center: Center, sample: Sample, raw: RawScan, given: Overrides) -> Placement:
+def _levelled(
+    placed: Placement, center: Center, sample: Sample, raw: RawScan, given: ScanSettings
+) -> Placement:
     """With the roll and the source's row. An axis that a few rows cannot give is fitted to all of them."""
     geometry, measured = placed.geometry, center.step.origin == "guessed"
     row = float(np.mean(sample.rows)) if measured else placed.pivot
@@ -104,7 +106,7 @@ def _levelled(placed: Placement, center: Center, sample: Sample, raw: RawScan, g
     return replace(placed, geometry=geometry.replace(center=center.column), pivot=pivot, roll=roll)
 
 
-def _source_plane(row: float, levelling: Levelling, axis: Line, given: Overrides) -> tuple[float, Step]:
+def _source_plane(row: float, levelling: Levelling, axis: Line, given: ScanSettings) -> tuple[float, Step]:
     setup = levelling.raw.setup
     origin: Origin = "guessed"
     if given.source_row is not None:

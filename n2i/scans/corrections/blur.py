@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from n2i.scans.frames import Array
+from n2i.scans.settings import MAX_BLUR
 
-WIDEST = 2.0  # σ in pixels; a wider blur leaves nothing of the finest detail, and binning serves better
 FLOOR = 0.005  # of the blur's power. A frequency that it weakens more is restored only in part
 DIFFERENCES = 4  # between neighbouring views, which leave little but noise
 TILE = (8, 16)  # views and columns
@@ -57,8 +57,8 @@ def noise_correlation(y: Array, order: NDArray[np.intp]) -> float | None:
 
 
 def blur_width(correlation: float) -> float:
-    """The σ that gives white noise this correlation between neighbours, up to WIDEST."""
-    widths = np.linspace(0.2, WIDEST, 181)
+    """The σ that gives white noise this correlation between neighbours, up to MAX_BLUR."""
+    widths = np.linspace(0.2, MAX_BLUR, 181)
     correlations = [kernel[1:] @ kernel[:-1] / (kernel @ kernel) for kernel in map(_gaussian, widths)]
     return round(float(np.interp(correlation, correlations, widths, left=0)), 2)
 

@@ -16,8 +16,8 @@ from n2i.scans.corrections.rings import stripes
 from n2i.scans.corrections.rings.nonlinear import nonlinear_columns, repair_nonlinear
 from n2i.scans.corrections.survey import Part, Survey
 from n2i.scans.frames import Array
-from n2i.scans.overrides import Overrides
 from n2i.scans.raw import RawScan, Step
+from n2i.scans.settings import MAX_BLUR, ScanSettings
 from n2i.scans.stages import Stage
 
 NAMED = 6  # faulty columns, in a finding
@@ -61,7 +61,7 @@ def find_corrections(
     placed: Placement,
     truncated: bool,
     raw: RawScan,
-    given: Overrides,
+    given: ScanSettings,
 ) -> tuple[list[Stage], dict[str, Any]]:
     """The stages from stored values to corrected line integrals. It overwrites the survey's rows."""
     path, scale = attenuation.source, survey.scale
@@ -77,7 +77,7 @@ def find_corrections(
         "air": attenuation.air,
         "zingers": survey.zingers,
         "interpolate_flats": attenuation.in_time is not None,
-        "fading": np.ndim(attenuation.offset) > 0,
+        "flux_normalisation": np.ndim(attenuation.offset) > 0,
         "nonlinear": nonlinear is not None,
         "stripes": rings is not None,
         "deblur": deblur and deblur.across,
@@ -161,12 +161,12 @@ def _find_blur(
         steps.append(
             Step("Detector blur", f"A blur of σ = {width:g} pixels is undone in each view.", "given")
         )
-    down = min(blur.WIDEST, width / placed.aspect) if placed.rows > 1 else 0.0
+    down = min(MAX_BLUR, width / placed.aspect) if placed.rows > 1 else 0.0
     return blur.Deblur(width, down) if given and width else None
 
 
 def _find_hardening(
-    plane: Part, placed: Placement, truncated: bool, raw: RawScan, given: Overrides
+    plane: Part, placed: Placement, truncated: bool, raw: RawScan, given: ScanSettings
 ) -> Hardening | None:
     if given.beam_hardening is None:
         return None

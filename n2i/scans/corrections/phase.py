@@ -15,8 +15,8 @@ from scipy import fft
 from n2i.errors import InputError
 from n2i.scans.calibration.placement import Placement
 from n2i.scans.frames import BLOCK_VALUES, Array
-from n2i.scans.overrides import POSITIVE, Overrides
 from n2i.scans.raw import MILLIMETRES, RawScan, Step
+from n2i.scans.settings import ScanSettings
 
 WAVELENGTH = 1.239841984e-6  # mm at 1 keV: hc, from CODATA 2018
 REACH = 7  # widths of the filter, beyond which it is cut: a thousandth of it lies further out
@@ -57,7 +57,7 @@ class Paganin:
 
 
 def find_paganin(
-    path: Path, placed: Placement, raw: RawScan, given: Overrides
+    path: Path, placed: Placement, raw: RawScan, given: ScanSettings
 ) -> tuple[Paganin, dict[str, Any]]:
     """The stage for `given.paganin`, and the settings that it comes from."""
     setup, geometry = raw.setup, placed.geometry
@@ -70,7 +70,9 @@ def find_paganin(
     }
     used = {name: float(getattr(given, name) or value or 0) for name, value in stated.items()}
     if missing := [name for name, value in used.items() if value <= 0]:
-        asks = "; ".join(f"--{name}, {POSITIVE[name]}" for name in missing)
+        asks = "; ".join(
+            f"--{name}, {given.declared()[name].help.partition(': ')[2][:-1]}" for name in missing
+        )
         raise InputError(f"{path} does not state all that --paganin needs. Give {asks}.")
     ratio, (energy, distance, pitch) = float(given.paganin or 0), used.values()
     # In a cone, the fringes are those of the distance z/M on pixels of pitch/M (the Fresnel scaling theorem).

@@ -1,10 +1,9 @@
-"""One module per format, each with `recognises(path)` and `read(path, setup, overrides) -> RawScan`."""
+"""One module per format, each with `recognises(path)` and `read(path, setup, given) -> RawScan`."""
 
 import os
 from collections.abc import Mapping
 from pathlib import Path
 from types import ModuleType
-from typing import Any
 
 from n2i.errors import InputError
 from n2i.scans.formats import cil, data_exchange, geometry_file, mrc, nexus, stacks
@@ -15,8 +14,8 @@ from n2i.scans.formats.datasets import cwi, heltomo, twodetect
 from n2i.scans.formats.descriptions import VENDORS, descriptions_of, read_description
 from n2i.scans.formats.series import FEW_VIEWS, image_files, sort_folder
 from n2i.scans.formats.vendors import zeiss
-from n2i.scans.overrides import Overrides
-from n2i.scans.raw import RawScan
+from n2i.scans.raw import RawScan, Setup
+from n2i.scans.settings import ScanSettings
 
 FORMATS = (heltomo, data_exchange, cil, nexus, zeiss, mrc, cwi, twodetect, stacks)
 WITH_ENTRIES = (heltomo, data_exchange, nexus, stacks)
@@ -40,10 +39,12 @@ def find_scans(path: str | os.PathLike[str]) -> list[Path]:
     return _find(Path(path), MAX_DEPTH)
 
 
-def read_raw(path: Path, described: str | Mapping[str, Any] | None, given: Overrides) -> RawScan:
+def read_raw(path: Path, given: ScanSettings) -> RawScan:
     with recording() as files:
-        setup = read_description(Path(described)) if isinstance(described, str) else None
-        setup = geometry_file.from_mapping(described) if isinstance(described, Mapping) else setup
+        if isinstance(given.geometry, Mapping):
+            setup: Setup | None = geometry_file.from_mapping(given.geometry)
+        else:
+            setup = read_description(Path(given.geometry)) if given.geometry else None
     path, reader = _locate(path)  # which looks into files that are not the scan's
     if reader is twodetect and setup and setup.beam and setup.angles:  # then its names are a coincidence
         reader = stacks

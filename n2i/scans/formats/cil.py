@@ -15,8 +15,8 @@ from n2i.scans.formats.common.arranged import Rescaled
 from n2i.scans.formats.containers import hdf5, links
 from n2i.scans.formats.containers.text import angle_unit
 from n2i.scans.frames import Frames, Transposed
-from n2i.scans.overrides import Overrides
 from n2i.scans.raw import Angles, Orientation, RawScan, Setup, Step
+from n2i.scans.settings import ScanSettings
 
 DATA, CONFIG = "entry1/tomo_entry/data/data", "entry1/tomo_entry/config"
 AXES = ("angle", "vertical", "horizontal")
@@ -33,7 +33,7 @@ def recognises(path: Path) -> bool:
         return hdf5.attribute(data, "data_type") == "AcquisitionData"
 
 
-def read(path: Path, setup: Setup | None, given: Overrides) -> RawScan:
+def read(path: Path, setup: Setup | None, given: ScanSettings) -> RawScan:
     with hdf5.opened(path) as file:
         if (data := hdf5.first_dataset(file, DATA)) is None:
             raise links.missing_file(path, f"/{DATA}", links.lost_link(file, DATA) or "or is empty")

@@ -14,8 +14,8 @@ from n2i.scans.formats.common import orbits
 from n2i.scans.formats.common.entries import choose_entry, match_frames
 from n2i.scans.formats.containers import hdf5, links
 from n2i.scans.frames import Frames, InMemory, Transposed, sampled
-from n2i.scans.overrides import Overrides
 from n2i.scans.raw import Angles, Fields, RawScan, Setup, Step
+from n2i.scans.settings import ScanSettings
 
 INSTRUMENT, PLAN = "measurement/instrument", "process/acquisition"
 PIXEL_SIZES = (  # at the object, then at the detector
@@ -43,7 +43,7 @@ def recognises(path: Path) -> bool:
         return bool(_entries(file))
 
 
-def read(path: Path, setup: Setup | None, given: Overrides) -> RawScan:
+def read(path: Path, setup: Setup | None, given: ScanSettings) -> RawScan:
     with hdf5.opened(path) as file:
         entry, steps = choose_entry(path, _entries(file), given.entry)
         orbits.check_name(path, "scan_type", hdf5.text(hdf5.first_dataset(file, f"{PLAN}/scan_type")))

@@ -16,6 +16,7 @@ from n2i.scans.formats.containers.images import open_images
 from n2i.scans.formats.series import FEW_VIEWS, image_files, is_late, is_only_a_role, role_of, sort_folder
 from n2i.scans.frames import Frames, InMemory
 from n2i.scans.raw import Fields, Origin, Step
+from n2i.settings import PathLike
 
 SUBFOLDERS = {"projections", "projection", "projs", "proj", "tomo", "raw", "radios"}
 RESULTS = re.compile(r"slice|recon|result|volume|preview|(?<![a-z])(rec|out|output)(?![a-z])", re.IGNORECASE)
@@ -86,13 +87,13 @@ def _is_shared(file: Path, outer: Path, folder: Path) -> bool:
     return file.parent != folder.absolute() and is_only_a_role(file.parent.name)
 
 
-def named_files(pattern: str) -> list[Path]:
+def named_files(pattern: PathLike) -> list[Path]:
     """The images that a file's name, a folder's or a pattern stands for."""
     path = Path(pattern)
     if path.exists():
         files = image_files(path) if path.is_dir() else [path]
     else:
-        files = sorted(map(Path, glob.glob(pattern)))  # noqa: PTH207 (the pattern is absolute)
+        files = sorted(map(Path, glob.glob(str(path))))  # noqa: PTH207 (the pattern is absolute)
     if not files:
         raise InputError(f"{pattern}: it names no TIFF, PNG or .npy file. Check --flats and --darks.")
     return files

@@ -15,8 +15,8 @@ from n2i.scans.formats.common.arranged import Rescaled
 from n2i.scans.formats.containers.images import ImageFrames, plain_planes, read_errors
 from n2i.scans.formats.containers.text import read_text, to_number
 from n2i.scans.frames import Frames, sampled
-from n2i.scans.overrides import Overrides
 from n2i.scans.raw import Angles, Orientation, RawScan, Setup, Step
+from n2i.scans.settings import ScanSettings
 
 SUFFIXES = {".mrc", ".mrcs", ".st", ".ali", ".preali"}
 HEADER_BYTES = 1024
@@ -55,7 +55,7 @@ def accepts(path: Path) -> bool:
     return path.suffix.lower() in SUFFIXES and path.is_file()
 
 
-def read(path: Path, setup: Setup | None, given: Overrides) -> RawScan:
+def read(path: Path, setup: Setup | None, given: ScanSettings) -> RawScan:
     header, beside = _header(path), _beside(path)
     angles = setup.angles if setup and setup.angles else _angles(path, header, beside)
     titles = header.titles + "".join(read_text(file) for file in beside if file.suffix == ".mdoc")

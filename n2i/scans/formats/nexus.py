@@ -14,8 +14,8 @@ from n2i.errors import InputError
 from n2i.scans.formats.common.entries import choose_entry, match_frames
 from n2i.scans.formats.containers import hdf5, links
 from n2i.scans.formats.nexus_setup import Datasets, Entry, read_setup
-from n2i.scans.overrides import Overrides
 from n2i.scans.raw import Angles, Fields, RawScan, Setup, Step
+from n2i.scans.settings import ScanSettings
 
 PROJECTION, FLAT, DARK = 0, 1, 2  # NXtomo's keys; 3 is an invalid frame
 ALIGNMENT = -1  # in ESRF's image_key_control: a view taken again after the scan
@@ -34,7 +34,7 @@ def recognises(path: Path) -> bool:
         return any(name.name in MARKS for names in _walk(file) for name in names)
 
 
-def read(path: Path, setup: Setup | None, given: Overrides) -> RawScan:
+def read(path: Path, setup: Setup | None, given: ScanSettings) -> RawScan:
     with hdf5.opened(path) as file:
         datasets, lost = _walk(file)
         entries = _entries(path, datasets, lost)

@@ -21,8 +21,8 @@ from n2i.scans.formats.descriptions import (
 )
 from n2i.scans.formats.series import FEW_VIEWS, Series, image_files, sort_folder
 from n2i.scans.frames import Frames, Transposed
-from n2i.scans.overrides import Overrides
 from n2i.scans.raw import RawScan, Setup, Step
+from n2i.scans.settings import ScanSettings
 
 LAYOUTS = {
     "projections": (0, 1, 2),
@@ -51,7 +51,7 @@ def accepts(path: Path) -> bool:
     return is_image(path) or kind_of(path) is not None or path.suffix.lower() in VENDORS
 
 
-def read(path: Path, setup: Setup | None, given: Overrides) -> RawScan:
+def read(path: Path, setup: Setup | None, given: ScanSettings) -> RawScan:
     if path.is_file() and not is_image(path):
         path, setup = path.parent, read_description(path).updated(setup)
     elif setup is None or not (setup.beam and setup.angles):

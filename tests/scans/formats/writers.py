@@ -7,7 +7,7 @@ import mrcfile
 import numpy as np
 
 from n2i.scans.formats import read_raw
-from n2i.scans.overrides import Overrides
+from n2i.scans.settings import ScanSettings
 from tests.scans.simulation import AIR, DEGREES, counts, project
 
 TRUTH = project()
@@ -104,7 +104,7 @@ NORTH_STAR = """<NSI Reconstruction Project>
 
 def raw_scan(path, geometry=None, **given):
     """What the calibration gets."""
-    return read_raw(path, geometry, Overrides(**given))
+    return read_raw(path, ScanSettings(geometry=geometry, **given))
 
 
 def steps(raw):

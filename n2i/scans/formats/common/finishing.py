@@ -11,11 +11,11 @@ from n2i.scans.formats.common.arranged import Shifted, oriented
 from n2i.scans.formats.common.fields import average_fields
 from n2i.scans.formats.common.wrapped import Unwrapped, can_wrap, is_wrapped
 from n2i.scans.frames import check_frames
-from n2i.scans.overrides import Overrides
 from n2i.scans.raw import RawScan, Step
+from n2i.scans.settings import ScanSettings
 
 
-def finish(path: Path, raw: RawScan, given: Overrides) -> RawScan:
+def finish(path: Path, raw: RawScan, given: ScanSettings) -> RawScan:
     if given.layout and raw.layout is None:
         raise InputError(f"{path}: {raw.format} fixes the order of its axes. Leave --layout out.")
     if raw.times == 1 and given.time:

@@ -18,8 +18,8 @@ from n2i.scans.formats.containers.images import open_images
 from n2i.scans.formats.containers.text import read_text, to_number
 from n2i.scans.formats.series import image_files
 from n2i.scans.frames import ALL, BLOCK_VALUES, Array, Frames
-from n2i.scans.overrides import Overrides
 from n2i.scans.raw import Angles, Fields, RawScan, Reference, Setup, Step
+from n2i.scans.settings import ScanSettings
 
 GEOMETRY_FILE = "scan_geom_corrected.geom"
 MIDDLE_ORBIT = "tubeV2"
@@ -53,7 +53,7 @@ def recognises(path: Path) -> bool:
     return _orbit(path) is not None
 
 
-def read(path: Path, setup: Setup | None, given: Overrides) -> RawScan:
+def read(path: Path, setup: Setup | None, given: ScanSettings) -> RawScan:
     orbit = _orbit(path) or path
     vectors = _vectors(orbit / GEOMETRY_FILE)[:-1]
     # The geometry runs against the files. Its last row, and file 0, repeat a view.

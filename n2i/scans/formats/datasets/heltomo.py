@@ -16,8 +16,8 @@ from n2i.scans.formats.common import orbits
 from n2i.scans.formats.common.entries import choose_entry
 from n2i.scans.formats.containers import hdf5, mat5
 from n2i.scans.frames import Frames, InMemory, Transposed, check_stack
-from n2i.scans.overrides import Overrides
 from n2i.scans.raw import Angles, RawScan, Reference, Setup, Step
+from n2i.scans.settings import ScanSettings
 
 BINS = {
     "total": "sinogramTotal",
@@ -33,7 +33,7 @@ def recognises(path: Path) -> bool:
     return path.is_file() and bool(_structs(path))
 
 
-def read(path: Path, setup: Setup | None, given: Overrides) -> RawScan:
+def read(path: Path, setup: Setup | None, given: ScanSettings) -> RawScan:
     names = sorted(_structs(path), key=lambda name: name != "CtDataFull")
     # An entry is a variable, an energy bin, or 'variable/bin'.
     words = [] if given.entry is None else str(given.entry).split("/", 1)

@@ -8,8 +8,8 @@ import numpy as np
 from n2i.errors import InputError
 from n2i.scans.formats.containers.images import open_images
 from n2i.scans.frames import Array, InMemory
-from n2i.scans.overrides import Overrides
 from n2i.scans.raw import Angles, Fields, RawScan, Setup, Step
+from n2i.scans.settings import ScanSettings
 
 FILES = ("sinogram.tif", "dark.tif", "flat1.tif", "flat2.tif")
 COLUMNS = 1912
@@ -29,7 +29,7 @@ def recognises(path: Path) -> bool:
     )
 
 
-def read(path: Path, setup: Setup | None, given: Overrides) -> RawScan:
+def read(path: Path, setup: Setup | None, given: ScanSettings) -> RawScan:
     if missing := [name for name in FILES if not (path / name).is_file()]:
         raise InputError(
             f"{path}: {' and '.join(missing)} of this 2DeteCT slice is missing. Copy the whole folder."

@@ -14,8 +14,8 @@ from n2i.errors import InputError
 from n2i.scans.formats.common import orbits
 from n2i.scans.formats.containers import ole
 from n2i.scans.frames import Frames, check_stack
-from n2i.scans.overrides import Overrides
 from n2i.scans.raw import Angles, Fields, RawScan, Setup, Step
+from n2i.scans.settings import ScanSettings
 
 TYPES: dict[int, np.dtype[Any]] = {5: np.dtype("<u2"), 10: np.dtype("<f4")}
 CONE = 1  # XrayGeometry. With a zone plate the rays count as parallel
@@ -35,7 +35,7 @@ def accepts(path: Path) -> bool:
         return file.read(len(ole.MARK)) == ole.MARK
 
 
-def read(path: Path, setup: Setup | None, given: Overrides) -> RawScan:
+def read(path: Path, setup: Setup | None, given: ScanSettings) -> RawScan:
     with ole.opened(path) as file:
         if "ImageInfo" not in file or file.first("ImageInfo/AcquisitionMode", "<i4") or path.suffix == ".txm":
             raise InputError(
