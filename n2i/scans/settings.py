@@ -5,10 +5,10 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, Literal
 
 from n2i.errors import InputError
+from n2i.files import user_path
 from n2i.physics.geometry import MAX_ROLL
 from n2i.settings import COUNT, PathLike, Settings, give, is_number, is_positive, setting
 
@@ -28,7 +28,7 @@ def _absolute(path: PathLike) -> str:
         raise InputError(
             f"A {type(path).__name__} cannot stand for a geometry file, flats or darks. Give a path."
         )
-    return str(Path(path).expanduser().absolute())
+    return str(user_path(path).absolute())
 
 
 @dataclass(frozen=True, kw_only=True)
