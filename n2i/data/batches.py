@@ -38,19 +38,24 @@ class Group(NamedTuple):
     """Slices of one geometry. A batch is a list of groups, and has one unless it mixes measured scans."""
 
     names: list[str]
-    sinogram: Tensor  # [batch, view, detector]
+    sinogram: Tensor  # [batch, view, detector], or [batch, detector row, view, column] of volumes
     geometry: Geometry
     split: Split
     seed: int  # for what else is random in this step
     truth: Tensor | None = None  # [batch, row, column]
     splitting: Splitting | None = None  # from which a training step's split was drawn
-    kept_out: bool = False  # whether training never sees the split's held views, so that they can judge it
+    kept_out: bool = False  # whether training never sees the split's held views, so that they can validate it
 
     def singles(self) -> Iterator["Group"]:
         """A group for each slice."""
         for i, name in enumerate(self.names):
             truth = None if self.truth is None else self.truth[i, None]
             yield self._replace(names=[name], sinogram=self.sinogram[i, None], truth=truth)
+
+    def seen(self) -> "Group":
+        """Without the split's held views."""
+        views = self.split.seen
+        return self._replace(sinogram=self.sinogram[..., views, :], geometry=self.geometry[views])
 
     def to(self, device: torch.device) -> "Group":
         truth = None if self.truth is None else self.truth.to(device)
@@ -120,7 +125,7 @@ class TrainingBatches(Batches):
 
 
 @dataclass
-class Onwards(DistributedSampler[int]):
+class ResumableSampler(DistributedSampler[int]):
     """An epoch's batch numbers, from wherever the trainer now stands.
 
     Each process has its share already. Lightning would deal out any sampler again but a distributed one.

@@ -15,6 +15,7 @@ from torch import Tensor
 from n2i.data.batches import Group, draw_split
 from n2i.data.measured import angle_order
 from n2i.errors import InputError, did_you_mean
+from n2i.objectives.targets import PatchBatch, PatchRequest
 from n2i.physics.geometry import Geometry
 from n2i.physics.splits import Splitting
 
@@ -40,8 +41,8 @@ def collate(samples: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
 
 def as_groups(
     batch: Any, label: str, splitting: Splitting, rng: np.random.Generator | None = None
-) -> list[Group]:
-    """Any batch as groups. Those from n2i's DataModules are groups already, and pass as they are.
+) -> list[Any]:
+    """Any batch as groups. Those from n2i's DataModules are groups already, and pass as patches do.
 
     Args:
         batch: As a DataLoader gave it.
@@ -52,7 +53,7 @@ def as_groups(
     parts = batch if isinstance(batch, list) else [batch]
     return [
         part
-        if hasattr(part, "seed")
+        if isinstance(part, Group | PatchBatch)
         else _group(_checked(part), f"batch {label}, part {number}", splitting, rng)
         for number, part in enumerate(parts)
     ]
@@ -77,6 +78,8 @@ def _group(
 
 
 def _checked(part: Any) -> Mapping[str, Any]:
+    if isinstance(part, PatchRequest):
+        raise InputError("Patches train by the objective HeldOutPatches. Use that, or data without patches.")
     if not isinstance(part, Mapping):
         raise InputError(f"The DataLoader gave a {type(part).__name__}, and not a mapping. {FORM}")
     for key in KEYS[:2]:

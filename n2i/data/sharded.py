@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.progress import track
 from torch.utils.data import DataLoader, DistributedSampler
 
-from n2i.data.batches import Batches, Entry, Group, Onwards, TrainingBatches, run_seed
+from n2i.data.batches import Batches, Entry, Group, ResumableSampler, TrainingBatches, run_seed
 from n2i.data.measured import validation_split
 from n2i.data.shards import Shard, digest
 from n2i.errors import InputError
@@ -96,7 +96,7 @@ class ShardedData(LightningDataModule, ABC):
         together = trainer.accumulate_grad_batches
         steps = math.ceil(len(batches) / together)
         length = together * (steps if trainer.max_epochs not in (None, -1) else max(steps, EPOCH_STEPS))
-        return self._loader(batches, Onwards(lambda: trainer.global_step * together, length))
+        return self._loader(batches, ResumableSampler(lambda: trainer.global_step * together, length))
 
     def val_dataloader(self) -> DataLoader[list[Group]]:
         return self._loader(self.batches("validation"))

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,6 +22,20 @@ class Batch(NamedTuple):
     generator: torch.Generator  # on the CPU; the only source of randomness, so that runs resume exactly
 
 
+class Callback:
+    """What an objective keeps from step to step. Each fit gets a new one, and checkpoints hold its state."""
+
+    def on_train_batch(self, model: Any, batch: Any, progress: float, augment: bool) -> Any:
+        """What to train on in place of the loader's batch, when `progress` of the run is done."""
+        return batch
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        pass
+
+
 class Objective(ABC):
     """A loss that trains any reconstructor, and the way to apply a reconstructor so trained."""
 
@@ -38,6 +52,10 @@ class Objective(ABC):
     ) -> Tensor:
         """The image of a whole scan. By default the reconstructor runs once, on all views."""
         return reconstruct(y, A)
+
+    def make_callback(self) -> Callback:
+        """An objective itself has no state. One that needs some keeps it in its callback."""
+        return Callback()
 
 
 def split_average(reconstruct: Reconstructor, y: Tensor, A: RayTransform, splits: Sequence[Split]) -> Tensor:

@@ -14,10 +14,11 @@ import torch
 from torch import Tensor, nn
 
 from n2i.data.batches import STEP, Group, run_seed
-from n2i.data.patches.blocks import Judged, Patches
 from n2i.data.samples import as_groups
 from n2i.errors import InputError
-from n2i.objectives import Batch, HeldOutPatches, HeldOutViews, Objective, Supervised
+from n2i.objectives import Batch, HeldOutViews, Objective, Supervised
+from n2i.objectives.base import Callback
+from n2i.objectives.slabs import slab_error
 from n2i.physics.backends import BackendName
 from n2i.physics.fbp import Weighting
 from n2i.physics.geometry import Geometry
@@ -27,8 +28,7 @@ from n2i.physics.units import normalise
 from n2i.training import loading, schedule
 from n2i.training.model import Model, Options
 from n2i.training.muon import Muon
-from n2i.training.scored import Score, Scored, psnr, ssim
-from n2i.training.targets import Targets
+from n2i.training.scored import Scored
 
 BETAS = (0.9, 0.99)  # the paper's
 
@@ -85,7 +85,7 @@ class Learned(Scored):
         self.learning_rate, self.warmup_steps = learning_rate, warmup_steps
         self.steps, self.seconds, self.saw_truth = 0, 0.0, isinstance(objective, Supervised)
         self._losses: list[dict[str, float]] = []
-        self._targets = Targets()
+        self._callback = Callback()
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
@@ -135,6 +135,12 @@ class Learned(Scored):
         )
         return as_groups(batch, f"{batch_idx}.{self.global_rank}", self.model.splitting, rng)
 
+    def setup(self, stage: str) -> None:
+        super().setup(stage)
+        self._losses, objective = [], self.model.objective
+        if stage == "fit" and isinstance(objective, Objective):
+            self._callback = objective.make_callback()
+
     def configure_optimizers(self) -> torch.optim.Optimizer:
         optimizer = (Muon if self.optimizer == "muon" else torch.optim.Adam)(self.parameters(), 1.0, BETAS)
         for group in optimizer.param_groups:
@@ -153,14 +159,10 @@ class Learned(Scored):
             group["lr"] = self.rate * group["share"]
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        if isinstance(batch, Patches):
-            names = [block.name for block in batch.blocks]
-            loss = self._targets.loss(self._for_patches(), batch, self.progress(), self.augment)
-        else:
-            groups = self.groups(batch, batch_idx)
-            self._follow(groups[0].splitting)
-            names = [name for group in groups for name in group.names]
-            loss = torch.stack([self._loss(group) * len(group.names) for group in groups]).sum() / len(names)
+        batch = self._callback.on_train_batch(self.model, batch, self.progress(), self.augment)
+        groups = self.groups(batch, batch_idx)
+        names = [name for group in groups for name in group.names]
+        loss = torch.stack([self._loss(group) * len(group.names) for group in groups]).sum() / len(names)
         shares = self.from_all((names, float(loss.detach())))
         for names, value in shares:
             self._check_finite(value, names)
@@ -176,13 +178,11 @@ class Learned(Scored):
             self.trainer.should_stop = True  # which makes Lightning validate once more
 
     def validation_step(self, batch: Any, batch_idx: int) -> None:
-        if isinstance(batch, Judged):
-            return self._judge(batch)
         groups = self.groups(batch, batch_idx)
         self._losses.append(
             {one.names[0]: float(self._loss(one)) for each in groups for one in each.singles()}
         )
-        self.score(groups)
+        self.score([each.seen() if each.kept_out else each for each in groups if each.truth is not None])
 
     def on_validation_epoch_end(self) -> None:
         super().on_validation_epoch_end()
@@ -209,36 +209,17 @@ class Learned(Scored):
             "seconds": self.seconds,
             "saw_truth": self.saw_truth,
         }
-        if self._targets.stage:
-            checkpoint["targets"] = self._targets.state_dict()
+        if state := self._callback.state_dict():
+            checkpoint["targets"] = state
         checkpoint["n2i"] = own | checkpoint.get("n2i", {})
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.steps, self.seconds = checkpoint["global_step"], checkpoint["n2i"]["seconds"]
         self.saw_truth |= loading.saw_truth(checkpoint)
         if "targets" in checkpoint:
-            self._targets.load_state_dict(checkpoint["targets"])
+            self._callback.load_state_dict(checkpoint["targets"])
         if self.split is None:
             self.model.splitting = Splitting.parse(checkpoint["n2i"]["config"]["data"]["split"])
-
-    def _for_patches(self) -> Model:
-        if not (self.model.sees_volumes and isinstance(self.model.objective, HeldOutPatches)):
-            raise InputError(
-                "Patches train a volume network, such as VolumeUNet, by the objective HeldOutPatches. Use "
-                "those, or data without patches."
-            )
-        return self.model
-
-    def _judge(self, batch: Judged) -> None:
-        losses, scores = {}, {}
-        for block in batch.blocks:
-            losses[block.name], result, truth = self._targets.judge(self._for_patches(), block)
-            if truth is not None:
-                result, middle = result.cpu(), len(truth) // 2
-                with torch.autocast("cpu", enabled=False):
-                    scores[block.name] = Score(psnr(result, truth), ssim(result[middle], truth[middle]), 0.0)
-        self._losses.append(losses)
-        self._batches.append(scores)
 
     def _follow(self, splitting: Splitting | None) -> None:
         """Inference must split the views as training does."""
@@ -250,24 +231,32 @@ class Learned(Scored):
                 )
             self.model.splitting = splitting
 
-    def _loss(self, group: Group) -> Tensor:
-        """The objective's. Where some views are kept out of all training, the error on those."""
-        objective = HeldOutViews() if group.kept_out else self.model.objective
-        generator = torch.Generator().manual_seed(group.seed)
-        move = SYMMETRIES[group.seed % len(SYMMETRIES)] if self.augment and self.training else Symmetry()
-        y, A, scale = normalise(group.sinogram, self.model.transform(group.geometry))
-        batch = Batch(*move.scan(y, A), group.split, generator)
-        if not isinstance(objective, Supervised):
-            loss = (objective if self.training else objective.validation_loss)(self.model, batch)
-        elif group.truth is None:
-            raise InputError(f"Slice {group.names[0]} has no ground truth. Use a self-supervised objective.")
-        else:
-            loss = objective(self.model, batch, move.image(group.truth) / scale)
+    def _loss(self, group: Any) -> Tensor:
+        """Of a Group, or of a batch that the objective's callback has made for it."""
+        objective: Any = self.model.objective
+        loss = self._group_loss(group) if isinstance(group, Group) else objective(self.model, group)
         if not isinstance(loss, Tensor) or loss.numel() != 1:
             raise InputError(
                 f"{type(objective).__name__} returned no single number. Return a tensor's `.mean()`."
             )
         return loss
+
+    def _group_loss(self, group: Group) -> Tensor:
+        """The objective's. Where some views are kept out of all training, the error on those."""
+        if self.training:
+            self._follow(group.splitting)
+        objective = HeldOutViews() if group.kept_out else self.model.objective
+        A, generator = self.model.transform(group.geometry), torch.Generator().manual_seed(group.seed)
+        if group.kept_out and group.sinogram.ndim == 4:
+            return slab_error(self.model, Batch(group.sinogram, A, group.split, generator))
+        move = SYMMETRIES[group.seed % len(SYMMETRIES)] if self.augment and self.training else Symmetry()
+        y, A, scale = normalise(group.sinogram, A)
+        batch = Batch(*move.scan(y, A), group.split, generator)
+        if not isinstance(objective, Supervised):
+            return (objective if self.training else objective.validation_loss)(self.model, batch)
+        if group.truth is None:
+            raise InputError(f"Slice {group.names[0]} has no ground truth. Use a self-supervised objective.")
+        return objective(self.model, batch, move.image(group.truth) / scale)
 
     def _check_finite(self, loss: float, names: list[str]) -> None:
         if not math.isfinite(loss):

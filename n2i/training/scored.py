@@ -78,6 +78,10 @@ class Scored(LightningModule, ABC):
     def groups(self, batch: Any, batch_idx: int) -> list[Group]:
         return as_groups(batch, f"{batch_idx}.{self.global_rank}", Splitting(1, 1))
 
+    def setup(self, stage: str) -> None:
+        """Nothing is carried over from an earlier call of a Trainer, which may have had other data."""
+        self._batches = []
+
     def validation_step(self, batch: Any, batch_idx: int) -> None:
         self.score(self.groups(batch, batch_idx))
 
@@ -114,8 +118,8 @@ class Scored(LightningModule, ABC):
 
     def gathered(self, batches: list[dict[str, Any]]) -> dict[str, Any]:
         """From each process's values for each of its batches, all values in the order of the data."""
-        turns = zip_longest(*self.from_all(batches), fillvalue=dict[str, Any]())
-        return {name: value for turn in turns for batch in turn for name, value in batch.items()}
+        rounds = zip_longest(*self.from_all(batches), fillvalue=dict[str, Any]())
+        return {name: value for batches in rounds for batch in batches for name, value in batch.items()}
 
     def from_all(self, value: Any) -> list[Any]:
         values = [value] * self.trainer.world_size

@@ -5,15 +5,15 @@ import torch
 from scipy.ndimage import gaussian_filter
 
 from n2i import InputError, RayTransform
-from n2i.data import materials
+from n2i.data import Volumes, materials
 from n2i.data.measured import validation_split
 from n2i.data.patches.scan import ScanPatches
 from n2i.networks import UNet, VolumeUNet
-from n2i.objectives import HeldOutPatches
+from n2i.objectives import HeldOutPatches, HeldOutViews
 from n2i.objectives.held_out import view_error
+from n2i.objectives.specks import specks
 from n2i.physics.support import scanned_circle
 from n2i.training import Learned
-from n2i.training.specks import specks
 from tests.physics import spheres
 from tests.physics.cases import difference, evenly, noise, parallel
 
@@ -71,8 +71,10 @@ def test_the_true_slab_of_a_cone_is_near_its_own_target_and_the_fbp_is_not(slice
 def test_patches_teach_more_than_the_best_smoothing_knows(geometry):
     truth, A = phantom((16, 24, 24)), RayTransform(geometry)
     y = A(truth) + 1.5 * noise(*A(truth).shape)
-    rival = min(difference(gaussian_filter(A.fbp(y), sigma)[3:-3], truth[3:-3]) for sigma in (0, 0.5, 0.7, 1))
-    assert difference(trained(y, geometry, 100).reconstruct(y, geometry)[3:-3], truth[3:-3]) < 0.9 * rival
+    baseline = min(
+        difference(gaussian_filter(A.fbp(y), sigma)[3:-3], truth[3:-3]) for sigma in (0, 0.5, 0.7, 1)
+    )
+    assert difference(trained(y, geometry, 100).reconstruct(y, geometry)[3:-3], truth[3:-3]) < 0.9 * baseline
 
 
 def test_made_up_specks_are_trained_on_and_follow_the_seed():
@@ -111,13 +113,31 @@ def test_a_large_scan_prepares_what_the_time_and_the_memory_allow(minutes):
     data = ScanPatches(Endless(), parallel(evenly(1501, 180), 1024), minutes=minutes, memory=4e9)
     blocks = data.training_blocks(0)[1]
     voxels = sum(len(block.slices) for block in blocks) * 1024**2
-    assert voxels * 48 <= 4e9 and voxels * data.turns <= max(17e6, 9e6 * minutes)
+    assert voxels * 48 <= 4e9 and voxels * data.refreshes <= max(17e6, 9e6 * minutes)
     assert all(block.slices.stop > 1000 for block in [*blocks, *data.validation_blocks()])
 
 
-def test_patches_refuse_a_network_of_slices():
+def test_patches_refuse_a_network_of_slices_and_an_objective_without_targets():
     with pytest.raises(InputError, match="VolumeUNet"):
         trained(noise(8, 60, 24), PARALLEL, 1, UNet(4, 1))
+    with pytest.raises(InputError, match="HeldOutPatches"):
+        lightning.Trainer(max_steps=1, **QUIET).fit(Learned(VolumeUNet(8), HeldOutViews()), volumes(0))
+
+
+def volumes(seed):
+    return Volumes(size=16, scans=2, patch=8, seed=seed)
+
+
+def test_nothing_of_one_data_set_is_left_over_for_the_next():
+    used, fresh = (Learned(VolumeUNet(8), HeldOutPatches()) for _ in range(2))
+    lightning.Trainer(max_steps=2, **QUIET).fit(used, volumes(0))
+    [first] = lightning.Trainer(**QUIET).validate(used, volumes(0))
+    fresh.load_state_dict(used.state_dict())
+    second, wanted = (lightning.Trainer(**QUIET).validate(each, volumes(1))[0] for each in (used, fresh))
+    assert second == wanted != first
+    for each in used, fresh:
+        lightning.Trainer(max_steps=2, **QUIET).fit(each, volumes(1))
+    assert all(map(torch.equal, used.parameters(), fresh.parameters()))
 
 
 @pytest.mark.parametrize("kind", dict.fromkeys(materials.KINDS))

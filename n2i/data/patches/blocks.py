@@ -1,79 +1,33 @@
 """Which blocks of which scans a step takes its patches from.
 
-A batch only names them. The patches' targets depend on the network, so the module that trains it cuts them.
+A loader only names them: the targets depend on the network, so the objective's callback cuts the patches.
 As with slices, a batch is a pure function of the seed and its number.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol, Self
+from typing import Any, TypeVar
 
 import numpy as np
 from lightning.pytorch import LightningDataModule
-from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
-from n2i.data.batches import STEP, Onwards, run_seed
+from n2i.data.batches import STEP, Group, ResumableSampler, run_seed
 from n2i.errors import InputError
-from n2i.physics.geometry import Geometry
-from n2i.physics.splits import Split, Splitting
+from n2i.objectives.targets import Block, PatchRequest
+from n2i.physics.splits import Splitting
 
 EPOCH_STEPS = 10_000
 THIN_EVERY = 12  # one step in so many has patches of a slice or two, so that the weights suit those too
 THIN_DEPTHS = (1, 1, 2, 4)
-
-
-class Views(NamedTuple):
-    """A few dozen slices of a scan."""
-
-    data: Tensor  # [detector row, view, column]
-    geometry: Geometry
-    split: Split
-    truth: Tensor | None = None  # only to score by
-
-
-class Block(Protocol):
-    @property
-    def name(self) -> str: ...
-
-    def load(self, turn: int) -> Views:
-        """Each turn may split the views in another way."""
-
-
-class Patches(NamedTuple):
-    """One patch from each of `blocks`, at the place that its seed draws.
-
-    Attributes:
-        generation: Blocks of one generation are in use together, and are then dropped.
-        turns: How often in the whole run it pays to make their targets.
-    """
-
-    blocks: list[Block]
-    seeds: list[int]
-    shape: tuple[int, int, int]
-    generation: int = 0
-    turns: int = 1
-
-    def to(self, *_: Any, **__: Any) -> Self:
-        """Itself: it holds no tensor. Lightning would otherwise take it apart to look for some."""
-        return self
-
-
-class Judged(NamedTuple):
-    """Whole blocks, whose held views training never sees."""
-
-    blocks: list[Block]
-
-    def to(self, *_: Any, **__: Any) -> Self:
-        """Itself: it holds no tensor. Lightning would otherwise take it apart to look for some."""
-        return self
+T = TypeVar("T")
 
 
 class PatchData(LightningDataModule, ABC):
     """A subclass says which blocks there are."""
 
-    turns = 1
+    refreshes = 1
 
     def __init__(self, split: str | int, batch_size: int, patch: int) -> None:
         super().__init__()
@@ -86,46 +40,50 @@ class PatchData(LightningDataModule, ABC):
         """The generation that is in use at a step, and its blocks."""
 
     @abstractmethod
-    def validation_blocks(self) -> Sequence[Block]: ...
+    def validation_blocks(self) -> Sequence[Any]:
+        """Their `group()` is the whole block, with held views that training never sees."""
 
     def patch_shape(self, depth: int) -> tuple[int, int, int]:
         """A thinner patch is wider, and costs the same."""
         return depth, *[4 * round((self.patch**3 / max(4, depth)) ** 0.5 / 4)] * 2  # type: ignore[return-value]
 
-    def train_dataloader(self) -> DataLoader[Patches]:
+    def train_dataloader(self) -> DataLoader[PatchRequest]:
         trainer = self.trainer
         together = trainer.accumulate_grad_batches if trainer else 1
-        onwards = Onwards(lambda: trainer.global_step * together if trainer else 0, together * EPOCH_STEPS)
-        return _loader(_Steps(self, run_seed(), *self._place), onwards)
+        sampler = ResumableSampler(
+            lambda: trainer.global_step * together if trainer else 0, together * EPOCH_STEPS
+        )
+        return _loader(_Steps(self, run_seed(), *self._place), sampler)
 
-    def val_dataloader(self) -> DataLoader[Judged]:
-        return self._dealt([Judged([block]) for block in self.validation_blocks()], Judged([]))
+    def val_dataloader(self) -> DataLoader[list[Group]]:
+        return self._dealt(self.validation_blocks(), lambda block: block.group())
 
     @property
     def _place(self) -> tuple[int, int]:
         return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
 
-    def _dealt(self, batches: list[Any], empty: Any) -> DataLoader[Any]:
+    def _dealt(self, blocks: Sequence[T], load: Callable[[T], Group]) -> DataLoader[list[Group]]:
         """This process's share. One that runs out first gets empty batches."""
         rank, processes = self._place
-        share: Any = (batches + [empty] * (-len(batches) % processes))[rank::processes]
+        share: Any = [[load(block)] for block in blocks[rank::processes]]
+        share += [[]] * (-(-len(blocks) // processes) - len(share))
         return _loader(share, DistributedSampler(share, num_replicas=1, rank=0, shuffle=False))
 
 
 @dataclass
-class _Steps(Dataset[Patches]):
+class _Steps(Dataset[PatchRequest]):
     data: PatchData
     seed: int
     rank: int
     processes: int
 
-    def __getitem__(self, number: int) -> Patches:
+    def __getitem__(self, number: int) -> PatchRequest:
         generation, blocks = self.data.training_blocks(number)
         rng, size = np.random.default_rng([self.seed, STEP, number]), self.data.batch_size
         depth = int(rng.choice(THIN_DEPTHS)) if number % THIN_EVERY == THIN_EVERY // 2 else self.data.patch
         seeds = rng.integers(2**62, size=(self.processes, size))[self.rank].tolist()
         chosen = [blocks[seed % len(blocks)] for seed in seeds]
-        return Patches(chosen, seeds, self.data.patch_shape(depth), generation, self.data.turns)
+        return PatchRequest(chosen, seeds, self.data.patch_shape(depth), generation, self.data.refreshes)
 
 
 def _loader(batches: Any, sampler: Any) -> DataLoader[Any]:

@@ -8,20 +8,22 @@ from typing import Any
 import numpy as np
 import torch
 
+from n2i.data.batches import Group
 from n2i.data.measured import angle_order, evenly_spaced, validation_split
-from n2i.data.patches.blocks import Block, PatchData, Views
+from n2i.data.patches.blocks import PatchData
+from n2i.objectives.targets import Block, BlockData
 from n2i.physics.geometry import Geometry
 from n2i.physics.splits import Split
 
 # Work is counted in voxels that the network is applied to. Two cores manage about 150 million a minute.
 TARGET_WORK, VALIDATION_WORK = 18e6, 6e6  # in each minute of training
 VIEWS_PER_PASS = 1400  # an FBP of so many views costs about as much as the network
-MOST_TURNS, MOST_VALIDATIONS = 6, 12
+MAX_REFRESHES, MAX_VALIDATIONS = 6, 12
 HEIGHTS = (16, 64)  # slices in a block: a thinner one is mostly ends, and a thicker one adds no variety
-LEAST_JUDGED = 8  # slices
-BYTES_PER_VOXEL = 48  # of a turn's blocks, at the peak: the data, the FBP, the target and what makes it
+MIN_VALIDATION_SLICES = 8
+BYTES_PER_VOXEL = 48  # of one refresh's blocks, at the peak: the data, the FBP, the target and what makes it
 CANDIDATES = 9  # heights whose rows are looked at
-DEAREST_SHADOW = 4  # rows for each slice; a cone's slabs far from the source's plane need more
+MAX_ROWS_PER_SLICE = 4  # a cone's slabs far from the source's plane need more
 
 
 class ScanPatches(PatchData):
@@ -63,19 +65,21 @@ class ScanPatches(PatchData):
         self.height = min(len(self.span), int(np.clip(at_once / self.splitting.sets, *HEIGHTS)))
         slabs = -(-len(self.span) // self.height)
         self.count = int(np.clip(at_once / self.height, 1, slabs * self.splitting.sets))
-        self.turns = int(np.clip(affordable / (self.count * self.height), 1, MOST_TURNS))
+        self.refreshes = int(np.clip(affordable / (self.count * self.height), 1, MAX_REFRESHES))
 
-        judged = minutes * VALIDATION_WORK / area
-        self.judged_height = min(self.height, max(LEAST_JUDGED, int(judged / MOST_VALIDATIONS)))
-        self.validations = int(np.clip(judged / self.judged_height, 1, MOST_VALIDATIONS))
+        validated = minutes * VALIDATION_WORK / area
+        self.validation_height = min(
+            self.height, max(MIN_VALIDATION_SLICES, int(validated / MAX_VALIDATIONS))
+        )
+        self.validations = int(np.clip(validated / self.validation_height, 1, MAX_VALIDATIONS))
 
     def training_blocks(self, step: int) -> tuple[int, Sequence[Block]]:
         places = self.places
         return 0, [_Measured(self, places[k * len(places) // self.count], k) for k in range(self.count)]
 
-    def validation_blocks(self) -> Sequence[Block]:
-        first = self.places[len(self.places) // 2].start + (self.height - self.judged_height) // 2
-        return [_Measured(self, range(first, first + self.judged_height), None)]
+    def validation_blocks(self) -> Sequence["_Measured"]:
+        first = self.places[len(self.places) // 2].start + (self.height - self.validation_height) // 2
+        return [_Measured(self, range(first, first + self.validation_height), None)]
 
     @cached_property
     def places(self) -> list[range]:
@@ -87,7 +91,7 @@ class ScanPatches(PatchData):
             activity = [float(np.std(self.sinograms[slab[len(slab) // 2]])) for slab in slabs]
             slabs = [slab for slab, level in zip(slabs, activity, strict=True) if level >= max(activity) / 2]
         rows = [len(self.geometry.slab(slab).rows) for slab in slabs]
-        cheap = max(min(rows), DEAREST_SHADOW * self.height)
+        cheap = max(min(rows), MAX_ROWS_PER_SLICE * self.height)
         return [slabs[k] for k in evenly_spaced(np.flatnonzero(np.array(rows) <= cheap).tolist(), self.count)]
 
 
@@ -101,16 +105,20 @@ class _Measured:
     def name(self) -> str:
         return f"{self.slices.start}:{self.slices.stop}" + ("" if self.number is None else f"/{self.number}")
 
-    def load(self, turn: int) -> Views:
+    def load(self, refresh: int) -> BlockData:
         data, (rows, geometry) = self.data, self.data.geometry.slab(self.slices)
         y = torch.tensor(np.asarray(data.sinograms[rows.start : rows.stop]), dtype=torch.float32)
         seen, held = data.kept
         if self.number is not None:
             splits = data.splitting.splits(len(seen))
             seen, held = (
-                data.kept.seen[views] for views in splits[(self.number + turn * data.count) % len(splits)]
+                data.kept.seen[views] for views in splits[(self.number + refresh * data.count) % len(splits)]
             )
-        return Views(y, geometry, Split(data.order[seen], data.order[held]))
+        return BlockData(y, geometry, Split(data.order[seen], data.order[held]))
+
+    def group(self) -> Group:
+        y, geometry, split = self.load(0)
+        return Group([self.name], y[None], geometry, split, 0, kept_out=True)
 
 
 def _span(rows: int, slices: Sequence[int]) -> range:

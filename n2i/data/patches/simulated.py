@@ -17,7 +17,7 @@ from n2i.data import materials
 from n2i.data.batches import Group
 from n2i.data.materials import Box, Field
 from n2i.data.measured import scans_at
-from n2i.data.patches.blocks import Block, PatchData, Views
+from n2i.data.patches.blocks import PatchData
 from n2i.data.patches.measured import MeasuredVolume
 from n2i.data.shards import digest
 from n2i.data.sources import open_source
@@ -25,6 +25,7 @@ from n2i.data.sources.image_files import open_stack
 from n2i.data.truth import PARTS
 from n2i.errors import InputError
 from n2i.limits import check_array_size
+from n2i.objectives.targets import Block, BlockData
 from n2i.physics.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
 from n2i.physics.splits import Splitting
 from n2i.physics.transform import RayTransform
@@ -99,9 +100,8 @@ class Volumes(PatchData):
         return self._blocks("validation", range(min(SCORED, self.scans)))
 
     def test_dataloader(self) -> DataLoader[list[Group]]:
-        return self._dealt(
-            [[block.group()] for block in self._blocks("test", range(min(SCORED, self.scans)))], []
-        )
+        blocks = self._blocks("test", range(min(SCORED, self.scans)))
+        return self._dealt(blocks, lambda block: block.group().seen())
 
     predict_dataloader = test_dataloader
 
@@ -143,7 +143,11 @@ class _Simulated:
     def name(self) -> str:
         return f"{self.part}/{self.number}"
 
-    def load(self, turn: int = 0) -> Views:
+    def load(self, refresh: int) -> BlockData:
+        group = self.group()
+        return BlockData(group.sinogram[0], group.geometry, group.split)
+
+    def group(self) -> Group:
         size, splitting = self.data.size, self.data.splitting
         rng = np.random.default_rng([self.data.seed, PARTS.index(self.part), self.number])
         box, real = Box((size // 2, size, size), rng), self.data.real if self.part == "train" else []
@@ -157,13 +161,8 @@ class _Simulated:
             truth = materials.with_ends(box, truth)
         split = splitting.splits(geometry.views)[0]
         y = _measured(_line_integrals(truth, geometry, ends), box, len(split.seen))
-        return Views(torch.from_numpy(y), geometry, split, torch.from_numpy(truth))
-
-    def group(self) -> Group:
-        """The views seen, as a scan to score."""
-        y, geometry, split, truth = self.load()
-        assert truth is not None
-        return Group([self.name], y[None, :, split.seen], geometry[split.seen], split, 0, truth[None])
+        sinogram, volume = torch.from_numpy(y), torch.from_numpy(truth)
+        return Group([self.name], sinogram[None], geometry, split, 0, volume[None], kept_out=True)
 
 
 def _scanner(box: Box, splitting: Splitting) -> Geometry:

@@ -48,14 +48,14 @@ class Results(Callback):
         self, trainer: Trainer, module: Any, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
         is_first = trainer.state.fn == "fit" and trainer.is_global_zero and batch_idx == 0
-        if is_first and isinstance(batch, list) and batch[0].truth is not None:  # patches are no list
+        if is_first and batch[0].truth is not None and batch[0].truth.ndim == 3:  # slices, not volumes
             name, y, geometry, truth = next(slices(batch))
             example = _example(name, y, geometry, module.reconstruct(y, geometry, name), truth)
             path = Path(trainer.default_root_dir, "logs/validation.png")
             log_panel(trainer, "validation/images", [example], path)
 
     def on_test_start(self, trainer: Trainer, module: Any) -> None:
-        names = self.data.names(self.data.test_on)
+        names, self.views = self.data.names(self.data.test_on), 0
         self.shown, self.examples = [names[i] for i in evenly_spaced(range(len(names)), EXAMPLES)], {}
 
     def on_test_batch_end(

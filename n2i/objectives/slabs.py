@@ -1,0 +1,65 @@
+"""Comparing a slab of slices with its views, whose rays may leave it."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from n2i.errors import InputError
+from n2i.objectives.base import Batch
+from n2i.objectives.held_out import residual_error
+from n2i.physics.geometry import ConeBeam
+from n2i.physics.support import scanned_circle
+from n2i.physics.transform import RayTransform
+
+
+def slab_error(model: Any, batch: Batch) -> Tensor:
+    """The error on the held-out views of one slab [1, detector row, view, column], over its noise."""
+    [y], A, (seen, held) = batch.sinogram, batch.transform, batch.split
+    fbp = A[seen].fbp(y[:, seen], tall=True)
+    f, A = post_processed(model, fbp), A[held]
+    with torch.autocast(fbp.device.type, enabled=False):
+        residual = (projected(f, A) - y[:, held])[_rows_within(A.geometry)]
+        return residual_error(residual, A.geometry) / noise_level(fbp) ** 2
+
+
+def post_processed(model: Any, fbp: Tensor) -> Tensor:
+    """One pass of a volume network over an FBP, or over patches of one."""
+    if not model.sees_volumes:
+        raise InputError(
+            "Patches train a volume network, such as VolumeUNet. Use one, or data without patches."
+        )
+    return model.refine(fbp, 1)
+
+
+def projected(f: Tensor, A: RayTransform) -> Tensor:
+    """A f within the scanned circle. A cone's rays leave a slab, so there its end slices are continued.
+
+    What they miss by lies outside the slab, where FDK puts it back.
+    """
+    f, geometry = f * scanned_circle(A.geometry).to(f), A.geometry
+    if not isinstance(geometry, ConeBeam):
+        return A(f)
+    crossed = geometry.crossed(range(geometry.rows))
+    nearest = (torch.tensor(crossed, device=f.device) - geometry.slices.start).clamp(0, len(f) - 1)
+    return A.replace(geometry=geometry.replace(slices=crossed))(f[nearest])
+
+
+def noise_level(fbp: Tensor) -> Tensor:
+    """About the σ of the noise. Dividing by it makes every scan count alike, whatever its units."""
+    margin = fbp.shape[-1] // 6
+    inner = slice(margin, -margin or None)
+    level = fbp[:, inner, inner].diff().cpu().double().square().mean().sqrt()
+    return level.where(level > 0, 1.0).to(fbp)
+
+
+def _rows_within(geometry: Any) -> slice:
+    """The rows whose rays stay within the slab, or else the one that they leave it least from."""
+    if not isinstance(geometry, ConeBeam):
+        return slice(None)
+    slices = geometry.slices
+    spans = (geometry.crossed(range(row, row + 1)) for row in range(geometry.rows))
+    beyond = np.array([max(0, slices.start - span.start, span.stop - slices.stop) for span in spans])
+    rows = np.flatnonzero(beyond == beyond.min())
+    return slice(rows[0], rows[-1] + 1)

@@ -1,0 +1,151 @@
+"""Making the targets of blocks of scans, refreshing them, and cutting patches from them."""
+
+import copy
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, Protocol, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool3d, pad
+
+from n2i.objectives.base import Callback
+from n2i.objectives.slabs import noise_level, post_processed
+from n2i.objectives.specks import material_value, specks
+from n2i.physics.geometry import Geometry
+from n2i.physics.splits import Split
+from n2i.physics.support import scanned_circle
+from n2i.physics.transform import RayTransform
+
+CELL = 8  # voxels along the side of the cells among which a patch's middle is drawn
+PLAIN_SHARE = 0.5  # a cell with no detail is drawn this often, where one of mean detail is drawn 1 more
+
+
+class BlockData(NamedTuple):
+    """The views of a few dozen slices of a scan."""
+
+    sinogram: Tensor  # [detector row, view, column]
+    geometry: Geometry
+    split: Split
+
+
+class Block(Hashable, Protocol):
+    """Equal blocks load equal data."""
+
+    @property
+    def name(self) -> str: ...
+
+    def load(self, refresh: int) -> BlockData:
+        """Each refresh may split the views in another way."""
+
+
+class PatchRequest(NamedTuple):
+    """What a loader gives: it asks for one patch from each of `blocks`, at the place that its seed draws."""
+
+    blocks: list[Block]
+    seeds: list[int]
+    shape: tuple[int, int, int]
+    generation: int  # its blocks are in use together, and are then dropped
+    refreshes: int  # how often in the whole run it pays to make their targets
+
+    def to(self, *_: Any, **__: Any) -> Self:
+        """Itself: it holds no tensor. Lightning would otherwise take it apart to look for some."""
+        return self
+
+
+class PatchBatch(NamedTuple):
+    """Patches of one shape, each [batch, slice, row, column]."""
+
+    names: list[str]
+    fbp: Tensor
+    target: Tensor
+    weight: Tensor
+
+
+class _Prepared(NamedTuple):
+    volumes: Tensor  # [2, slice, row, column]: the FBP of the views seen, and the target
+    weight: Tensor  # [row, column]: zero outside the scanned circle, and else one over the noise
+    cells: np.ndarray  # [slice, row, column] of cells: the running sum of their chances
+    material: Tensor  # its typical value
+
+
+class Targets(Callback):
+    """Targets come from a copy of the network that is refreshed now and then, and are made when first needed.
+
+    They depend on that copy alone, which checkpoints keep, so a resumed run makes the same ones.
+    """
+
+    def __init__(self, target: Callable[[Tensor, Tensor, RayTransform], Tensor], specks: int) -> None:
+        self.target, self.specks = target, specks
+        self.stage: list[int] = []  # the generation of blocks, and the refresh
+        self.weights: dict[str, Tensor] = {}
+        self._prepared: dict[Block, _Prepared] = {}
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"stage": self.stage, "weights": self.weights} if self.stage else {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.stage, self.weights, self._prepared = list(state["stage"]), state["weights"], {}
+
+    def on_train_batch(self, model: Any, batch: Any, progress: float, augment: bool) -> Any:
+        if not isinstance(batch, PatchRequest):
+            return batch
+        refresh = min(batch.refreshes - 1, int(progress * batch.refreshes))
+        if (stage := [batch.generation, refresh]) != self.stage:
+            self.load_state_dict({"stage": stage, "weights": copy.deepcopy(model.network.state_dict())})
+        for block in batch.blocks:
+            if block not in self._prepared:
+                self._prepared[block] = self._prepare(model, block.load(refresh))
+        names = [block.name for block in batch.blocks]
+        patches = [
+            _cut(self._prepared[block], batch.shape, self.specks, np.random.default_rng(seed), augment)
+            for block, seed in zip(batch.blocks, batch.seeds, strict=True)
+        ]
+        if len({patch.shape for patch in patches}) == 1:
+            return [PatchBatch(names, *torch.stack(patches, 1))]
+        return [PatchBatch([name], *patch[:, None]) for name, patch in zip(names, patches, strict=True)]
+
+    @torch.no_grad()
+    def _prepare(self, model: Any, block: BlockData) -> _Prepared:
+        (y, geometry, (seen, held)), teacher = block, copy.deepcopy(model)
+        teacher.network.load_state_dict(self.weights)
+        fbp = model.transform(geometry[seen]).fbp(y[:, seen].to(next(model.parameters()).device), tall=True)
+        f, inside = post_processed(teacher, fbp), scanned_circle(geometry).to(fbp)
+        with torch.autocast(fbp.device.type, enabled=False):
+            target = self.target(f, y[:, held].to(fbp), model.transform(geometry[held]))
+        volumes, weight = torch.stack([fbp, target]), inside / noise_level(fbp)
+        return _Prepared(volumes, weight, _chances(f, inside), material_value(f * inside))
+
+
+def _chances(f: Tensor, inside: Tensor) -> np.ndarray:
+    """Patches fall more often where there is detail, and never outside the scanned circle."""
+    detail = pad(f.diff(dim=-1).abs(), (0, 1)) * inside
+    detail, share = (
+        avg_pool3d(x[None], [min(CELL, size) for size in f.shape], CELL, ceil_mode=True)[0].cpu().double()
+        for x in (detail, inside.expand_as(f))
+    )
+    chances = detail / detail.sum().clamp_min(1e-300) + PLAIN_SHARE * share / share.sum()
+    return chances.nan_to_num(1).numpy().cumsum().reshape(chances.shape)
+
+
+def _cut(
+    block: _Prepared, shape: tuple[int, ...], count: int, rng: np.random.Generator, augment: bool
+) -> Tensor:
+    """[3, slice, row, column]: the input and the target, with `count` specks, and the weight.
+
+    A small block gives a smaller patch.
+    """
+    cell = np.searchsorted(block.cells.ravel(), rng.random() * block.cells.flat[-1])
+    middle = (np.array(np.unravel_index(cell, block.cells.shape)) + rng.random(3)) * CELL
+    corner = (middle - np.array(shape) / 2).clip(0, np.subtract(block.volumes.shape[1:], shape).clip(0))
+    slices, rows, columns = (
+        slice(int(start), int(start) + size) for start, size in zip(corner, shape, strict=True)
+    )
+    pair = block.volumes[:, slices, rows, columns]
+    if count:
+        pair = pair + block.material * specks(pair.shape[1:], count, rng).to(pair)
+    patch = torch.cat([pair, block.weight[rows, columns].expand_as(pair[:1])])
+    if not augment:  # an inversion leaves fibres and layers as they lie
+        return patch.flip(1, 2, 3) if rng.random() < 0.5 else patch
+    patch = patch.flip([axis for axis in (1, 2, 3) if rng.random() < 0.5])
+    return patch.mT if rng.random() < 0.5 else patch
