@@ -9,7 +9,7 @@ from torch import Tensor
 from n2i.errors import InputError
 from n2i.objectives.base import Batch
 from n2i.objectives.held_out import residual_error
-from n2i.physics.geometry import ConeBeam
+from n2i.physics.geometry import VolumeGeometry
 from n2i.physics.support import scanned_circle
 from n2i.physics.transform import RayTransform
 
@@ -20,7 +20,7 @@ def slab_error(model: Any, batch: Batch) -> Tensor:
     fbp = A[seen].fbp(y[:, seen], tall=True)
     f, A = post_processed(model, fbp), A[held]
     with torch.autocast(fbp.device.type, enabled=False):
-        residual = (projected(f, A) - y[:, held])[_rows_within(A.geometry)]
+        residual = (projected(f, A) - y[:, held])[_rows_within(A.geometry.stacked(len(y)))]
         return residual_error(residual, A.geometry) / noise_level(fbp) ** 2
 
 
@@ -38,9 +38,7 @@ def projected(f: Tensor, A: RayTransform) -> Tensor:
 
     What they miss by lies outside the slab, where FDK puts it back.
     """
-    f, geometry = f * scanned_circle(A.geometry).to(f), A.geometry
-    if not isinstance(geometry, ConeBeam):
-        return A(f)
+    f, geometry = f * scanned_circle(A.geometry).to(f), A.geometry.stacked(len(f))
     crossed = geometry.crossed(range(geometry.rows))
     nearest = (torch.tensor(crossed, device=f.device) - geometry.slices.start).clamp(0, len(f) - 1)
     return A.replace(geometry=geometry.replace(slices=crossed))(f[nearest])
@@ -54,10 +52,8 @@ def noise_level(fbp: Tensor) -> Tensor:
     return level.where(level > 0, 1.0).to(fbp)
 
 
-def _rows_within(geometry: Any) -> slice:
+def _rows_within(geometry: VolumeGeometry) -> slice:
     """The rows whose rays stay within the slab, or else the one that they leave it least from."""
-    if not isinstance(geometry, ConeBeam):
-        return slice(None)
     slices = geometry.slices
     spans = (geometry.crossed(range(row, row + 1)) for row in range(geometry.rows))
     beyond = np.array([max(0, slices.start - span.start, span.stop - slices.stop) for span in spans])

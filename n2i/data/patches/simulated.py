@@ -157,7 +157,7 @@ class _Simulated:
         else:
             material = materials.KINDS[self.number % len(materials.KINDS)](box)
         truth, geometry = materials.specimen(box, material), _scanner(box, splitting)
-        if ends := box.chance(ENDING_SHARE * (1 if isinstance(geometry, ConeBeam) else 0.25)):
+        if ends := box.chance(ENDING_SHARE * (0.25 if geometry.separable else 1)):
             truth = materials.with_ends(box, truth)
         split = splitting.splits(geometry.views)[0]
         y = _measured(_line_integrals(truth, geometry, ends), box, len(split.seen))
@@ -179,18 +179,17 @@ def _scanner(box: Box, splitting: Splitting) -> Geometry:
         settings |= {"source_distance": box.scale(1.8, 8) * size, "detector_distance": 0.0}
     if kind is ConeBeam:
         settings |= {"rows": slices, "source_row": (slices - 1) / 2 + box.between(-0.6, 0.6) * slices}
-    geometry = kind(detectors=size, detector_spacing=1, image_size=size, pixel_size=1, **settings)
-    return geometry.cropped(geometry.shadow(geometry.slices)) if isinstance(geometry, ConeBeam) else geometry
+    geometry: Any = kind(detectors=size, detector_spacing=1, image_size=size, pixel_size=1, **settings)
+    return geometry.cropped(geometry.shadow(geometry.slices)) if kind is ConeBeam else geometry
 
 
 def _line_integrals(truth: Field, geometry: Geometry, ends: bool) -> Field:
     """Unless it `ends`, a phantom in a cone goes on past the slices that are reconstructed."""
-    if isinstance(geometry, ConeBeam):
-        slices, crossed = geometry.slices, geometry.crossed(range(geometry.rows))
-        beyond = ((slices.start - crossed.start, crossed.stop - slices.stop), (0, 0), (0, 0))
-        truth = np.pad(truth, beyond) if ends else np.pad(truth, beyond, "reflect")
-        geometry = geometry.replace(slices=crossed)
-    return RayTransform(geometry)(truth)
+    volume = geometry.stacked(len(truth))
+    slices, crossed = volume.slices, volume.crossed(range(volume.rows))
+    beyond = ((slices.start - crossed.start, crossed.stop - slices.stop), (0, 0), (0, 0))
+    truth = np.pad(truth, beyond) if ends else np.pad(truth, beyond, "reflect")
+    return RayTransform(volume.replace(slices=crossed))(truth)
 
 
 def _measured(y: Field, box: Box, seen: int) -> Field:
