@@ -5,6 +5,8 @@ import re
 import shlex
 from pathlib import Path
 
+from n2i.files import user_path
+
 EXAMPLE = """examples:
   n2i download walnuts --every 25                      21 slices of each walnut, 0.9 GB
   n2i download walnuts --walnuts 1-4 8 24              all slices of six walnuts, 3 GB
@@ -21,7 +23,7 @@ def run(argv: list[str]) -> None:
     columns = BarColumn(), DownloadColumn(), TransferSpeedColumn(), TimeRemainingColumn()
     with Progress("{task.description}", *columns) as progress:
         tally = download_walnuts(
-            arguments.out.expanduser(),
+            arguments.out,
             [walnut for group in arguments.walnuts for walnut in group] or WALNUTS,
             every=arguments.every,
             orbits=() if arguments.projections is None else arguments.projections or ORBITS,
@@ -51,7 +53,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="ORBIT",
         help="also fetch the measured projections of orbits 1, 2 and 3, or of those named (1.8 GB each)",
     )
-    add("--out", type=Path, default=Path("data/walnuts"), metavar="DIR", help="default: %(default)s")
+    add("--out", type=user_path, default=Path("data/walnuts"), metavar="DIR", help="default: %(default)s")
     add("--url", metavar="BASE", help="a mirror that serves BASE/record/<id>/files/Walnut<N>.zip")
     return parser
 

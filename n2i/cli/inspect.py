@@ -8,6 +8,7 @@ from pathlib import Path
 from n2i.cli.console import Console
 from n2i.cli.flags import add_scan_flags
 from n2i.errors import InputError
+from n2i.files import user_path
 from n2i.scans.settings import ScanSettings
 
 EXAMPLES = """examples:
@@ -56,8 +57,10 @@ def _parser() -> argparse.ArgumentParser:
         epilog=EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("scan", metavar="SCAN", type=Path, help="the scan's file or folder")
-    parser.add_argument("--out", metavar="PNG", type=Path, help="the preview (default: ./SCAN_preview.png)")
+    parser.add_argument("scan", metavar="SCAN", type=user_path, help="the scan's file or folder")
+    parser.add_argument(
+        "--out", metavar="PNG", type=user_path, help="the preview (default: ./SCAN_preview.png)"
+    )
     parser.add_argument("--slices", metavar="ROWS", help="draw the middle one of these detector rows")
     add_scan_flags(parser)
     return parser

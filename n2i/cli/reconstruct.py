@@ -1,11 +1,11 @@
 """`n2i reconstruct`: better images from one noisy scan, with no reference."""
 
 import argparse
-from pathlib import Path
 
 from n2i.cli.console import Console
 from n2i.cli.flags import add_flags, add_scan_flags
 from n2i.errors import Interrupted
+from n2i.files import user_path
 from n2i.scans.settings import ScanSettings
 from n2i.volumes.options import Options
 
@@ -35,7 +35,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add = parser.add_argument
     add("scan", help="a file or folder; `n2i inspect` shows how it is read")
-    add("--out", type=Path, required=True, metavar="DIR", help="the folder to write")
+    add("--out", type=user_path, required=True, metavar="DIR", help="the folder to write")
     add_flags(parser, Options)
     add_scan_flags(parser)
     return parser

@@ -1,7 +1,8 @@
 """n2i report: one page for a folder of runs."""
 
 import argparse
-from pathlib import Path
+
+from n2i.files import user_path
 
 EXAMPLE = """example:
   n2i test --config fbp --data.source phantoms
@@ -17,8 +18,8 @@ def run(argv: list[str]) -> None:
         epilog=EXAMPLE,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("runs", type=Path, metavar="RUNS", help="a folder of runs, or one run")
-    runs = parser.parse_args(argv).runs.expanduser()
+    parser.add_argument("runs", type=user_path, metavar="RUNS", help="a folder of runs, or one run")
+    runs = parser.parse_args(argv).runs
 
     from n2i.evaluation.results import main_runs
     from n2i.evaluation.stored import printable

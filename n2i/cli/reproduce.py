@@ -1,10 +1,10 @@
 """`n2i reproduce`: the paper's whole study, and one report."""
 
 import argparse
-from pathlib import Path
 
 from n2i.cli.console import Console
 from n2i.cli.main import dispatch
+from n2i.files import user_path
 from n2i.studies.plan import BUDGETS
 from n2i.studies.reproduce import run_study
 
@@ -25,9 +25,9 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument(
         "--walnuts", help="a walnut folder, or any other --data.source; default: download them"
     )
-    parser.add_argument("--runs", type=Path, help="default: runs/BUDGET")
+    parser.add_argument("--runs", type=user_path, help="default: runs/BUDGET")
     parser.add_argument(
-        "--scan", type=Path, help="a measured scan to try the networks on; default: a walnut's own"
+        "--scan", type=user_path, help="a measured scan to try the networks on; default: a walnut's own"
     )
     parser.add_argument(
         "--jobs", type=int, help="runs at a time; default: one for each GPU, or else each core"

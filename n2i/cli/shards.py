@@ -2,7 +2,8 @@
 
 import argparse
 import shlex
-from pathlib import Path
+
+from n2i.files import user_path
 
 EXAMPLE = """examples:
   n2i shards                          what is there, and when it was last used
@@ -15,6 +16,12 @@ def run(argv: list[str]) -> None:
     from n2i.data.cache import cached_files
 
     files = [file for file in cached_files(arguments.cache) if file.idle_days >= (arguments.unused or -1)]
+    if arguments.clear:
+        for file in (
+            kept := [file for file in files if file.contents == "damaged" or file.path.is_symlink()]
+        ):
+            print(f"{file.path}: kept, since n2i cannot show that it wrote this file.")
+        files = [file for file in files if file not in kept]
     total = f"{len(files)} files, {sum(file.size for file in files) / 1e6:,.1f} MB"
     if arguments.clear:
         for file in files:
@@ -39,7 +46,7 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--cache",
         "--data.cache",
-        type=Path,
+        type=user_path,
         default="data/shards",
         metavar="DIR",
         help="default: %(default)s",

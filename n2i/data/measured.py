@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from n2i.data.shards import Shard, digest, sharded
+from n2i.files import user_path
 from n2i.fingerprints import fingerprint
 from n2i.physics.geometry import Geometry
 from n2i.physics.splits import Split, Splitting
@@ -81,7 +82,7 @@ def scans_at(source: Any) -> list[Any]:
     """The scans that a data source is or holds: none, if it is a source of ground truth."""
     if isinstance(source, Scan):
         return [source]
-    return find_scans(source) if source and source != "phantoms" and Path(source).exists() else []
+    return find_scans(source) if source and source != "phantoms" and user_path(source).exists() else []
 
 
 def scan_fingerprint(scan: Scan) -> str:

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import asdict
 from functools import cached_property, wraps
 from inspect import signature
-from pathlib import Path
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -17,6 +16,7 @@ from n2i.data.shards import Shard, sharded
 from n2i.data.simulation import Simulated, Simulation
 from n2i.data.sources import Source, open_source
 from n2i.errors import InputError
+from n2i.files import user_path
 from n2i.physics.geometry import Geometry
 from n2i.scans import Scan, read_scan
 from n2i.scans.working import working_scan
@@ -86,7 +86,7 @@ class Sinograms(ShardedData):
         super().__init__(split, scattered, batch_size, num_workers, start_method)
         if not isinstance(source, str | os.PathLike):
             raise InputError("data.source is an empty list. Name a folder, a scan or `phantoms`.")
-        self.source, self.cache, self.test_on = os.fspath(source), Path(cache), test_on
+        self.source, self.cache, self.test_on = os.fspath(source), user_path(cache), test_on
         self.simulation = Simulation(
             views, detectors, detector_width, source_distance, detector_distance, noise, photons, seed, beam
         )
@@ -155,7 +155,7 @@ class MeasuredSinograms(ShardedData):
     ) -> None:
         super().__init__(split, scattered, batch_size, num_workers, start_method)
         self._given, self._rows = scans if isinstance(scans, list) else [scans], rows
-        self.cache = None if cache is None else Path(cache)
+        self.cache = None if cache is None else user_path(cache)
         if not self._given or (rows is not None and not len(rows)):
             raise InputError("There is nothing to train on. Give at least one scan, and one row of it.")
 

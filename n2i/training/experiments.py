@@ -7,6 +7,7 @@ from typing import Any
 import yaml
 
 from n2i.errors import InputError, did_you_mean
+from n2i.files import user_path
 
 PACKAGE = Path(__file__).parent.parent
 EXPERIMENTS = next(
@@ -18,7 +19,7 @@ MAX_CONFIG_BYTES = 2**20
 def find_config(name: str) -> Path:
     """A file, or a shipped experiment by its name."""
     shipped = {path.stem: path for path in EXPERIMENTS.glob("*.yaml")}
-    path = Path(name)
+    path = user_path(name)
     if path.is_file():
         return path
     if path.parent in (Path(), Path("experiments")) and path.stem in shipped:

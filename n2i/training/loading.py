@@ -28,7 +28,7 @@ import torch
 
 from n2i import networks, objectives
 from n2i.errors import InputError, check_format, did_you_mean
-from n2i.files import atomic
+from n2i.files import atomic, user_path
 from n2i.physics.splits import Splitting
 from n2i.training.model import Model, Options
 
@@ -70,7 +70,7 @@ def locate(weights: str | os.PathLike[str]) -> Path:
     shipped = {path.stem: path for path in SHIPPED.glob("*.ckpt")}
     if isinstance(weights, str) and weights in shipped:
         return shipped[weights]
-    path = Path(weights)
+    path = user_path(weights)
     found = [file for file in (path, best_checkpoint(path), path / "weights.ckpt") if file.is_file()]
     if not found:
         hint = did_you_mean(str(weights), shipped)

@@ -1,5 +1,6 @@
 """`n2i fit`, `validate`, `test` and `predict`."""
 
+from contextlib import nullcontext
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -17,12 +18,13 @@ from n2i.data.module import Sinograms
 from n2i.data.shards import digest
 from n2i.errors import InputError, Interrupted
 from n2i.files import write_text
+from n2i.folders import locked
 from n2i.training.hardware import keep_freed_memory
 from n2i.training.runs.checkpoints import Checkpoints, Recorded
 from n2i.training.runs.folder import Run
 from n2i.training.runs.logs import finish_wandb, wandb_logger
 from n2i.training.runs.results import Results
-from n2i.training.runs.writer import InputLikeWriter, SliceWriter
+from n2i.training.runs.writer import InputLikeWriter, SliceWriter, file_name
 from n2i.training.trainer import make_trainer
 
 
@@ -31,7 +33,9 @@ def run(command: str, argv: list[str]) -> None:
     layers = gather(command, argv)
     cli = ExperimentCLI(command, layers)
     if not cli.resolved["trainer"]["fast_dev_run"]:
-        return Experiment(command, layers, cli).run()
+        is_first = rank_zero_only.rank == 0  # type: ignore[attr-defined]
+        with locked(layers.run.folder) if command == "fit" and is_first else nullcontext():
+            return Experiment(command, layers, cli).run()
     with TemporaryDirectory() as folder:  # a trial neither fills the run's folder nor minds what it holds
         layers.run, layers.starts_anew = Run(Path(folder)), command == "fit"
         return Experiment(command, layers, cli).run()
@@ -96,7 +100,8 @@ class Experiment:
         return f"{scores.format(**self.results.metrics)}. Picture: {self.folder / 'picture.png'}{note}"
 
     def predict(self, trainer: Trainer) -> str:
-        trainer.predict(self.model, datamodule=self.data, return_predictions=False)
+        with self.layers.run.predicting() if trainer.is_global_zero else nullcontext():
+            trainer.predict(self.model, datamodule=self.data, return_predictions=False)
         return (
             f"Wrote {len(self.data.names(self.data.test_on))} {self._items} to {self.folder / 'predictions'}"
         )
@@ -157,8 +162,14 @@ class Experiment:
     def _open_folder(self, trainer: Trainer, fingerprints: dict[str, str]) -> None:
         config, run = self.cli.resolved, self.layers.run
         if self.command == "fit" and self.cli.config["overwrite"] and not resumes_here(self.layers):
-            run.clear()
-        if self.command == "fit" or not self.layers.trains or not (self.folder / "config.yaml").exists():
+            run.clear(config["data"].get("source"))
+        configures = (
+            self.command == "fit" or not self.layers.trains or not (self.folder / "config.yaml").exists()
+        )
+        names = self.data.names(self.data.test_on) if self.command == "predict" else []
+        predictions = [f"predictions/{file_name(name)}" for name in names]
+        run.check_writable(self.command, [*["config.yaml"] * configures, *predictions])
+        if configures:
             write_text(self.folder / "config.yaml", yaml.safe_dump(config, sort_keys=False))
         facts = {"seed": config["seed_everything"], "data": fingerprints, "config": config}
         record = run.note(self.command, facts)

@@ -13,6 +13,7 @@ from typing import Any
 import yaml
 
 from n2i.errors import InputError
+from n2i.files import user_path
 from n2i.training.experiments import find_config, read_config
 from n2i.training.loading import OWN_CLASSES, SHIPPED, Checkpoint, best_checkpoint, locate, read_checkpoint
 from n2i.training.runs.folder import Run
@@ -70,7 +71,7 @@ def gather(command: str, argv: list[str]) -> Layers:
     named = None if wanted in (None, "best", "last") else locate(str(wanted))
     folder = given.folder or _run_of(named) or _last_set(configs, "trainer", "default_root_dir")
     name = paths[0].stem if paths else named.stem if named else _tuned_name(weights) if weights else "default"
-    layers = Layers(configs, flags, Run(Path(str(folder or Path("runs") / name))))
+    layers = Layers(configs, flags, Run(user_path(str(folder or Path("runs") / name))))
     layers.folder_is_implied = bool(_run_of(named)) and not given.folder
     if given.weights:
         flags.append(f"--weights={given.weights}")

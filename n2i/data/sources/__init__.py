@@ -15,6 +15,7 @@ from n2i.data.sources.values import Window
 from n2i.data.sources.walnuts import DEFAULT_FOLDER, GROUND_TRUTH, Walnuts, walnut_number
 from n2i.data.truth import PARTS, Slice, Source
 from n2i.errors import InputError
+from n2i.files import user_path
 
 __all__ = ["PARTS", "Slice", "Source", "open_source"]
 
@@ -53,7 +54,7 @@ def open_source(
         _check_count("phantoms", phantoms, MAX_PHANTOMS)
         _check_no_window(source, reading)
         return Phantoms(phantoms, image_size)
-    path = Path(os.path.normpath(Path(source).expanduser().absolute()))
+    path = Path(os.path.normpath(user_path(source).absolute()))
     root = path if path.is_dir() else path.parent
     found = list(_images_under(path, set())) if source and path.is_dir() else []
     if path.is_file() and kind_of(path):

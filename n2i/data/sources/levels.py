@@ -12,7 +12,7 @@ from n2i.data.sources.image_files import open_stack
 from n2i.data.sources.image_stack import file_stamp
 from n2i.data.sources.values import Levels, measure
 from n2i.errors import check_format
-from n2i.files import write_text
+from n2i.files import user_path, write_text
 
 FORMAT = 2
 WORTH_CACHING = 2**24  # bytes in one folder; fewer are read again in a moment
@@ -46,7 +46,7 @@ def _measure(path: Path, dataset: str | None) -> list[Levels]:
 
 
 def _cache_path(folder: Path) -> Path:
-    caches = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser()
+    caches = user_path(os.environ.get("XDG_CACHE_HOME") or "~/.cache")
     return caches / "n2i" / "levels" / f"{hashlib.sha256(os.fsencode(folder)).hexdigest()[:24]}.json"
 
 

@@ -2,37 +2,30 @@
 
 import json
 import platform
-import shutil
 import uuid
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
 import torch
+import yaml
 
-from n2i.errors import check_format
-from n2i.files import write_text
+from n2i.errors import InputError, check_format
+from n2i.files import user_path, write_text
+from n2i.folders import Rules, anything, begins, delete, files_at, is_checkpoint, refuse_foreign, survey
 
 FORMAT = 1  # of run.json
 PACKAGES = ("n2i", "torch", "lightning", "torchmetrics", "numba", "numpy", "h5py", "astra-toolbox", "odl")
 SCORES = "metrics.json"
 OUTDATED = "metrics.outdated.json"  # the scores of weights that have since been trained further
-OUTPUTS = (
-    SCORES,  # it vouches for the rest, so it goes first
-    OUTDATED,
-    "checkpoints",
-    "logs",
-    "predictions",
-    "config.yaml",
-    "run.json",
-    "slices.csv",
-    "examples.npz",
-    "picture.png",
-    "sweep.csv",
-)
+OF_TEST = (SCORES, OUTDATED, "slices.csv", "examples.npz", "picture.png")  # the first vouches for the rest
+RECORDS = ("config.yaml", "run.json")
+OUTPUTS = (*OF_TEST, "sweep.csv", "checkpoints", "logs", "predictions", *RECORDS)  # deleted in this order
+WRITTEN_BY = {"fit": (SCORES, OUTDATED, "checkpoints", "logs"), "test": OF_TEST}
+CONFIG_KEYS = {"seed_everything", "model", "data", "trainer"}
 
 
 @dataclass(frozen=True)
@@ -48,9 +41,33 @@ class Run:
             path.exists() for path in (self.checkpoint("last"), self.checkpoint("best"), self.folder / SCORES)
         )
 
-    def clear(self) -> None:
-        """Remove what n2i wrote, and nothing else."""
-        remove(self.folder, OUTPUTS)
+    def clear(self, source: Any = None) -> None:
+        """Remove what n2i wrote, and nothing else. `source` names the data of the run that is to follow."""
+        contents = survey(self.folder, OUTPUTS, self._rules())
+        refuse_foreign(contents.foreign)
+        for name in filter(None, source if isinstance(source, list) else [source]):
+            path = user_path(name).resolve()
+            if any(path.is_relative_to((self.folder / output).resolve()) for output in OUTPUTS):
+                raise InputError(f"{name}: --overwrite would delete this data. Name another folder.")
+        delete(self.folder, OUTPUTS, contents.own)
+
+    def check_writable(self, command: str, names: Iterable[str]) -> None:
+        """Refuse to write over someone else's files: those that the command always writes, and `names`."""
+        names = [*WRITTEN_BY.get(command, ()), "run.json", *names]
+        refuse_foreign(survey(self.folder, names, self._rules()).in_the_way)
+
+    @contextmanager
+    def predicting(self) -> Iterator[None]:
+        """Lists the predictions in run.json, since they are named after the data."""
+        foreign = set(survey(self.folder, ["predictions"], self._rules()).foreign)
+        record = {key: value for key, value in self.record().items() if key != "predictions"}
+        self._write(record | {"not_predictions": sorted(map(self._name, foreign))})  # in case of a kill
+        try:
+            yield
+        finally:
+            files = [file for file in files_at(self.folder / "predictions") if file not in foreign]
+            record.pop("not_predictions", None)
+            self._write(record | {"predictions": {self._name(file): file.lstat().st_size for file in files}})
 
     def outdate_scores(self) -> None:
         with suppress(FileNotFoundError):
@@ -70,16 +87,60 @@ class Run:
         record = self.record() | {
             command: {**facts, "threads": torch.get_num_threads(), "versions": versions()}
         }
-        write_text(self.folder / "run.json", json.dumps(record, indent=2) + "\n")
+        self._write(record)
         return record
+
+    def _write(self, record: dict[str, Any]) -> None:
+        write_text(self.folder / "run.json", json.dumps(record, indent=2) + "\n")
+
+    def _name(self, file: Path) -> str:
+        return file.relative_to(self.folder).as_posix()
+
+    def _rules(self) -> Rules:
+        record = _stored(self.folder / "run.json", "id")
+        tested = "test" in record or any(_stored(self.folder / name, "psnr") for name in (SCORES, OUTDATED))
+
+        def is_prediction(path: Path) -> object:
+            if "predictions" in record:
+                return record["predictions"].get(self._name(path)) == path.stat().st_size
+            if "predict" not in record or self._name(path) in record.get("not_predictions", ()):
+                return False
+            return record["predict"]["config"].get("like_input") or begins(rb"(II|MM).*tifffile\.py")(path)
+
+        return {
+            r"run\.json": lambda _: record,
+            r"config\.yaml": lambda path: record or _is_resolved_config(path),
+            r"metrics(\.outdated)?\.json": lambda path: _stored(path, "psnr"),
+            r"slices\.csv": begins(rb"slice,psnr,ssim"),
+            r"sweep\.csv": begins(rb"slice,[^\n]*psnr"),
+            r"examples\.npz": lambda path: tested and begins(rb"PK.*names\.npy")(path),
+            r"picture\.png": lambda path: tested and begins(rb".PNG.*Matplotlib")(path),
+            r"checkpoints/(best|last)\.ckpt": is_checkpoint,
+            r"logs/metrics\.csv": begins(rb"step,seconds,"),
+            r"logs/validation\.png": begins(rb".PNG.*Matplotlib"),
+            r"logs/wandb/((offline-)?run-[^/]+/.*|latest-run|debug[^/]*\.log)": anything,
+            r"predictions/(.*/)?[^./][^/]*": is_prediction,
+        }
 
 
 def remove(folder: Path, names: tuple[str, ...]) -> None:
-    for path in (folder / name for name in names):
-        if path.is_dir() and not path.is_symlink():
-            shutil.rmtree(path)
-        else:
-            path.unlink(missing_ok=True)
+    delete(folder, (), (folder / name for name in names))
+
+
+def _stored(path: Path, key: str) -> dict[str, Any]:
+    """A JSON file of n2i's that has the key, or else nothing."""
+    with suppress(OSError, ValueError, TypeError):
+        if {"format", key} <= (values := dict(json.loads(path.read_bytes()))).keys():
+            return values
+    return {}
+
+
+def _is_resolved_config(path: Path) -> bool:
+    """Whether it is as n2i writes one, to the letter."""
+    with suppress(yaml.YAMLError, ValueError, TypeError):
+        config = dict(yaml.safe_load(text := path.read_text(encoding="utf-8")))
+        return config.keys() >= CONFIG_KEYS and yaml.safe_dump(config, sort_keys=False) == text
+    return False
 
 
 def versions() -> dict[str, str | None]:
