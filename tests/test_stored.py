@@ -44,6 +44,42 @@ def test_settings_open_and_newer_ones_do_not(tmp_path, format):
         Destination(tmp_path).read()
 
 
+@pytest.mark.parametrize("format", [1, 2])
+def test_an_earlier_result_is_overwritten_and_a_file_among_its_slices_is_not(tmp_path, format):
+    write_scan(tmp_path, size=16, views=12)
+    (out := tmp_path / "out/slices").mkdir(parents=True)
+    shutil.copy(STORED / f"settings-{format}.yaml", out.with_name("settings.yaml"))
+    for index in (0, 1):  # of which the settings list only the first
+        tifffile.imwrite(out / f"slice_{index:05}.tiff", np.ones((16, 16), np.float32), imagej=format == 2)
+    options = {"geometry": tmp_path / "geometry.yaml", "layout": "sinograms", "center": 7.5}
+    options |= {"method": "fbp", "slices": 2, "overwrite": True}
+    with pytest.raises(n2i.InputError, match=r"^\S*slice_00001.tiff: "):
+        n2i.reconstruct_scan(tmp_path / "scan.npy", out.parent, **options)
+    (out / "slice_00001.tiff").unlink()
+    n2i.reconstruct_scan(tmp_path / "scan.npy", out.parent, **options)
+    assert [path.name for path in out.iterdir()] == ["slice_00002.tiff"]
+
+
+def test_an_unfinished_folder_of_format_2_goes_on_while_its_stamp_holds(n2i_here, tmp_path):
+    write_scan(tmp_path, size=16, views=12)
+    stored = yaml.safe_load((STORED / "settings-2.yaml").read_text()) | {
+        "slices": [0, 1, 2],
+        "finished": False,
+    }
+    stored |= {"scan": str(tmp_path / "scan.npy"), "geometry": str(tmp_path / "geometry.yaml")}
+    Path("out/slices").mkdir(parents=True)
+    Path("out/settings.yaml").write_text(yaml.safe_dump(stored))
+    tifffile.imwrite("out/slices/slice_00000.tiff", np.ones((16, 16), np.float32), imagej=True)
+    command = ["reconstruct", "scan.npy", "--geometry=geometry.yaml", "--out=out", "--method=fbp"]
+    command += ["--layout=sinograms", "--center=7.5", "--no-stripes"]
+    with pytest.raises(n2i.InputError, match="differs in scan_stamp"):
+        n2i_here(*command)
+    stamp = scan_stamp(n2i.read_scan("scan.npy", geometry="geometry.yaml", layout="sinograms", center=7.5))
+    Path("out/settings.yaml").write_text(yaml.safe_dump(stored | {"scan_stamp": stamp}))
+    n2i_here(*command)
+    assert [tifffile.imread(path).min() == 1 for path in sorted(Path("out/slices").iterdir())] == [1, 0, 0]
+
+
 @pytest.mark.parametrize("method", [{"method": "fbp"}, {"method": "tv", "alpha": 0.05}], ids=["fbp", "tv"])
 def test_an_unfinished_folder_of_format_1_goes_on_with_its_own_guesses(n2i_here, tmp_path, method):
     write_scan(tmp_path, size=16, views=12)

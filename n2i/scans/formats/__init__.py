@@ -6,6 +6,7 @@ from pathlib import Path
 from types import ModuleType
 
 from n2i.errors import InputError
+from n2i.files import user_path
 from n2i.scans.formats import cil, data_exchange, geometry_file, mrc, nexus, stacks
 from n2i.scans.formats.common.finishing import finish
 from n2i.scans.formats.containers.images import SUFFIXES
@@ -36,7 +37,7 @@ def is_scan(path: str | os.PathLike[str]) -> bool:
 
 def find_scans(path: str | os.PathLike[str]) -> list[Path]:
     """The scan itself, or else the scans in a folder and its subfolders, in order of name."""
-    return _find(Path(path), MAX_DEPTH)
+    return _find(user_path(path), MAX_DEPTH)
 
 
 def read_raw(path: Path, given: ScanSettings) -> RawScan:

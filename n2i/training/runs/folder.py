@@ -15,6 +15,7 @@ import yaml
 
 from n2i.errors import InputError, check_format
 from n2i.files import user_path, write_text
+from n2i.fingerprints import fingerprint
 from n2i.folders import Rules, anything, begins, delete, files_at, is_checkpoint, refuse_foreign, survey
 
 FORMAT = 1  # of run.json
@@ -67,7 +68,9 @@ class Run:
         finally:
             files = [file for file in files_at(self.folder / "predictions") if file not in foreign]
             record.pop("not_predictions", None)
-            self._write(record | {"predictions": {self._name(file): file.lstat().st_size for file in files}})
+            self._write(
+                record | {"predictions": {self._name(file): fingerprint([file], file) for file in files}}
+            )
 
     def outdate_scores(self) -> None:
         with suppress(FileNotFoundError):
@@ -102,14 +105,14 @@ class Run:
 
         def is_prediction(path: Path) -> object:
             if "predictions" in record:
-                return record["predictions"].get(self._name(path)) == path.stat().st_size
+                return record["predictions"].get(self._name(path)) == fingerprint([path], path)
             if "predict" not in record or self._name(path) in record.get("not_predictions", ()):
                 return False
             return record["predict"]["config"].get("like_input") or begins(rb"(II|MM).*tifffile\.py")(path)
 
         return {
             r"run\.json": lambda _: record,
-            r"config\.yaml": lambda path: record or _is_resolved_config(path),
+            r"config\.yaml": lambda path: _is_resolved_config(path, may_be_edited=bool(record)),
             r"metrics(\.outdated)?\.json": lambda path: _stored(path, "psnr"),
             r"slices\.csv": begins(rb"slice,psnr,ssim"),
             r"sweep\.csv": begins(rb"slice,[^\n]*psnr"),
@@ -135,11 +138,12 @@ def _stored(path: Path, key: str) -> dict[str, Any]:
     return {}
 
 
-def _is_resolved_config(path: Path) -> bool:
-    """Whether it is as n2i writes one, to the letter."""
+def _is_resolved_config(path: Path, may_be_edited: bool) -> bool:
     with suppress(yaml.YAMLError, ValueError, TypeError):
         config = dict(yaml.safe_load(text := path.read_text(encoding="utf-8")))
-        return config.keys() >= CONFIG_KEYS and yaml.safe_dump(config, sort_keys=False) == text
+        return config.keys() >= CONFIG_KEYS and (
+            may_be_edited or yaml.safe_dump(config, sort_keys=False) == text
+        )
     return False
 
 
