@@ -191,7 +191,8 @@ def test_a_scan_that_changes_during_the_run_ends_it_for_good(run):
     shutil.copy2("scan.npy", "first.npy")
     with pytest.raises(InputError, match="changed during the run"):
         run(meanwhile=replace_scan, overwrite=True)
-    assert 0 < len(kept := written(OUT)) < 40
+    kept = written(OUT)
+    assert 0 < len(kept) < 40
     np.testing.assert_array_equal(kept, written("whole")[: len(kept)])
     for path in ("scan.npy", "first.npy"):
         with pytest.raises(InputError, match="cannot go on"):
