@@ -1,9 +1,9 @@
 """`read_scan`: a format's reader, then each step of the calibration."""
 
 import dataclasses
-from pathlib import Path
 from typing import Any
 
+from n2i.files import user_path
 from n2i.scans.blocks import StoredRows
 from n2i.scans.calibration.air import with_air
 from n2i.scans.calibration.attenuation import find_attenuation
@@ -28,7 +28,7 @@ def read_scan(path: PathLike, **keywords: Any) -> Scan:
     Args:
         path: A file or folder in one of the formats of docs/formats.md.
     """
-    given, path = ScanSettings.of(keywords), Path(path).expanduser()
+    given, path = ScanSettings.of(keywords), user_path(path)
     raw = read_raw(path, given)
     steps, stored = raw.steps, StoredRows(raw.frames)
     placed = stated_placement(path, raw, given)
