@@ -4,11 +4,12 @@ import math
 import shutil
 import tempfile
 import weakref
+from collections.abc import Iterator
 from typing import IO, Any
 
 import numpy as np
 
-from n2i.scans.frames import ALL, Array, Frames
+from n2i.scans.frames import ALL, Array, Frames, Views
 
 READ_VALUES = 2**24  # at once: 64 MiB as float32. Rows from a folder cost one opening of every file
 LARGE_CHUNK = 32  # rows or views. The calibration reads a few of each, several times
@@ -31,12 +32,14 @@ class StoredRows:
     def __reduce__(self) -> tuple[Any, ...]:
         return StoredRows, (self.frames,)
 
-    def read(self, rows: range, views: slice = ALL) -> Array:
+    def read(self, rows: range, views: slice | Views = ALL) -> Array:
         if self._to_decode:
             self._copy, self._to_decode = self._decode(), False
         index = slice(rows.start, rows.stop, rows.step)
         if self._copy is None:
-            return self.frames.read(views, index).transpose(1, 0, 2)
+            runs = [views] if isinstance(views, slice) else [run for _, run in even_runs(views, len(views))]
+            parts = [self.frames.read(run, index) for run in runs]
+            return (np.concatenate(parts) if parts[1:] else parts[0]).transpose(1, 0, 2)
         # A map has no file position, which forked loader workers would share.
         return np.array(np.memmap(*self._copy, "r", shape=self.shape)[index, views], np.float32)
 
@@ -70,3 +73,13 @@ class StoredRows:
                     file.write(narrow.data)
         file.flush()
         return True
+
+
+def even_runs(views: Views, longest: int) -> Iterator[tuple[slice, slice]]:
+    """Stretches of evenly spaced views: their places among `views`, and the one slice that reads them."""
+    start, steps = 0, np.diff(views).tolist()
+    for stop in range(1, len(views) + 1):
+        if stop == len(views) or stop - start == longest or steps[stop - 1] != steps[start]:
+            step = steps[start] if stop - start > 1 else 1
+            yield slice(start, stop), slice(int(views[start]), int(views[stop - 1]) + 1, step)
+            start = stop

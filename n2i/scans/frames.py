@@ -11,6 +11,8 @@ from n2i import limits
 from n2i.errors import InputError
 
 Array: TypeAlias = NDArray[np.float32]
+Mask: TypeAlias = NDArray[np.bool_]
+Views: TypeAlias = NDArray[np.intp]  # indices, which rise
 ALL = slice(None)
 BLOCK_VALUES = 2**21  # read from disk at once: 8 MiB as float32
 
@@ -58,6 +60,15 @@ def sampled(frames: Frames, views: int | None, rows: int, columns: int | None = 
     counts = zip(frames.shape, (views, rows, columns), strict=True)
     steps = [max(1, length // (count or length)) for length, count in counts]
     return frames.read(*(slice(step // 2, None, step) for step in steps))
+
+
+def binned(values: NDArray[Any], factor: int, axis: int = -1) -> NDArray[Any]:
+    """The means of every `factor` values along an axis. Those left over at the end are dropped."""
+    if factor == 1:
+        return values
+    before, end = (slice(None),) * (axis % values.ndim), values.shape[axis] // factor * factor
+    # Strided sums are several times faster than a mean over a short last axis.
+    return np.asarray(sum(values[(*before, slice(first, end, factor))] for first in range(factor)) / factor)
 
 
 def check_stack(what: object, shape: Sequence[int], dtype: np.dtype[Any]) -> None:

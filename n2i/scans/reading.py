@@ -64,7 +64,7 @@ def read_scan(path: PathLike, **keywords: Any) -> Scan:
     return Scan(
         path=path,
         format=raw.format,
-        sinograms=Calibrated(path, stored, stages, grid.geometry.views, (used.row_binning, used.binning)),
+        sinograms=Calibrated(path, stored, attenuation, stages, (used.row_binning, used.binning)),
         geometry=grid.geometry,
         volume_geometry=grid.volume_geometry,
         row_spacing=grid.row_spacing,

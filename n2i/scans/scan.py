@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from n2i.errors import InputError
 from n2i.physics.geometry import Geometry
 from n2i.scans.raw import Reference, Step
-from n2i.scans.sinograms import LineIntegrals
+from n2i.scans.sinograms import Projections
 
 INDEX = r"(-?[0-9]{1,18})"
 RANGE = re.compile(rf"{INDEX}?:{INDEX}?(?::([0-9]{{1,18}})?)?")
@@ -38,7 +38,8 @@ class Scan:
     """What `read_scan` returns.
 
     Attributes:
-        sinograms: Line integrals; `sinograms[row]` is [view, detector], and `sinograms[a:b]` a block of rows.
+        sinograms: Line integrals; `sinograms[row]` is [view, detector], `sinograms[a:b]` a block of rows,
+            and `sinograms[a:b, views]` that block in some views.
         geometry: Of one of those sinograms, after binning. In a cone beam, of those near the source plane.
         volume_geometry: Of all of them: a `ConeBeam` for a cone-beam scan, and otherwise `geometry`.
         row_spacing: The thickness of a slice.
@@ -55,7 +56,7 @@ class Scan:
 
     path: Path
     format: str
-    sinograms: LineIntegrals
+    sinograms: Projections
     geometry: Geometry
     volume_geometry: Geometry
     row_spacing: float
@@ -68,6 +69,11 @@ class Scan:
     times: int = 1
     unit: str | None = None
     files: tuple[Path, ...] = ()
+
+    @property
+    def weights(self) -> Projections:
+        """Of each ray, indexed like `sinograms`: 1 if it was measured, and 0 if its value is filled in."""
+        return self.sinograms.weights
 
     @property
     def default_slices(self) -> list[int]:

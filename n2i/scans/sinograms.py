@@ -1,8 +1,10 @@
-"""The calibrated sinograms of a scan, made when they are asked for."""
+"""The calibrated sinograms of a scan and the weights of their rays, made when they are asked for."""
 
 import operator
 from abc import abstractmethod
 from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +13,17 @@ from numpy.typing import NDArray
 
 from n2i import limits
 from n2i.scans.blocks import StoredRows
-from n2i.scans.frames import BLOCK_VALUES, Array
-from n2i.scans.stages import Stage, chained
+from n2i.scans.calibration.attenuation import Attenuation
+from n2i.scans.frames import ALL, BLOCK_VALUES, Array, Mask, Views, binned
+from n2i.scans.stages import Rows, Stage, chained
+from n2i.scans.weights import Weighing
 
 
-class LineIntegrals(Sequence[Array]):
-    """Float32, indexed like an array [detector row, view, detector]. Each index gives a new array."""
+class Projections(Sequence[Array]):
+    """Float32, indexed like an array [detector row, view, detector]. Each index gives a new array.
+
+    Lists of rows and of views select all their pairs. Only those views are held.
+    """
 
     path: Path
     shape: tuple[int, int, int]
@@ -24,66 +31,97 @@ class LineIntegrals(Sequence[Array]):
     ndim = 3
 
     @abstractmethod
-    def _read(self, rows: range) -> Array:
+    def _read(self, rows: range, views: Views) -> Array:
         """A few consecutive rows."""
+
+    @property
+    @abstractmethod
+    def weights(self) -> "Projections":
+        """Of each ray: 1 if it was measured, and 0 if its value is made up."""
 
     def __len__(self) -> int:
         return self.shape[0]
 
     def __getitem__(self, index: Any) -> Array:  # type: ignore[override]
-        if isinstance(index, tuple):
-            part = self[index[0]]
-            return part[(slice(None),) * (part.ndim - 2) + index[1:]]
-        if not isinstance(index, slice) and np.ndim(index) == 0:
-            return self._row(operator.index(index))
-        rows = np.arange(len(self))[index]
-        shape = (len(rows), *self.shape[1:])
-        limits.check_array_size(f"{self.path}, {len(rows)} rows at once", shape)
-        stack, done = np.empty(shape, np.float32), 0
-        height = max(1, BLOCK_VALUES // (shape[1] * shape[2]))
-        for run in np.split(rows, np.flatnonzero(np.diff(rows) != 1) + 1):
-            for top in run[::height]:
-                block = self._read(range(top, min(top + height, run[-1] + 1)))
-                stack[done : done + len(block)] = block
-                done += len(block)
-        return stack
+        rows, *rest = index if isinstance(index, tuple) else (index,)
+        views = np.arange(self.shape[1])
+        if rest and rest[0] is not None and rest[0] is not ... and np.ndim(rest[0]) < 2:
+            asked = views[rest[0]]
+            views = np.unique(asked)
+            is_run = isinstance(rest[0], slice) or (not rest[1:] and np.array_equal(asked, views))
+            backwards = is_run and not np.array_equal(asked, views)
+            rest[0] = slice(None, None, -1 if backwards else 1) if is_run else views.searchsorted(asked)
+        if isinstance(rows, slice) or np.ndim(rows):
+            return self._block(np.arange(len(self))[rows], views)[ALL, *rest]
+        if not -len(self) <= (row := operator.index(rows)) < len(self):
+            raise IndexError(f"The scan has rows 0 to {len(self) - 1}, and no row {row}.")
+        return self._block(np.array([row % len(self)]), views)[0][*rest]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
         return np.asarray(self[:], dtype=dtype)
 
     def __repr__(self) -> str:
-        return "<Line integrals: {} rows of {} views × {} columns>".format(*self.shape)
+        return "<Projections: {} rows of {} views × {} columns>".format(*self.shape)
 
-    def _row(self, row: int) -> Array:
-        if not -len(self) <= row < len(self):
-            raise IndexError(f"The scan has rows 0 to {len(self) - 1}, and no row {row}.")
-        row %= len(self)
-        return np.asarray(self._read(range(row, row + 1))[0])
+    def _block(self, rows: NDArray[np.intp], views: Views) -> Array:
+        if len(rows) == 1 and len(views):
+            return np.asarray(self._read(range(rows[0], rows[0] + 1), views))
+        shape = (len(rows), len(views), self.shape[2])
+        limits.check_array_size(f"{self.path}, {len(rows)} rows at once", shape)
+        stack, done = np.empty(shape, np.float32), 0
+        height = max(1, BLOCK_VALUES // (self.shape[1] * self.shape[2]))
+        for run in np.split(rows, np.flatnonzero(np.diff(rows) != 1) + 1) if stack.size else ():
+            for top in run[::height]:
+                block = self._read(range(top, min(top + height, run[-1] + 1)), views)
+                stack[done : done + len(block)] = block
+                done += len(block)
+        return stack
 
 
-class Calibrated(LineIntegrals):
-    """The stored rows after the stages, which leave so many `views`, and binned by (rows, columns)."""
+@dataclass(eq=False, repr=False)
+class Calibrated(Projections):
+    """The stored rows after the `attenuation` and the other `stages`, binned by (rows, columns)."""
 
-    def __init__(
-        self, path: Path, stored: StoredRows, stages: Sequence[Stage], views: int, binning: tuple[int, int]
-    ) -> None:
-        self.path, self.stored, self.stages, self.binning = path, stored, tuple(stages), binning
-        self.shape = stored.shape[0] // binning[0], views, stored.shape[2] // binning[1]
-        self._unbinned = chained(stored, stages)
+    path: Path
+    stored: StoredRows
+    attenuation: Attenuation
+    stages: Sequence[Stage]
+    binning: tuple[int, int]
+    are_weights: bool = False
+
+    def __post_init__(self) -> None:
+        rows, _, columns = self.stored.shape
+        self.shape = rows // self.binning[0], len(self.attenuation.views), columns // self.binning[1]
+        self._stuck = cache(partial(self.attenuation.stuck_in, self.stored))
+        self._last: tuple[Views, Rows] | None = None  # a chain keeps blocks for the rows that follow
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Calibrated, (self.path, self.stored, self.stages, self.shape[1], self.binning)
+        return Calibrated, tuple(getattr(self, field.name) for field in fields(self))
 
-    def _read(self, rows: range) -> Array:
+    @cached_property
+    def weights(self) -> Projections:
+        return replace(self, are_weights=True)
+
+    def _read(self, rows: range, views: Views) -> Array:
         height, width = self.binning
-        block = self._unbinned(range(rows.start * height, rows.stop * height))
-        return binned(binned(block, height, axis=0), width)
+        needs_all = any(getattr(stage, "needs_all_views", False) for stage in self.stages)
+        read = np.arange(self.shape[1]) if needs_all else views
+        block = self._chain(read)(range(rows.start * height, rows.stop * height))
+        return binned(
+            binned(block if len(read) == len(views) else block.take(views, 1), height, axis=0), width
+        )
 
+    def _chain(self, views: Views) -> Rows:
+        if (last := self._last) is None or not np.array_equal(last[0], views):
+            whole = len(views) == self.shape[1]
+            first = self.attenuation if whole else self.attenuation.only(views, self._stuck_pixels)
+            stages: list[Stage] = (
+                [Weighing(first, self.stages)] if self.are_weights else [first, *self.stages]
+            )
+            last = self._last = views, chained(self.stored, stages, ALL if whole else first.views)
+        return last[1]
 
-def binned(values: NDArray[Any], factor: int, axis: int = -1) -> NDArray[Any]:
-    """The means of every `factor` values along an axis. Those left over at the end are dropped."""
-    if factor == 1:
-        return values
-    before, end = (slice(None),) * (axis % values.ndim), values.shape[axis] // factor * factor
-    # Strided sums are several times faster than a mean over a short last axis.
-    return np.asarray(sum(values[(*before, slice(first, end, factor))] for first in range(factor)) / factor)
+    def _stuck_pixels(self, rows: range) -> Mask:
+        """Found once, in the blocks that are worth a read."""
+        height, every = self.stored.height, range(self.stored.shape[0])
+        return np.array([self._stuck(every[row - row % height :][:height])[row % height] for row in rows])

@@ -9,7 +9,7 @@ from typing import Protocol, TypeAlias
 import numpy as np
 
 from n2i.scans.blocks import StoredRows
-from n2i.scans.frames import BLOCK_VALUES, Array
+from n2i.scans.frames import ALL, BLOCK_VALUES, Array, Views
 
 Rows: TypeAlias = Callable[[range], Array]
 """Gives consecutive detector rows as a new array [row, view, column]."""
@@ -17,7 +17,13 @@ HELD_VALUES = 2**28  # of one stage's rows, in memory: 1 GiB. Only a very wide m
 
 
 class Stage(Protocol):
-    """One step from stored values to line integrals. It can be pickled, and never mixes views."""
+    """One step from stored values to line integrals. It can be pickled, and moves no value between views.
+
+    It may also have:
+        needs_all_views: True, if it measures something over the views.
+        replaces(block, rows): The mask of the values that it interpolates, which get no weight.
+        moved(weights, rows): Those weights where it puts their rays, if it resamples the views.
+    """
 
     @property
     def margin(self) -> int:
@@ -30,8 +36,8 @@ class Stage(Protocol):
         """
 
 
-def chained(stored: StoredRows, stages: Sequence[Stage]) -> Rows:
-    """The stored rows after all the stages.
+def chained(stored: StoredRows, stages: Sequence[Stage], only: slice | Views = ALL) -> Rows:
+    """The stored rows, in `only` some views, after all the stages.
 
     Each stage cuts the detector into the same blocks whatever is asked for, so a row has one value. It keeps
     the blocks that the next stage's margins overlap, so going through the rows computes each block once.
@@ -39,7 +45,7 @@ def chained(stored: StoredRows, stages: Sequence[Stage]) -> Rows:
     count, views, columns = stored.shape
     margins = [stage.margin for stage in stages] + [0]
     overlaps = [2 * margin if 2 * margin * views * columns <= HELD_VALUES // 2 else 0 for margin in margins]
-    source = _in_blocks(stored.read, count, stored.height, overlaps[0])
+    source = _in_blocks(partial(stored.read, views=only), count, stored.height, overlaps[0])
     for stage, margin, overlap in zip(stages, margins, overlaps[1:], strict=False):
         height = max(1, BLOCK_VALUES // (views * columns), 2 * margin)
         source = _in_blocks(partial(_apply, stage, source, count), count, height, overlap)

@@ -10,9 +10,9 @@ from torch.nn.functional import pad
 from n2i.physics.edges import continued
 from n2i.scans.calibration.grid import long_side
 from n2i.scans.calibration.margins import BOTH_SIDES, outer_sides
-from n2i.scans.frames import Array
+from n2i.scans.frames import Array, Views
 from n2i.scans.scan import Scan
-from n2i.scans.sinograms import LineIntegrals
+from n2i.scans.sinograms import Projections
 
 MARGIN = 0.25  # of the width that a truncated scan sees, added on each side that the object passes
 NEAREST_SOURCE = 0.95  # the share of the source's distance that the grid may reach
@@ -53,13 +53,19 @@ def fit_to(image: Array, size: int) -> Array:
     return np.pad(image, [(0, 0)] * (image.ndim - 2) + [(border, border)] * 2)
 
 
-class _Continued(LineIntegrals):
-    def __init__(self, measured: LineIntegrals, before: int, after: int) -> None:
+class _Continued(Projections):
+    def __init__(self, measured: Projections, before: int, after: int, fades: bool = True) -> None:
         rows, views, columns = measured.shape
-        self.measured, self.before, self.after = measured, before, after
+        self.measured, self.before, self.after, self.fades = measured, before, after, fades
         self.path, self.shape = measured.path, (rows, views, before + columns + after)
 
-    def _read(self, rows: range) -> Array:
+    @property
+    def weights(self) -> Projections:
+        return _Continued(self.measured.weights, self.before, self.after, fades=False)
+
+    def _read(self, rows: range, views: Views) -> Array:
+        y = torch.from_numpy(self.measured._read(rows, views))
+        if not self.fades:
+            return pad(y, (self.before, self.after)).numpy()
         zeros = min(1, self.before), min(1, self.after)  # the fade ends in the outermost columns
-        y = torch.from_numpy(self.measured._read(rows))
         return pad(continued(y, self.before - zeros[0], self.after - zeros[1]), zeros).numpy()

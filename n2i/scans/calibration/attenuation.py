@@ -1,8 +1,9 @@
-"""From stored values to line integrals. A view is mended only from itself, so noise stays independent."""
+"""From stored values to line integrals. A view is repaired only from itself, so noise stays independent."""
 
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,11 +13,12 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from n2i.errors import InputError
+from n2i.scans.blocks import StoredRows
 from n2i.scans.calibration.margins import MAX_LINE_INTEGRAL, guess_values
 from n2i.scans.corrections.flats import FlatsInTime, beam_changes
 from n2i.scans.corrections.gaps import filled
 from n2i.scans.corrections.zingers import remove_zingers
-from n2i.scans.frames import ALL, Array
+from n2i.scans.frames import ALL, Array, Mask, Views
 from n2i.scans.raw import Origin, RawScan, Step
 from n2i.scans.settings import ScanSettings
 
@@ -34,33 +36,61 @@ class Attenuation:
     flat: Array | None
     dark: Array | None
     fill_nan: bool
-    views: NDArray[np.intp]  # those that hold a measurement
+    views: Views  # those that hold a measurement
     air: float | str | None = None
     offset: float | Array = 0.0  # what `air` comes to, as a line integral: one for all views, or [view, 1]
     in_time: FlatsInTime | None = None  # each view's own flat, in place of the mean
     zingers: bool = False  # removes them too, which suits whole frames; for blocks of rows it is a stage
+    stuck: Callable[[range], Mask] | None = None  # the stuck pixels of rows, if the views at hand cannot tell
 
     margin = 0
 
     def __call__(self, stored: Array, rows: range) -> Array:
         """The first stage: line integrals [row, view, column] of the views that hold a measurement."""
-        whole = len(self.views) == stored.shape[1]
-        return self.of_views(stored if whole else stored[:, self.views], rows, ALL)
+        return self.of_views(self.measured(stored), rows, ALL)
 
-    def of_views(self, stored: Array, rows: range, which: slice | NDArray[np.intp]) -> Array:
+    def measured(self, stored: Array) -> Array:
+        return stored if len(self.views) == stored.shape[1] else stored[:, self.views]
+
+    def of_views(self, stored: Array, rows: range, which: slice | Views) -> Array:
         """Line integrals, all finite, from the stored values of `self.views[which]` alone."""
-        values = self.with_gaps(stored, rows, which)
-        if np.any(self.offset):
-            values -= np.broadcast_to(np.float32(self.offset), (len(self.views), 1))[which]
-        return remove_zingers(filled(values)) if self.zingers else filled(values)
+        values = filled(self.with_gaps(stored, rows, which))
+        return remove_zingers(values) if self.zingers else values
 
-    def with_gaps(self, stored: Array, rows: range, which: slice | NDArray[np.intp] = ALL) -> Array:
-        """The same before the offset, in a new array that is not finite wherever nothing was measured."""
+    def with_gaps(self, stored: Array, rows: range, which: slice | Views = ALL) -> Array:
+        """The same in a new array that is not finite wherever nothing was measured."""
+        values = self._signal(stored, rows, which)
+        if self.values != "line_integrals":
+            row, column = np.nonzero(
+                self.stuck(rows) if self.stuck else _stuck(values[:, _telling(values.shape[1])])
+            )
+            values[row, :, column] = np.nan
+            with np.errstate(all="ignore"):
+                np.negative(np.log(values, out=values), out=values)
+        if np.any(self.offset):
+            values -= self._offsets[which]
+        return values
+
+    def stuck_in(self, stored: StoredRows, rows: range) -> Mask:
+        """The pixels [row, column] that `with_gaps` finds stuck when it is given all views."""
+        which = _telling(len(self.views))
+        return _stuck(self._signal(stored.read(rows, self.views[which]), rows, which))
+
+    def only(self, which: Views, stuck: Callable[[range], Mask]) -> Attenuation:
+        """The stage for the stored values of `self.views[which]`."""
+        return dataclasses.replace(self, views=self.views[which], offset=self._offsets[which], stuck=stuck)
+
+    @property
+    def _offsets(self) -> Array:
+        return np.broadcast_to(np.float32(self.offset), (len(self.views), 1))
+
+    def _signal(self, stored: Array, rows: range, which: slice | Views) -> Array:
+        """In a new array: after the dark and the flat, and NaN where the flat is dead."""
         if not self.fill_nan and np.isnan(stored.min()):
             row, view, column = np.argwhere(np.isnan(stored))[0]
             raise InputError(
                 f"{self.source}: row {rows[row]} holds {np.isnan(stored[row]).sum()} NaN, first in view "
-                f"{self.views[which][view]}, column {column}. Mend the file, or give --fill_nan to treat "
+                f"{self.views[which][view]}, column {column}. Repair the file, or give --fill_nan to treat "
                 "them as dead pixels."
             )
         if self.values == "line_integrals":
@@ -74,9 +104,7 @@ class Attenuation:
                 if self.in_time:
                     gain = self.in_time.at(self.views[which], rows) - dark
                 signal /= np.where(live, gain, np.nan)
-            row, column = np.nonzero(_stuck(signal[:, :: max(1, signal.shape[1] // STUCK_VIEWS)]))
-            signal[row, :, column] = np.nan
-            return np.negative(np.log(signal, out=signal), out=signal)
+        return signal
 
 
 def find_attenuation(
@@ -136,7 +164,11 @@ def _usual(values: NDArray[Any]) -> NDArray[Any]:
     return np.asarray(medians[..., NEIGHBOURS // 2 : -(NEIGHBOURS // 2)])
 
 
-def _stuck(signal: Array) -> NDArray[np.bool_]:
+def _telling(views: int) -> slice:
+    return slice(None, None, max(1, views // STUCK_VIEWS))
+
+
+def _stuck(signal: Array) -> Mask:
     """The pixels [row, column] that hardly change between views, and stand apart from neighbours that do."""
     signal = np.where(np.isfinite(signal), signal, 0)
     spread, level = signal.std(axis=1, dtype=np.float64), signal.mean(axis=1, dtype=np.float64)
@@ -145,7 +177,7 @@ def _stuck(signal: Array) -> NDArray[np.bool_]:
     return np.asarray((spread <= DEAD * usual_spread) & (spread < 0.02 * np.abs(usual_level)) & apart)
 
 
-def _measured_views(path: Path, stored: Array, steps: list[Step]) -> NDArray[np.intp]:
+def _measured_views(path: Path, stored: Array, steps: list[Step]) -> Views:
     blank = ~stored.any(axis=(0, 2))
     if (~blank).sum() < 2 or not np.isfinite(stored).any():
         raise InputError(

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from n2i.errors import InputError
-from n2i.physics.geometry import FanBeam, Geometry
+from n2i.physics.geometry import Geometry
 from n2i.scans.raw import RawScan, Step
 
 MAX_HALF_FAN = math.radians(75)  # past any scanner, so the lengths are in mixed units
@@ -55,9 +55,9 @@ def _describe(geometry: Geometry, raw: RawScan) -> Step:
         return Step("Geometry", finding, setup.origin)
     unit = f" {setup.unit}" if setup.unit else ""
     finding = f"{str(setup.beam).capitalize()} beam, with columns of {geometry.detector_spacing:.6g}{unit}"
-    if isinstance(geometry, FanBeam):
+    if geometry.divergence:
         finding += (
-            f"; the source is {geometry.source_distance:.6g}{unit} and the detector "
-            f"{geometry.detector_distance:.6g}{unit} from the axis"
+            f"; the source is {setup.source_distance:.6g}{unit} and the detector "
+            f"{setup.detector_distance:.6g}{unit} from the axis"
         )
     return Step("Geometry", f"{finding} ({setup.source}).", setup.origin)

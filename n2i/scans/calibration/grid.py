@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import numpy as np
+
 from n2i import limits
 from n2i.errors import InputError
 from n2i.physics.coverage import is_offset
@@ -16,7 +18,7 @@ from n2i.scans.settings import ScanSettings
 from n2i.scans.stages import Stage
 
 
-class Grid(NamedTuple):
+class Layout(NamedTuple):
     """The fields of a `Scan` of these names, and the stages that make the stored rows fit them."""
 
     geometry: Geometry
@@ -38,17 +40,22 @@ class Upright:
         rise = abs(math.sin(roll)) * long_side(placed.geometry) / placed.aspect
         return math.ceil(rise) + 2  # the cubic's reach
 
-    def __call__(self, block: Array, rows: range) -> Array:
+    def __call__(self, block: Array, rows: range, border: int = 0) -> Array:
         import torch  # only here, so that reading an upright scan does not wait for it
 
         from n2i.physics.roll import upright
 
         placed = self.placement
-        pivot = placed.pivot - rows.start, placed.geometry.axis_column
+        pivot = placed.pivot - rows.start + border, placed.geometry.axis_column + border
         return upright(torch.from_numpy(block), math.radians(placed.roll), pivot, placed.aspect).numpy()
 
+    def moved(self, weights: Array, rows: range) -> Array:
+        """The weights, turned with their views. The corners that come from outside the detector get none."""
+        missing = np.pad(1 - weights, [(1, 1), (0, 0), (1, 1)], constant_values=1)
+        return 1 - self(missing, rows, border=1)[1:-1, :, 1:-1].clip(0, 1)
 
-def lay_out(placed: Placement, raw: RawScan, given: ScanSettings) -> Grid:
+
+def lay_out(placed: Placement, raw: RawScan, given: ScanSettings) -> Layout:
     """A cone keeps its roll, which its projector takes. The views of any other beam are turned upright."""
     binned = _binned(placed, given.row_binning, given.binning, raw.steps)
     geometry = volume = _with_image(binned.geometry, is_offset(placed.geometry), given.image_size, raw.steps)
@@ -68,7 +75,7 @@ def lay_out(placed: Placement, raw: RawScan, given: ScanSettings) -> Grid:
             f"they share one source, that holds only for rows {near[0]} to {near[-1]}: write 'beam: cone'."
         )
     thickness = binned.row_pitch / geometry.magnification / math.cos(math.radians(placed.roll))
-    return Grid(geometry, volume, thickness, binned.cone, [Upright(placed)] if turn else [])
+    return Layout(geometry, volume, thickness, binned.cone, [Upright(placed)] if turn else [])
 
 
 def long_side(geometry: Geometry) -> float:

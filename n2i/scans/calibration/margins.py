@@ -12,9 +12,8 @@ from scipy import ndimage
 from n2i.errors import InputError
 from n2i.physics.coverage import is_offset
 from n2i.physics.geometry import Geometry
-from n2i.scans.frames import Array
+from n2i.scans.frames import Array, binned
 from n2i.scans.raw import Step
-from n2i.scans.sinograms import binned
 
 MARGIN = 0.02  # of the detector's width, on each side
 MAD_TO_SIGMA = 1.4826  # for Gaussian noise

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from n2i.errors import InputError
-from n2i.physics.geometry import FanBeam, Geometry
+from n2i.physics.geometry import Geometry
 from n2i.scans.calibration.angles import resolve_angles, settle_span
 from n2i.scans.calibration.axis.alignment import Center, find_center, find_direction, measured_center
 from n2i.scans.calibration.axis.levelling import Levelling
@@ -41,10 +41,10 @@ class Placement:
     def cone(self) -> Cone | None:
         """None for parallel rays, and for a single row."""
         geometry = self.geometry
-        if not isinstance(geometry, FanBeam) or self.rows == 1:
+        if not geometry.divergence or self.rows == 1:
             return None
         slope = self.row_pitch / geometry.magnification * geometry.divergence
-        return Cone(self.pivot, slope, reach=geometry.source_distance / geometry.scanned_radius)
+        return Cone(self.pivot, slope, reach=1 / (geometry.divergence * geometry.scanned_radius))
 
     @property
     def plane_rows(self) -> list[int]:

@@ -1,5 +1,6 @@
 """Which corrections a scan gets: the stages, in order, and the settings that give them again."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +16,7 @@ from n2i.scans.corrections.phase import find_paganin
 from n2i.scans.corrections.rings import stripes
 from n2i.scans.corrections.rings.nonlinear import nonlinear_columns, repair_nonlinear
 from n2i.scans.corrections.survey import Part, Survey
-from n2i.scans.frames import Array
+from n2i.scans.frames import Array, Mask
 from n2i.scans.raw import RawScan, Step
 from n2i.scans.settings import MAX_BLUR, ScanSettings
 from n2i.scans.stages import Stage
@@ -32,16 +33,25 @@ class Zingers:
     def __call__(self, block: Array, rows: range) -> Array:
         return zingers.remove_zingers(block)
 
+    def replaces(self, block: Array, rows: range) -> Mask:
+        return zingers.find_zingers(block)
+
 
 @dataclass(frozen=True)
 class Nonlinear:
     placed: Placement
     scale: float
 
-    margin = 0
+    margin, needs_all_views = 0, True
 
     def __call__(self, block: Array, rows: range) -> Array:
         return repair_nonlinear(block, _axes(self.placed, rows), self.scale)
+
+    def replaces(self, block: Iterable[Array], rows: Sequence[int]) -> Mask:
+        axes = _axes(self.placed, rows)
+        return np.array(
+            [nonlinear_columns(y, axis, self.scale) for y, axis in zip(block, axes, strict=True)]
+        )[:, None]
 
 
 @dataclass(frozen=True)
@@ -49,7 +59,7 @@ class Rings:
     placed: Placement
     found: stripes.Stripes
 
-    margin = stripes.MARGIN
+    margin, needs_all_views = stripes.MARGIN, True
 
     def __call__(self, block: Array, rows: range) -> Array:
         return self.found.remove(block, _axes(self.placed, rows))
@@ -63,7 +73,7 @@ def find_corrections(
     raw: RawScan,
     given: ScanSettings,
 ) -> tuple[list[Stage], dict[str, Any]]:
-    """The stages from stored values to corrected line integrals. It overwrites the survey's rows."""
+    """The stages that follow the attenuation. It overwrites the survey's rows."""
     path, scale = attenuation.source, survey.scale
     nonlinear = _find_nonlinear(survey, Nonlinear(placed, scale), given.nonlinear, raw.steps)
     rings = _find_stripes(survey, placed, scale, given.stripes, raw.steps)
@@ -72,7 +82,7 @@ def find_corrections(
     hardening = _find_hardening(survey.plane, placed, truncated, raw, given)
     spots = Zingers() if survey.zingers else None
     stages: list[Stage | None] = [spots, nonlinear, rings, deblur, paganin, hardening]
-    return [attenuation, *filter(None, stages)], settings | {
+    return list(filter(None, stages)), settings | {
         "values": attenuation.values,
         "air": attenuation.air,
         "zingers": survey.zingers,
@@ -93,9 +103,7 @@ def _find_nonlinear(
         return None
     parts = (survey.band, survey.spread, survey.plane)
     examined = {row: sinogram for rows, y in parts for row, sinogram in zip(rows, y, strict=True)}
-    faulty = np.array(
-        [nonlinear_columns(y, stage.placed.column_at(row), stage.scale) for row, y in examined.items()]
-    )
+    faulty = stage.replaces(examined.values(), list(examined))[:, 0]
     finding = "None in the rows examined."
     if faulty.any():
         columns = np.flatnonzero(faulty.any(axis=0))
@@ -197,5 +205,5 @@ def _find_hardening(
     return stage
 
 
-def _axes(placed: Placement, rows: range) -> NDArray[np.float64]:
+def _axes(placed: Placement, rows: Sequence[int]) -> NDArray[np.float64]:
     return np.array([placed.column_at(row) for row in rows])

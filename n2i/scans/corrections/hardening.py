@@ -12,8 +12,7 @@ from scipy import ndimage
 
 from n2i.errors import InputError
 from n2i.physics.geometry import Geometry
-from n2i.scans.frames import Array
-from n2i.scans.sinograms import binned
+from n2i.scans.frames import Array, binned
 
 DEGREE = 3  # of a fitted polynomial, unless only a lower one keeps rising
 BEYOND = 1.5  # times the largest line integral seen: how far it must rise, for rows that were not

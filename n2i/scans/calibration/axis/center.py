@@ -24,7 +24,7 @@ from n2i.scans.calibration.axis.opposites import (
     search,
 )
 from n2i.scans.calibration.margins import air_columns
-from n2i.scans.sinograms import binned
+from n2i.scans.frames import binned
 
 ARCS = 8  # over which the centre of mass is averaged, to judge its fit
 SEAM_GAP = math.radians(6)  # the most that a half circle may lack, beyond one step

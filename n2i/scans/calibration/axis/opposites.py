@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from n2i.physics.geometry import Geometry
-from n2i.scans.sinograms import binned
+from n2i.scans.frames import binned
 
 Floats: TypeAlias = NDArray[Any]
 

@@ -14,7 +14,7 @@ from n2i.physics.geometry import Geometry
 from n2i.scans.calibration.axis.center import SEAM_GAP
 from n2i.scans.calibration.axis.opposites import Floats, in_order
 from n2i.scans.calibration.sampling import Sample
-from n2i.scans.sinograms import binned
+from n2i.scans.frames import binned
 
 MAX_SIDE = 512  # larger views are binned
 ARCS = 8  # of a full turn

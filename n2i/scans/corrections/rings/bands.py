@@ -9,8 +9,7 @@ from scipy import ndimage
 
 from n2i.scans.calibration.margins import MAD_TO_SIGMA
 from n2i.scans.corrections.kernels import MEDIAN_REACH, running_median
-from n2i.scans.frames import Array
-from n2i.scans.sinograms import binned
+from n2i.scans.frames import Array, binned
 
 MARGIN = MEDIAN_REACH
 SIGNIFICANT = 6.0  # standard errors, for a band's higher edge
