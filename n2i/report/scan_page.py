@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -60,7 +60,7 @@ class ScanReport:
     """
 
     title: str
-    method: Literal["learned", "fbp", "tv"]
+    method: str
     examples: Sequence[tuple[int, Array, Array]] = ()
     steps: Sequence[tuple[str, str, str]] = ()
     warnings: Sequence[str] = ()
@@ -77,22 +77,26 @@ class ScanReport:
     voxel: Sequence[float] = ()
     unit: str | None = None
 
+    @property
+    def label(self) -> str:
+        return RESULTS.get(self.method, self.method)
+
 
 def verdict(report: ScanReport) -> str:
     """Whether the method helped, in plain sentences."""
-    _, headline, reason = _judgement(report)
+    _, headline, reason = _verdict(report)
     return f"{headline} {reason}"
 
 
 def write_scan_page(path: Path, report: ScanReport) -> None:
-    mood, headline, reason = _judgement(report)
+    style, headline, reason = _verdict(report)
     write_page(
         Path(path),
         "scan.html",
         report=report,
         title=Path(report.title).name or report.title,
-        result=RESULTS[report.method],
-        mood=mood,
+        result=report.label,
+        style=style,
         headline=headline,
         reason=reason,
         cuts=_cuts(report.cuts) if report.cuts else None,
@@ -104,20 +108,20 @@ def write_scan_page(path: Path, report: ScanReport) -> None:
     )
 
 
-def _judgement(report: ScanReport) -> tuple[str, str, str]:
-    """A mood, a headline and its reason."""
+def _verdict(report: ScanReport) -> tuple[str, str, str]:
+    """A style for the page, a headline and its reason."""
     if report.method == "fbp":
         return "plain", "This is plain FBP.", "Nothing was learned, and no noise was removed."
-    subject = "Learning" if report.method == "learned" else "TV"
-    rival, result = _rival(report), report.errors.get("result")
+    subject = "Learning" if report.method == "learned" else report.label
+    baseline, result = _baseline(report), report.errors.get("result")
     if result is not None and not math.isfinite(result):
         return "bad", f"{subject} did not help.", "The result's error is not finite. Use --method fbp."
-    if result is None or rival is None:
+    if result is None or baseline is None:
         reason = "No views were kept out to compare it with FBP, so judge it by the images."
         return "plain", "The result was not checked.", reason
-    smoothed = rival == "smoothed_fbp" and (report.smoothing or report.axial_smoothing)
+    smoothed = baseline == "smoothed_fbp" and (report.smoothing or report.axial_smoothing)
     name = f"the best smoothed FBP (a Gaussian of {_sigma(report)})" if smoothed else "plain FBP"
-    change = result / report.errors[rival] - 1
+    change = result / report.errors[baseline] - 1
     views = f"On views kept out of the fit ({report.held_views}), the result's error is"
     if change < -TIE:
         return "good", f"{subject} helped.", f"{views} {-change:.1%} below that of {name}."
@@ -130,7 +134,7 @@ def _sigma(report: ScanReport) -> str:
     return f"σ = {report.smoothing:.2g} pixels{along}"
 
 
-def _rival(report: ScanReport) -> str | None:
+def _baseline(report: ScanReport) -> str | None:
     """The better of the two FBPs."""
     known = [key for key in ("fbp", "smoothed_fbp") if 0 < report.errors.get(key, math.nan) < math.inf]
     return min(known, key=report.errors.__getitem__, default=None)
@@ -142,7 +146,7 @@ def _error_table(report: ScanReport) -> Table:
         "smoothed_fbp": Cell("Best smoothed FBP", f"({_sigma(report)})"),
     }
     if report.method != "fbp":
-        labels["result"] = Cell(RESULTS[report.method])
+        labels["result"] = Cell(report.label)
     errors = {key: report.errors[key] for key in labels if key in report.errors}
     least, fbp = min(filter(math.isfinite, errors.values()), default=None), errors.get("fbp")
     rows = [
@@ -165,7 +169,7 @@ def _recovery_table(report: ScanReport) -> Table:
         ]
         for row in report.recoveries
     ]
-    return Table("recoveries", ["Feature", "Planted", RESULTS[report.method], "Best smoothed FBP"], rows, [])
+    return Table("recoveries", ["Feature", "Planted", report.label, "Best smoothed FBP"], rows, [])
 
 
 def _training_charts(curve: Sequence[Mapping[str, Any]]) -> dict[str, str]:

@@ -29,8 +29,8 @@ def main_table(runs: Path) -> list[dict[str, Any]]:
 
 def results(runs: Sequence[Run]) -> Table:
     """Tested runs on the same data. Those that use ground truth are shown, but cannot win."""
-    rivals = [run for run in runs if not run.metrics["uses_ground_truth"]]
-    best = {key: best_run(rivals, key) if len(runs) > 1 else None for key in DECIMALS}
+    eligible = [run for run in runs if not run.metrics["uses_ground_truth"]]
+    best = {key: best_run(eligible, key) if len(runs) > 1 else None for key in DECIMALS}
     rows, records = [], []
     for run in runs:
         psnr, ssim = paper.SCORES.get(run.name, (None, None))
@@ -41,9 +41,9 @@ def results(runs: Sequence[Run]) -> Table:
         records.append(record)
     notes = [INTERVALS, *_ground_truth_note([(paper.label(run.name), run) for run in runs])]
     if best["psnr"]:
-        leader, among = paper.label(best["psnr"].name), " without †" * (len(rivals) < len(runs))
+        leader, among = paper.label(best["psnr"].name), " without †" * (len(eligible) < len(runs))
         notes.append(f"Bold is the best{among}. ΔPSNR is against {leader}, paired slice by slice.")
-    if any(run.metrics["setting"] for run in rivals):
+    if any(run.metrics["setting"] for run in eligible):
         notes.append("A setting in brackets was picked on the validation slices, unless marked †.")
     notes += [f"{paper.label(run.name)}: {run.metrics['note']}" for run in runs if run.metrics["note"]]
     if any(run.name in paper.SCORES for run in runs):

@@ -22,7 +22,7 @@ def working_scan(scan: Scan) -> Scan:
     """The scan on a grid as wide as it sees, whatever size was asked for. `fit_to` gives that size.
 
     A reconstruction that must explain the views, and cannot put matter where it was, piles it up at the rim.
-    For the same reason the views of a truncated scan are continued, each by itself, and fade to zero. The
+    For the same reason the views of a truncated scan are continued, each by itself, and taper to zero. The
     short side of an offset detector is not: the opposite views have measured what lies past it.
     """
     geometry, sides = scan.geometry, outer_sides(scan.geometry)
@@ -54,18 +54,18 @@ def fit_to(image: Array, size: int) -> Array:
 
 
 class _Continued(Projections):
-    def __init__(self, measured: Projections, before: int, after: int, fades: bool = True) -> None:
+    def __init__(self, measured: Projections, before: int, after: int, tapers: bool = True) -> None:
         rows, views, columns = measured.shape
-        self.measured, self.before, self.after, self.fades = measured, before, after, fades
+        self.measured, self.before, self.after, self.tapers = measured, before, after, tapers
         self.path, self.shape = measured.path, (rows, views, before + columns + after)
 
     @property
     def weights(self) -> Projections:
-        return _Continued(self.measured.weights, self.before, self.after, fades=False)
+        return _Continued(self.measured.weights, self.before, self.after, tapers=False)
 
     def _read(self, rows: range, views: Views) -> Array:
         y = torch.from_numpy(self.measured._read(rows, views))
-        if not self.fades:
+        if not self.tapers:
             return pad(y, (self.before, self.after)).numpy()
-        zeros = min(1, self.before), min(1, self.after)  # the fade ends in the outermost columns
+        zeros = min(1, self.before), min(1, self.after)  # the taper ends in the outermost columns
         return pad(continued(y, self.before - zeros[0], self.after - zeros[1]), zeros).numpy()

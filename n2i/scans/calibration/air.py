@@ -16,7 +16,7 @@ from n2i.scans.settings import ScanSettings
 
 AIR_AGREEMENT = 0.02  # a stated air level stands if the margins are this close to it
 # Parts of the signal's range. The beam of TomoPy's tooth wanders by less than half of the first.
-WORTH_FOLLOWING = 0.005
+LEAST_DRIFT = 0.005
 NEAR_THE_FLATS = 0.15  # margins that never come this close to the flats are no air
 
 
@@ -40,7 +40,7 @@ def with_air(
     sinogram = sample[live if live.any() else ALL].mean(axis=0)
     columns = air_columns(sinogram, sides)
     if given.air is None and attenuation.flat is not None and not logged:
-        return _following_the_beam(attenuation, sinogram, columns, given.flux_normalisation, steps)
+        return _flux_normalised(attenuation, sinogram, columns, given.flux_normalisation, steps)
     origin: Origin = "given"
     finding = ""
     if air is None:
@@ -60,26 +60,28 @@ def with_air(
     return dataclasses.replace(attenuation, air=air, offset=offset)
 
 
-def _following_the_beam(
+def _flux_normalised(
     attenuation: Attenuation,
     sinogram: Array,
     columns: NDArray[np.intp],
     given: bool | None,
     steps: list[Step],
 ) -> Attenuation:
-    """After the flats air should read zero. Where it does not, the beam has faded, or flickers."""
-    follow = bool(len(columns)) and _has_changed(sinogram, columns) if given is None else given
-    finding = "As strong as in the flats." if len(columns) else "No margin sees only air, to measure it by."
-    if follow:
+    """After the flats air should read zero. Where it does not, the flux drifts, or flickers."""
+    normalise = bool(len(columns)) and _has_changed(sinogram, columns) if given is None else given
+    finding = (
+        "The flux is that of the flats." if len(columns) else "No margin sees only air, to measure it by."
+    )
+    if normalise:
         offset = _each_view(attenuation, sinogram, columns)
         attenuation = dataclasses.replace(attenuation, offset=offset)
         finding = (
-            f"Between {math.exp(-offset.max()):.0%} and {math.exp(-offset.min()):.0%} of the flats'. Each "
+            f"The flux is {math.exp(-offset.max()):.0%} to {math.exp(-offset.min()):.0%} of the flats'. Each "
             f"view is normalised by {len(columns)} columns of air in its margins."
         )
     elif given is not None:
-        finding = "Taken to be as strong as in the flats."
-    steps.append(Step("Beam strength", finding, "guessed" if given is None else "given"))
+        finding = "The flux is taken to be that of the flats."
+    steps.append(Step("Flux normalisation", finding, "guessed" if given is None else "given"))
     return attenuation
 
 
@@ -88,7 +90,7 @@ def _has_changed(sinogram: Array, columns: NDArray[np.intp]) -> bool:
     low, high = value_range(sinogram - levels[:, None])
     if levels.min() > NEAR_THE_FLATS * (high - low):
         return False
-    least = WORTH_FOLLOWING * (high - low)
+    least = LEAST_DRIFT * (high - low)
     if levels.std() > max(least, 2 * _noise_of_levels(sinogram, columns)):
         # The beam shifts a whole view. A corner of the object that swings through a margin does not.
         totals = sinogram.mean(axis=1)
@@ -113,8 +115,10 @@ def _guess_air(
     if not len(columns):
         if stated:
             return stated, ", as the scan implies", "read"
-        doubt = " or more: the margins are not air, so this is the brightest level. Give --air if you know it"
-        return math.exp(-value_range(sinogram)[0]), doubt, "guessed"
+        caveat = (
+            " or more: the margins are not air, so this is the brightest level. Give --air if you know it"
+        )
+        return math.exp(-value_range(sinogram)[0]), caveat, "guessed"
     levels = _air_levels(sinogram, columns, logged=False)
     if may_drift and levels.std() > 2 * _noise_of_levels(sinogram, columns) + 1e-4:
         return "margins", "", "guessed"

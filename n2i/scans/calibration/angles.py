@@ -118,9 +118,9 @@ def _unit(stated: Angles, span: float) -> tuple[str, Origin]:
         return "radians", "guessed"
     if not stated.unit and span > THREE_TURNS:
         return "degrees", "guessed" if stated.origin == "guessed" else "read"
-    doubt = (
+    caveat = (
         f"unlikely in the {stated.unit} that it names" if stated.unit else "possible in degrees or radians"
     )
     raise InputError(
-        f"{stated.source}: the angles span {span:g}, which is {doubt}. Give --angle_unit degrees or radians."
+        f"{stated.source}: the angles span {span:g}, which is {caveat}. Give --angle_unit degrees or radians."
     )

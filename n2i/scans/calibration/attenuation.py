@@ -62,7 +62,7 @@ class Attenuation:
         values = self._signal(stored, rows, which)
         if self.values != "line_integrals":
             row, column = np.nonzero(
-                self.stuck(rows) if self.stuck else _stuck(values[:, _telling(values.shape[1])])
+                self.stuck(rows) if self.stuck else _stuck(values[:, _sampled_views(values.shape[1])])
             )
             values[row, :, column] = np.nan
             with np.errstate(all="ignore"):
@@ -73,7 +73,7 @@ class Attenuation:
 
     def stuck_in(self, stored: StoredRows, rows: range) -> Mask:
         """The pixels [row, column] that `with_gaps` finds stuck when it is given all views."""
-        which = _telling(len(self.views))
+        which = _sampled_views(len(self.views))
         return _stuck(self._signal(stored.read(rows, self.views[which]), rows, which))
 
     def only(self, which: Views, stuck: Callable[[range], Mask]) -> Attenuation:
@@ -164,7 +164,7 @@ def _usual(values: NDArray[Any]) -> NDArray[Any]:
     return np.asarray(medians[..., NEIGHBOURS // 2 : -(NEIGHBOURS // 2)])
 
 
-def _telling(views: int) -> slice:
+def _sampled_views(views: int) -> slice:
     return slice(None, None, max(1, views // STUCK_VIEWS))
 
 

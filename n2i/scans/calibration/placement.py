@@ -10,8 +10,8 @@ from n2i.errors import InputError
 from n2i.physics.geometry import Geometry
 from n2i.scans.calibration.angles import resolve_angles, settle_span
 from n2i.scans.calibration.axis.alignment import Center, find_center, find_direction, measured_center
-from n2i.scans.calibration.axis.levelling import Levelling
 from n2i.scans.calibration.axis.tilt import Line
+from n2i.scans.calibration.axis.tilt_search import TiltSearch
 from n2i.scans.calibration.beam import detector_geometry
 from n2i.scans.calibration.sampling import Sample
 from n2i.scans.raw import Origin, RawScan, Step
@@ -85,20 +85,20 @@ def measure_placement(
     if placed.rows == 1:
         raw.steps.append(center.step)
         return placed
-    return _levelled(placed, center, sample, raw, given)
+    return _with_tilt(placed, center, sample, raw, given)
 
 
-def _levelled(
+def _with_tilt(
     placed: Placement, center: Center, sample: Sample, raw: RawScan, given: ScanSettings
 ) -> Placement:
     """With the roll and the source's row. An axis that a few rows cannot give is fitted to all of them."""
     geometry, measured = placed.geometry, center.step.origin == "guessed"
     row = float(np.mean(sample.rows)) if measured else placed.pivot
-    levelling = Levelling(sample, geometry, Line(row, center.column, 0.0, placed.aspect), raw)
-    roll, tilt_step = levelling.roll(given.roll)
-    fitted = levelling.axis(roll) if measured and (roll or not center.settled) else None
-    axis = fitted or levelling.rough._replace(roll=math.radians(roll))
-    pivot, plane_step = _source_plane(placed.pivot, levelling, axis, given)
+    search = TiltSearch(sample, geometry, Line(row, center.column, 0.0, placed.aspect), raw)
+    roll, tilt_step = search.roll(given.roll)
+    fitted = search.axis(roll) if measured and (roll or not center.settled) else None
+    axis = fitted or search.rough._replace(roll=math.radians(roll))
+    pivot, plane_step = _source_plane(placed.pivot, search, axis, given)
     if fitted or (roll and measured and center.settled):
         how = "as a line through all rows" if fitted else "from a few rows and the tilt"
         center = measured_center(axis.at(pivot), f"in row {pivot:g}, {how}", geometry)
@@ -106,13 +106,13 @@ def _levelled(
     return replace(placed, geometry=geometry.replace(center=center.column), pivot=pivot, roll=roll)
 
 
-def _source_plane(row: float, levelling: Levelling, axis: Line, given: ScanSettings) -> tuple[float, Step]:
-    setup = levelling.raw.setup
+def _source_plane(row: float, search: TiltSearch, axis: Line, given: ScanSettings) -> tuple[float, Step]:
+    setup = search.raw.setup
     origin: Origin = "guessed"
     if given.source_row is not None:
         evidence, origin = "--source_row", "given"
     elif setup.source_row is not None:
         evidence, origin = setup.source, setup.origin
     else:
-        row, evidence = levelling.source_row(axis) if setup.beam == "cone" else (row, "the middle")
+        row, evidence = search.source_row(axis) if setup.beam == "cone" else (row, "the middle")
     return row, Step("Cone beam", f"The source plane is at row {row:g} ({evidence}).", origin)

@@ -18,9 +18,9 @@ from n2i.scans.frames import Array
 from n2i.scans.raw import RawScan
 
 SMOOTHING = 15  # columns. Changes of the beam are wider than this, or finer
-WORTH_FOLLOWING = 0.003  # the change of a flat, as a root mean square of its logarithm
+LEAST_CHANGE = 0.003  # the change of a flat, as a root mean square of its logarithm
 SIGNIFICANT = 4.0  # standard errors
-WITNESSES = 5  # projections that tell a zinger in a flat from a sensitive pixel
+CHECKED_VIEWS = 5  # projections that tell a zinger in a flat from a sensitive pixel
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,11 +45,11 @@ def beam_changes(by_mean: Array, in_time: Array) -> bool:
     """Whether flats differ by more than noise, from line integrals [row, view, column] made in both ways."""
     change = in_time - by_mean
     change -= change.mean(axis=1, keepdims=True)
-    if change.std() < WORTH_FOLLOWING / 3:
+    if change.std() < LEAST_CHANGE / 3:
         return False
     wide = ndimage.uniform_filter1d(change, SMOOTHING, mode="reflect")
     noise = noise_level(change[:, np.square(change).sum(axis=(0, 2)).argmax()]) / math.sqrt(SMOOTHING)
-    if wide.std() > max(WORTH_FOLLOWING, 2 * noise):
+    if wide.std() > max(LEAST_CHANGE, 2 * noise):
         return True
     # A fine change could be the flats' own noise. It is real if the projections have it too.
     change -= wide
@@ -73,15 +73,15 @@ def without_zingers(raw: RawScan) -> tuple[RawScan, int]:
     if not (plain := find_zingers(y, PLAIN)).any():
         return raw, 0
     hit = find_zingers(y)
-    some = raw.frames.read(slice(None, None, max(1, raw.frames.shape[0] // WITNESSES))).transpose(1, 0, 2)
-    witnesses, anywhere = _logarithm(some, dark), np.asarray(hit.any(axis=1, keepdims=True))
-    lasting = np.median(_bridged(witnesses, anywhere) - witnesses, axis=1, keepdims=True)
+    some = raw.frames.read(slice(None, None, max(1, raw.frames.shape[0] // CHECKED_VIEWS))).transpose(1, 0, 2)
+    views, anywhere = _logarithm(some, dark), np.asarray(hit.any(axis=1, keepdims=True))
+    lasting = np.median(_bridged(views, anywhere) - views, axis=1, keepdims=True)
     hit &= lasting < (_bridged(y, hit) - y) / 2
     if not (hit & plain).any():
         return raw, 0
-    mended = np.where(hit, np.exp(-_bridged(y, hit)) + dark, flats).transpose(1, 0, 2)
-    in_time = [(place, flat) for (place, _), flat in zip(raw.flats_in_time, mended[1:], strict=True)]
-    return dataclasses.replace(raw, flat=mended[0], flats_in_time=in_time), int(hit.any(axis=1).sum())
+    repaired = np.where(hit, np.exp(-_bridged(y, hit)) + dark, flats).transpose(1, 0, 2)
+    in_time = [(place, flat) for (place, _), flat in zip(raw.flats_in_time, repaired[1:], strict=True)]
+    return dataclasses.replace(raw, flat=repaired[0], flats_in_time=in_time), int(hit.any(axis=1).sum())
 
 
 def _logarithm(frames: Array, dark: Array) -> Array:

@@ -68,7 +68,7 @@ class Survey:
             if height == count:
                 return Part(some, band[some])
             if remove:
-                return Part(some, np.stack([_mended_row(stored, attenuation, row) for row in some]))
+                return Part(some, np.stack([_repaired_row(stored, attenuation, row) for row in some]))
             return Part(some, attenuation(plane_values if some == plane else stored.read(some), some))
 
         spread = part(sample_rows(stored, range(count)))
@@ -95,7 +95,7 @@ class Survey:
         return Sample(rows, y, stored, dataclasses.replace(attenuation, zingers=self.zingers))
 
 
-def _mended_row(stored: StoredRows, attenuation: Attenuation, row: int) -> Array:
+def _repaired_row(stored: StoredRows, attenuation: Attenuation, row: int) -> Array:
     rows = range(max(0, row - zingers.MARGIN), min(stored.shape[0], row + zingers.MARGIN + 1))
     return np.array(zingers.remove_zingers(attenuation(stored.read(rows), rows))[row - rows.start])
 

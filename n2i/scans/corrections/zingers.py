@@ -1,4 +1,4 @@
-"""Zingers: spots where a stray ray hit the sensor itself. Each frame is searched and mended alone.
+"""Zingers: spots where a stray ray hit the sensor itself. Each frame is searched and repaired alone.
 
 A zinger is brighter than what surrounds it, and ends within a few pixels. So a wire or a bead, being dark, is
 never one, and neither is a crack or a gap, which goes on.

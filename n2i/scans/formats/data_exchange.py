@@ -86,7 +86,7 @@ def _setup(path: Path, file: h5py.File, angles: Angles | None) -> Setup:
     spacing, unit = hdf5.stated_length(hdf5.first_dataset(file, *PIXEL_SIZES))
     distance, its_unit = hdf5.stated_length(hdf5.first_dataset(file, *DISTANCES))
     pitch = hdf5.scalar(hdf5.first_dataset(file, f"{INSTRUMENT}/sample_motor_stack/setup/pitch")) or 0
-    doubt = "If the axis leans by that many degrees, this is laminography, and the result is wrong."
+    warning = "If the axis leans by that many degrees, this is laminography, and the result is wrong."
     return Setup(
         source=path.name,
         beam="parallel",
@@ -96,7 +96,7 @@ def _setup(path: Path, file: h5py.File, angles: Angles | None) -> Setup:
         energy=hdf5.stated_energy(hdf5.first_dataset(file, f"{INSTRUMENT}/monochromator/energy")),
         propagation=distance if unit and unit == its_unit else None,
         warnings=orbits.unused(
-            path.name, {"the stage's pitch": pitch * (abs(pitch) > orbits.MAX_LEAN)}, doubt
+            path.name, {"the stage's pitch": pitch * (abs(pitch) > orbits.MAX_LEAN)}, warning
         ),
     )
 

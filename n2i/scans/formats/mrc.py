@@ -66,7 +66,7 @@ def read(path: Path, setup: Setup | None, given: ScanSettings) -> RawScan:
     aligned &= path.suffix.lower() != ".preali" and "preali" not in path.stem.lower()
     turn = float(stated[1]) if not aligned and (stated := TILT_AXIS.search(titles)) else 0.0
     quarters = round(turn / 90)
-    doubt = (
+    warning = (
         f"n2i does not align the views of a tilt series to each other. If {path.name} is as the microscope "
         "saved it, align it first, with IMOD for one."
     )
@@ -78,7 +78,7 @@ def read(path: Path, setup: Setup | None, given: ScanSettings) -> RawScan:
         unit="nm" if header.pixel else None,
         roll=math.radians(90 * quarters - turn) if turn else None,
         orientation=Orientation().turned(-quarters),  # row 0 is at the bottom, and the angle anticlockwise
-        warnings=() if aligned else (doubt,),
+        warnings=() if aligned else (warning,),
     )
     steps = (
         [Step("Tilt axis", f"At {turn:g}° from the upright, by the file's titles.", "read")] if turn else []
@@ -111,7 +111,7 @@ def _mdoc_tilts(path: Path) -> NDArray[np.float64]:
     tilts = [to_number(word) for word in re.findall(r"^TiltAngle[ \t]*=(.*)", read_text(path), re.MULTILINE)]
     if not tilts or None in tilts:
         raise InputError(
-            f"{path}: a TiltAngle is missing, or is no number. Mend it, or list the angles in a .tlt."
+            f"{path}: a TiltAngle is missing, or is no number. Correct it, or list the angles in a .tlt."
         )
     return np.array(tilts, np.float64)
 

@@ -74,11 +74,11 @@ def _beam(entry: Entry) -> Setup:
         pixel = at_sample * (source + detector) / source if at_sample else pixel
         setup = dataclasses.replace(setup, beam="cone", source_distance=source, detector_distance=detector)
     elif stated[3][0] and not (pixel and source and half * half * pixel / source < PARALLAX):
-        doubt = (
+        warning = (
             f"{entry.path.name} states the source's distance, but no pixel size or detector distance in a "
             "like unit, so the beam is taken to be parallel. If it is a cone, give --geometry FILE."
         )
-        setup = dataclasses.replace(setup, warnings=(doubt,))
+        setup = dataclasses.replace(setup, warnings=(warning,))
     return dataclasses.replace(setup, detector_spacing=pixel, row_spacing=pixel and pixel * aspect)
 
 

@@ -50,7 +50,7 @@ def test_each_view_gets_the_flat_of_its_time(tmp_path, change):
     scan = between_flats(tmp_path, change)
     assert corrections(scan) == {"interpolate_flats"}
     assert rms(scan.sinograms[:] - TRUTH) < NOISE
-    off = {"interpolate_flats": False, "fading": False, "stripes": False, "nonlinear": False}
+    off = {"interpolate_flats": False, "flux_normalisation": False, "stripes": False, "nonlinear": False}
     assert rms(between_flats(tmp_path, change, **off).sinograms[:] - TRUTH) > 1.5 * NOISE
 
 
@@ -66,7 +66,7 @@ def test_flats_that_differ_only_by_noise_are_averaged(tmp_path, beam):
     [1 - 0.2 * TIMES, 1 + 0.05 * np.random.default_rng(0).standard_normal(TIMES.shape), 0.93, 1.3],
     ids=["fades", "flickers", "weaker", "stronger"],
 )
-def test_the_air_tells_the_beams_strength(tmp_path, strength):
+def test_the_air_gives_the_flux(tmp_path, strength):
     frames = exposed(rows_of(TRUTH), BEAM * strength)
     scan = scan_of(tmp_path, frames)
     assert corrections(scan) == {"fading"}

@@ -87,7 +87,13 @@ def test_noise_stays_independent_between_views(tmp_path):
 @pytest.mark.parametrize("shape", [(2, 1, 4), (3, 2, 17), (12, 1, 36), (13, 7, 40)])
 def test_tiny_and_featureless_scans_survive_every_correction(tmp_path, shape):
     frames, degrees = np.full(shape, 15_100.0), np.arange(shape[0]) * 180 / shape[0]
-    on = {"zingers": True, "nonlinear": True, "stripes": True, "fading": False, "center": shape[2] / 2}
+    on = {
+        "zingers": True,
+        "nonlinear": True,
+        "stripes": True,
+        "flux_normalisation": False,
+        "center": shape[2] / 2,
+    }
     scan = scan_of(tmp_path, frames, degrees=degrees, **on, **PHASE | {"paganin": 10})
     np.testing.assert_allclose(scan.sinograms[:], measured(frames), atol=1e-5)
 

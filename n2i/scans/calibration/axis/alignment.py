@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from n2i.errors import InputError
-from n2i.physics.geometry import FanBeam, Geometry
+from n2i.physics.geometry import Geometry
 from n2i.scans.calibration.axis.center import find_axis, turns_backwards
 from n2i.scans.frames import Array
 from n2i.scans.raw import RawScan, Step
@@ -29,13 +29,12 @@ def find_direction(
         finding = "The angles are negated." if given == "reversed" else "The angles stand as listed."
         steps.append(Step("Direction", finding, "given"))
     # With parallel rays the other direction only mirrors the image, so the data cannot tell.
-    elif isinstance(geometry, FanBeam) and turns_backwards(sinogram, geometry):
+    elif geometry.divergence and turns_backwards(sinogram, geometry):
         finding = "Opposite rays agree only if the object turned the other way, so the angles are negated."
         steps.append(Step("Direction", finding, "guessed"))
         direction = "reversed"
-    return geometry.replace(
-        angles=np.negative(geometry.angles)
-    ) if direction == "reversed" else geometry, direction
+    reverse = direction == "reversed"
+    return geometry.replace(angles=np.negative(geometry.angles)) if reverse else geometry, direction
 
 
 def find_center(sinogram: Array, geometry: Geometry, raw: RawScan, given: float | None) -> Center:

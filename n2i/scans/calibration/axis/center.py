@@ -152,7 +152,7 @@ def _from_centre_of_mass(views: Views) -> Axis | None:
         center = float(solver[0] @ path)
     # Beam hardening bends the path smoothly: unlike noise, that does not average out over an arc.
     misfit, masses = (binned(x, len(angles) // ARCS) for x in (path - model @ solver @ path, mass))
-    doubt = (misfit.std() + 0.1 * middle * masses.std() / mass.mean()) * np.abs(solver[0]).sum()
-    if (doubt > 0.5 and abs(center - middle) < 3 * doubt) or abs(center - middle) > 0.8 * middle:
+    error = (misfit.std() + 0.1 * middle * masses.std() / mass.mean()) * np.abs(solver[0]).sum()
+    if (error > 0.5 and abs(center - middle) < 3 * error) or abs(center - middle) > 0.8 * middle:
         return None
-    return Axis(center, f"from the path of the centre of mass, to about {max(doubt, 0.1):.1f} columns")
+    return Axis(center, f"from the path of the centre of mass, to about {max(error, 0.1):.1f} columns")

@@ -25,7 +25,7 @@ class Pairing(NamedTuple):
     direction: int
 
 
-class Film:
+class BinnedViews:
     """Line integrals at even `times` from 0 to 1, reduced to at most `size` (views, columns).
 
     A mismatch is 0 if pairs differ by noise alone, and 1 if they differ as much as any two views.
@@ -71,7 +71,7 @@ class Film:
         weights, columns, *ends = rays
         (first, gain), (second, other_gain) = (_at(self.values, *end) for end in ends)
         noise = gain * self.noise[columns] + other_gain * self.noise[columns][::-1]
-        # A beam that fades, or a flat field that has since tilted, parts all pairs by one straight line.
+        # A flux that drifts, or a flat field that has since tilted, parts all pairs by one straight line.
         lines = np.vander(np.linspace(-1, 1, len(columns)), 2)
         tilted = np.linalg.lstsq(
             (weights * lines.T) @ lines, (weights * lines.T) @ (first - second).mean(axis=0)

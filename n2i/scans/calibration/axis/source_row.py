@@ -24,7 +24,7 @@ TILES = (8, 2)  # along the axis and away from it. Leaving out each in turn tell
 
 class SourceRow(NamedTuple):
     row: float
-    doubt: float  # its standard error
+    standard_error: float
 
 
 def find_source_row(turn: Radiographs, axis: Line, distance: float) -> SourceRow | None:
@@ -32,17 +32,17 @@ def find_source_row(turn: Radiographs, axis: Line, distance: float) -> SourceRow
     line, (height, width) = axis.binned(*turn.binning), turn.binning
     rows, columns = turn.images.shape[1:]
     depth = max(line.column, columns - line.column) * width / distance  # of the object, over the distance
-    level, doubt, window = 0.0, None, rows * line.aspect
+    level, error, window = 0.0, None, rows * line.aspect
     for _ in range(3):  # over all rows, with the blur that those need, and then over fewer
         blur = min(max(BLUR, window * depth / (2 * LINEAR) / line.aspect), rows / 12)
         images, z, u = upright(blurred(turn.images, blur, BLUR), line)
         if not (found := _zero(*_derivatives(images, z, distance / width), z - level, u, window)):
             break
-        level, doubt, window = level + found[0], found[1], max(window / 2, NARROWEST * line.aspect)
-    if doubt is None:
+        level, error, window = level + found[0], found[1], max(window / 2, NARROWEST * line.aspect)
+    if error is None:
         return None
     per_row = line.aspect / height
-    return SourceRow(axis.row + level * math.cos(axis.roll) / per_row, UNDERSTATED * doubt / per_row)
+    return SourceRow(axis.row + level * math.cos(axis.roll) / per_row, UNDERSTATED * error / per_row)
 
 
 def _derivatives(images: Floats, z: Floats, distance: float) -> tuple[Floats, Floats]:

@@ -40,7 +40,7 @@ class Line(NamedTuple):
 
 class Fit(NamedTuple):
     line: Line
-    doubt: float  # the standard error of its roll
+    standard_error: float  # of its roll
 
 
 def upright(images: Floats, line: Line, stride: float = 1) -> tuple[Floats, Floats, Floats]:
@@ -81,9 +81,9 @@ def find_line(pair: Radiographs, start: Line, fixed_roll: bool = False) -> Fit |
             line = line._replace(column=line.column + damping * shift, roll=line.roll + damping * turn)
             if moved < SETTLED:
                 break
-    if sums is None or abs(line.roll - start.roll) > MAX_TILT or (doubts := _jackknife(sums)) is None:
+    if sums is None or abs(line.roll - start.roll) > MAX_TILT or (errors := _jackknife(sums)) is None:
         return None
-    return Fit(line.binned(*(1 / factor for factor in pair.binning)), 0.0 if fixed_roll else float(doubts[1]))
+    return Fit(line.binned(*(1 / factor for factor in pair.binning)), 0.0 if fixed_roll else float(errors[1]))
 
 
 class _Sums(NamedTuple):

@@ -141,8 +141,8 @@ def _band_error(jumps: Array, edges: list[Edge]) -> Array:
     for edge in edges:
         own[:, edge.start - start : edge.stop - start] = jumps[:, edge.start : edge.stop]
     typical = np.median(own, axis=0)
-    doubt = (typical != 0) * (_standard_error(own) ** 2 + 1e-12)  # the least certain edge closes the band
-    profile = np.cumsum(typical - typical.sum() * doubt / doubt.sum())[:-1]
+    variance = (typical != 0) * (_standard_error(own) ** 2 + 1e-12)  # the least certain edge closes the band
+    profile = np.cumsum(typical - typical.sum() * variance / variance.sum())[:-1]
     return np.outer(_trend(own @ typical / (typical @ typical)), profile).astype(np.float32)
 
 

@@ -1,6 +1,6 @@
 """Detector pixels whose error changes from view to view: nonlinear, flickering or half dead.
 
-No offset mends such a pixel, so it is replaced by its neighbours in the same view.
+No offset repairs such a pixel, so it is replaced by its neighbours in the same view.
 """
 
 import numpy as np

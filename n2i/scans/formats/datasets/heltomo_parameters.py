@@ -22,7 +22,7 @@ def read(path: Path, text: str) -> Setup:
     source = file.number("DistanceSourceOrigin") * scale
     kind, binning = file.text("GeometryType"), file.text("Binning")
     orbits.check_name(path, "GeometryType", kind)
-    doubt = (
+    warning = (
         f"{path.name} states Binning={binning[:20]}. As in HelTomo, PixelSize is taken to be that of the "
         "saved images. If it is the size before binning, give detector_spacing in --geometry FILE."
     )
@@ -35,7 +35,7 @@ def read(path: Path, text: str) -> Setup:
         detector_spacing=file.number("PixelSize") * _scale(file, "PixelSizeUnit"),
         unit="mm",
         name=file.text("ProjectName"),
-        warnings=(doubt,) if re.search("[2-9]|1[0-9]", binning) else (),
+        warnings=(warning,) if re.search("[2-9]|1[0-9]", binning) else (),
     )
 
 
@@ -52,7 +52,7 @@ def _angles(file: Parameters) -> Angles:
     # The interval is often rounded, so it only has to lead to within half a step of the last angle.
     if step is not None and abs(abs(last - first) - abs(step) * (count - 1)) > abs(step) * 0.5:
         raise InputError(
-            f"{file.path}: {count} images, {step:g}° apart, do not lead from {first:g}° to {last:g}°. Mend "
+            f"{file.path}: {count} images, {step:g}° apart, do not lead from {first:g}° to {last:g}°. Correct "
             "NumberImages, AngleInterval or AngleLast."
         )
     with np.errstate(all="ignore"):

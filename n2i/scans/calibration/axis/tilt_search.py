@@ -21,11 +21,11 @@ LEAST_SHIFT = 0.4  # pixels, at the detector's corner. A smaller tilt blurs less
 STALE_SHIFT = 1.0  # the same, between the tilt that a file states and the one that its views show
 LEAST_ROWS = 2.0  # from the middle row, for the source to be put elsewhere
 # The ends of a cone's short scan see a feature at different heights, so one that leans passes for a tilt.
-SHORT_CONE_DOUBT = 0.01  # radians of tilt, per radian of the fan's half angle
+SHORT_CONE_ERROR = 0.01  # radians of tilt, per radian of the fan's half angle
 
 
 @dataclass
-class Levelling:
+class TiltSearch:
     """Measures about `rough`, the axis as far as it is known. Views are read only when that needs them."""
 
     sample: Sample
@@ -64,11 +64,11 @@ class Levelling:
         middle, geometry = (self._shape[0] - 1) / 2, self.geometry
         distance = 1 / (geometry.divergence * geometry.axis_spacing)
         found = find_source_row(self._turn, axis, distance) if self._turn else None
-        row, doubt = (round(found.row, 1), max(found.doubt, 0.1)) if found else (middle, math.inf)
-        if abs(row - middle) > max(LEAST_ROWS, SIGNIFICANT * doubt):
-            return row, f"where opposite rays coincide, to about {doubt:.1f} rows"
-        if SIGNIFICANT * doubt < middle / 4:
-            return middle, f"the middle; opposite rays put it at {row:g} ± {doubt:.1f}"
+        row, error = (round(found.row, 1), max(found.standard_error, 0.1)) if found else (middle, math.inf)
+        if abs(row - middle) > max(LEAST_ROWS, SIGNIFICANT * error):
+            return row, f"where opposite rays coincide, to about {error:.1f} rows"
+        if SIGNIFICANT * error < middle / 4:
+            return middle, f"the middle; opposite rays put it at {row:g} ± {error:.1f}"
         return middle, "the middle, since these views do not settle it; if you know better, give --source_row"
 
     @property
@@ -96,13 +96,15 @@ class Levelling:
     def _fit(self) -> Fit | None:
         fit = find_line(self._pair, self.rough) if self._pair else None
         if fit and self._turn is None and self.raw.setup.beam == "cone":
-            return Fit(fit.line, math.hypot(fit.doubt, SHORT_CONE_DOUBT * self.geometry.fan_angles[-1]))
+            return Fit(
+                fit.line, math.hypot(fit.standard_error, SHORT_CONE_ERROR * self.geometry.fan_angles[-1])
+            )
         return fit
 
     def _other_than(self, roll: float, shift: float) -> float | None:
         """The views' tilt in degrees, if it clearly differs from `roll` radians, and by `shift` pixels."""
         fit, least = self._fit, shift / (math.hypot(*self._shape) / 2)
-        if fit and abs(fit.line.roll - roll) > max(least, SIGNIFICANT * fit.doubt):
+        if fit and abs(fit.line.roll - roll) > max(least, SIGNIFICANT * fit.standard_error):
             return round(math.degrees(fit.line.roll), 3)
         return None
 
@@ -111,8 +113,8 @@ class Levelling:
             return "Taken to be none: there are too few rows to measure it."
         if self._fit is None:
             return "Taken to be none: the views do not settle it. If few slices are sharp, give --roll."
-        found, doubt = math.degrees(self._fit.line.roll), math.degrees(self._fit.doubt)
-        return f"None to correct: opposite views show {found:+.2f}° ± {max(doubt, 0.01):.2f}°."
+        found, error = math.degrees(self._fit.line.roll), math.degrees(self._fit.standard_error)
+        return f"None to correct: opposite views show {found:+.2f}° ± {max(error, 0.01):.2f}°."
 
     def _describe(self, roll: float) -> str:
         shift = (self._shape[0] - 1) * self.rough.aspect * math.tan(math.radians(roll))
