@@ -69,9 +69,7 @@ def _flux_normalised(
 ) -> Attenuation:
     """After the flats air should read zero. Where it does not, the flux drifts, or flickers."""
     normalise = bool(len(columns)) and _has_changed(sinogram, columns) if given is None else given
-    finding = (
-        "The flux is that of the flats." if len(columns) else "No margin sees only air, to measure it by."
-    )
+    finding = "The flux is as in the flats." if len(columns) else "No margin of air shows the flux."
     if normalise:
         offset = _each_view(attenuation, sinogram, columns)
         attenuation = dataclasses.replace(attenuation, offset=offset)
@@ -115,9 +113,7 @@ def _guess_air(
     if not len(columns):
         if stated:
             return stated, ", as the scan implies", "read"
-        caveat = (
-            " or more: the margins are not air, so this is the brightest level. Give --air if you know it"
-        )
+        caveat = " or more: the margins are not air, so this is the brightest level. Give --air if known"
         return math.exp(-value_range(sinogram)[0]), caveat, "guessed"
     levels = _air_levels(sinogram, columns, logged=False)
     if may_drift and levels.std() > 2 * _noise_of_levels(sinogram, columns) + 1e-4:

@@ -94,7 +94,7 @@ def _numbers(path: Path, line: Line, cells: list[str]) -> list[float]:
 def _number(path: Path, line: Line, cell: str) -> float:
     if (number := to_number(cell)) is None:
         raise InputError(
-            f"{path}, line {line.number}: '{cell[:40]}' is not a number. Correct the line, or start it with #."
+            f"{path}, line {line.number}: '{cell[:40]}' is not a number. Correct it, or start it with #."
         )
     return number
 

@@ -15,7 +15,7 @@ KINDS = ((0.4, 0.6), (0.6, 0.94), (0.94, 1.03))
 SEAM = KINDS[-1][0]
 WORTH_REFINING, MATCH = 0.6, 0.25  # mismatches
 CLEARLY = 4  # times the mismatch of the best pairing
-# What another pairing must be worse by besides. A round object with a flawed flat field fits many spans to 0.005.
+# What other pairings must be worse by besides. A round object with a flawed flat fits many spans to 0.005.
 USUAL, UNUSUAL = 0.006, 0.02
 ASIDE = 0.08  # of the scan: so far from a true half turn, the views must fit clearly worse
 WANDER = 0.06  # of the detector: how far another pairing may move the axis

@@ -75,9 +75,7 @@ def circular(what: str, source: ArrayLike, panel: Panel, axis: ArrayLike, parall
         vectors = np.array([source, panel.middle, panel.across, panel.along, axis], dtype=np.float64)
         lengths = np.linalg.norm(vectors[[0, 2, 3, 4]], axis=1)
         if not (np.all(np.abs(vectors) < 1e12) and np.all(lengths > 1e-12)):
-            raise InputError(
-                f"{what}: a distance, pixel size or direction is zero or not finite. Correct it."
-            )
+            raise InputError(f"{what}: a distance, pixel size or direction is zero or not finite. Fix it.")
         source, middle, across, along, axis = vectors
         axis, normal = _unit(axis), _unit(np.cross(across, along))
         beam = _unit(source) if parallel else normal
@@ -131,7 +129,5 @@ def _slant(what: str, cosine: float, lean: float, shape: tuple[int, int], reach:
 def even_angles(path: Path, first: float, step: float, count: int) -> Angles:
     """In degrees. One more view, if there is one, continues them."""
     if not abs(first) + abs(step) * count < 1e12:
-        raise InputError(
-            f"{path}: its angles start at {first:g}° and advance by {step:g}°. Correct the file."
-        )
+        raise InputError(f"{path}: its angles start at {first:g}° and advance by {step:g}°. Correct them.")
     return Angles(path.name, first + step * np.arange(count), unit="degrees", closing=first + step * count)

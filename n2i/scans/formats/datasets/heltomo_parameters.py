@@ -52,8 +52,8 @@ def _angles(file: Parameters) -> Angles:
     # The interval is often rounded, so it only has to lead to within half a step of the last angle.
     if step is not None and abs(abs(last - first) - abs(step) * (count - 1)) > abs(step) * 0.5:
         raise InputError(
-            f"{file.path}: {count} images, {step:g}° apart, do not lead from {first:g}° to {last:g}°. Correct "
-            "NumberImages, AngleInterval or AngleLast."
+            f"{file.path}: {count} images, {step:g}° apart, do not lead from {first:g}° to {last:g}°. "
+            "Correct NumberImages, AngleInterval or AngleLast."
         )
     with np.errstate(all="ignore"):
         return Angles(file.path.name, np.linspace(first, last, count), unit="degrees")
