@@ -26,7 +26,7 @@ from benchmarks import (
     whole,
 )
 from benchmarks.harness import Setup, slice_source
-from n2i.training.hardware import keep_freed_memory
+from n2i.passes.heap import keep_freed_memory
 
 DEFAULT = {
     "projector": operators.projector,

@@ -17,11 +17,12 @@ from torch.nn.functional import avg_pool2d
 
 from n2i.baselines.differences import Differences, shorten
 from n2i.physics.backends import BackendName
-from n2i.physics.geometry import ConeBeam, Geometry
+from n2i.physics.geometry import Geometry
 from n2i.physics.transform import RayTransform
 
 POWER_ITERATIONS = 10
 NORM_MARGIN = 1.1  # the power method approaches a norm from below
+NORM_ROWS = 16  # a cone of so many thick rows has the norm of the whole
 
 # These change the speed, not the minimiser. They took the fewest projections on a validation walnut, with
 # 32 to 512 views and α over a 300-fold range.
@@ -30,6 +31,7 @@ STEP_RANGE = (0.2, 50.0)  # in units of 1 / the data term's least curvature
 KNEE = 0.1  # cycles per pixel, for as many views as pixels across
 HIGHEST_KNEE = 0.25
 RELAXATION = 1.5
+POOL, LEAST_LEVEL = 4, 1e-12
 
 State = dict[str, Tensor]
 """Tensors whose first axis is the batch. "image" is the estimate."""
@@ -41,13 +43,13 @@ class Solver(ABC):
     Args:
         y: [..., view, detector], or with `slice_spacing` [..., detector row, view, column].
         A: Its ray transform.
-        slice_spacing: Of the slices of a volume. A cone has its own.
+        slice_spacing: Of the slices of a volume. A volume's geometry has its own.
     """
 
     def __init__(self, y: Tensor, A: RayTransform, slice_spacing: float | None = None) -> None:
-        self.pixel_size, is_cone = A.geometry.pixel_size, isinstance(A.geometry, ConeBeam)
-        if isinstance(A.geometry, ConeBeam):
-            slice_spacing = A.geometry.slice_spacing
+        self.pixel_size = A.geometry.pixel_size
+        if len(A.geometry.image_shape) == 3:
+            slice_spacing = A.geometry.grid.voxel_size[0]
         self.differences = Differences(
             self.pixel_size / slice_spacing if slice_spacing and y.ndim > 2 else None
         )
@@ -55,10 +57,8 @@ class Solver(ABC):
         y = y.reshape(-1, *y.shape[-self.differences.axes :])
         self.A = A.replace(geometry=A.geometry.scaled(1 / self.pixel_size), weighting="exact")
         self.ramp = unit_ramp(self.A.geometry, A.backend, y.device).to(y.dtype)
-        fbp = self.A.fbp(y, tall=is_cone)
-        coarse = avg_pool2d(fbp.reshape(-1, 1, *fbp.shape[-2:]), 4, ceil_mode=True)
-        level = _rms(coarse.reshape(*fbp.shape[:-2], *coarse.shape[-2:]))  # of the object, without most noise
-        self.state = {"level": level.clamp(min=1e-12), **self.start(y, fbp)}
+        fbp = self.A.fbp(y, tall=True)
+        self.state = {"level": _rms(coarse(fbp)).clamp(min=LEAST_LEVEL), **self.start(y, fbp)}
         self.iterations = 0
 
     @abstractmethod
@@ -70,10 +70,7 @@ class Solver(ABC):
         """Iterate once, in place. Returns the change in the image, scaled to a step of `long_step`."""
 
     def long_step(self, state: State, alpha: float) -> Tensor:
-        """Each item's primal step. It is longer where the penalty must fill in what few views leave open."""
-        unit = self.ramp.max()
-        shrinkage = unit * alpha / state["level"]
-        return unit * (STEP / _knee(self.A.geometry) * shrinkage.rsqrt()).clamp(*STEP_RANGE)
+        return primal_step(self.A.geometry, self.ramp, alpha, state["level"])
 
     def solve(self, alpha: float, tolerance: float, max_iterations: int) -> tuple[Tensor, bool]:
         """The images, and whether all converged. Each item stops by itself, so its batch has no effect."""
@@ -115,8 +112,7 @@ class Preconditioned(Solver):
             f - tau * A.T(q), tau * alpha, state["edges"]
         )
         change = state["image"] - f
-        residual = A(state["image"] + change).sub_(state["data"]).sub_(q)
-        q.add_(_filtered(residual, self.ramp / (tau + self.ramp)), alpha=RELAXATION)  # Σ = ramp / τ
+        state["dual"] = dual_update(q, A(state["image"] + change).sub_(state["data"]), self.ramp, tau)
         f.add_(change, alpha=RELAXATION)
         return change
 
@@ -150,6 +146,23 @@ class Plain(Solver):
         return self.A.T(self.A(f)) - self.differences.divergence(gradient)
 
 
+def primal_step(geometry: Geometry, ramp: Tensor, alpha: float, level: Tensor | float) -> Tensor:
+    """τ. It is longer where the penalty must fill in what few views leave open."""
+    unit = ramp.max()
+    return unit * (STEP / _knee(geometry) * (unit * alpha / level).rsqrt()).clamp(*STEP_RANGE)
+
+
+def dual_update(q: Tensor, residual: Tensor, ramp: Tensor, tau: Tensor) -> Tensor:
+    """The next q, by the step Σ = ramp / τ."""
+    return _filtered(residual - q, ramp / (tau + ramp)).mul_(RELAXATION).add_(q)
+
+
+def coarse(fbp: Tensor) -> Tensor:
+    """The object without most of its noise: its rms is the `level` that steps and tolerances go by."""
+    pooled = avg_pool2d(fbp.reshape(-1, 1, *fbp.shape[-2:]), POOL, ceil_mode=True)
+    return pooled.reshape(*fbp.shape[:-2], *pooled.shape[-2:])
+
+
 def _knee(geometry: Geometry) -> float:
     """The frequency above which neighbouring views no longer overlap in the image's spectrum."""
     return min(HIGHEST_KNEE, KNEE * geometry.views / geometry.image_size)
@@ -158,6 +171,11 @@ def _knee(geometry: Geometry) -> float:
 @lru_cache(maxsize=16)
 def unit_ramp(geometry: Geometry, backend: BackendName, device: torch.device) -> Tensor:
     """A filter S with AᵀSA ≤ I, and about equal to it: a ramp that levels off at the knee."""
+    volume = geometry.stacked(1)
+    if geometry.separable:
+        geometry = geometry.plane
+    elif (skip := volume.rows // NORM_ROWS) > 1:
+        geometry = volume.subsampled(range(skip // 2, volume.rows, skip))
     A = RayTransform(geometry, backend)
     ramp = torch.fft.rfftfreq(geometry.detectors, geometry.axis_spacing, device=device)
     ramp = ramp.clamp(min=0.25 / geometry.image_size).clamp(max=_knee(geometry))

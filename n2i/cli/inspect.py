@@ -43,7 +43,8 @@ def _inspect(args: argparse.Namespace, console: Console) -> None:
     from n2i.volumes.preview import preview
     from n2i.volumes.scan_job import coverage_warning
 
-    for warning in filter(None, [*scan.warnings, coverage_warning(scan.volume_geometry, rows)]):
+    geometry = scan.volume_geometry.stacked(len(scan.sinograms))
+    for warning in filter(None, [*scan.warnings, coverage_warning(geometry, rows)]):
         console.warn(warning)
     out = args.out or Path(f"{scan.path.resolve().stem}_preview.png")
     draw_preview(preview(scan, row), out)

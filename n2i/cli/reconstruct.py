@@ -13,7 +13,7 @@ from n2i.volumes.options import Options
 def run(argv: list[str]) -> None:
     args = vars(_parser().parse_args(argv))
     Options.of(args), ScanSettings.of(args)  # they refuse before the imports
-    from n2i.training.hardware import keep_freed_memory
+    from n2i.passes.heap import keep_freed_memory
     from n2i.volumes.scan import reconstruct_scan
 
     keep_freed_memory()

@@ -15,7 +15,7 @@ from scipy.ndimage import gaussian_filter, gaussian_filter1d
 from n2i.data.measured import angle_order, evenly_spaced, validation_split
 from n2i.evaluation.stored import Array
 from n2i.objectives.held_out import view_error
-from n2i.physics.geometry import ConeBeam, Geometry
+from n2i.physics.geometry import Geometry
 from n2i.physics.support import scanned_circle
 from n2i.physics.transform import RayTransform
 
@@ -56,12 +56,11 @@ class KeptViews:
     ) -> None:
         self.height, order = len(sinograms), angle_order(geometry)
         self.seen, self.held = (order[views] for views in validation_split(len(order)))
-        if isinstance(geometry, ConeBeam):
-            rows = _about(geometry.plane_row, count, self.height)
-            self.slices = geometry.crossed(rows)
-            geometry = geometry.replace(slices=self.slices).cropped(rows)
-        else:
-            self.slices = rows = _about(_busiest(sinograms, among), count, self.height)
+        geometry = geometry.stacked(self.height)
+        middle = _busiest(sinograms, among) if geometry.level_row is None else geometry.level_row
+        rows = _about(middle, count, self.height)
+        self.slices = geometry.crossed(rows)
+        geometry = geometry.part(self.slices, rows)
         self.y = torch.tensor(np.asarray(sinograms[rows.start : rows.stop]), dtype=torch.float32)
         self.A, start, stop = RayTransform(geometry), self.slices.start, self.slices.stop
         self.around = range(min(start, max(0, start - MARGIN)), max(stop, min(self.height, stop + MARGIN)))

@@ -7,11 +7,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear, pad
 
+from n2i.networks.base import Box, PostProcessing
 from n2i.networks.dense import Conv3d
 from n2i.networks.planes import check_sizes
-from n2i.physics.transform import RayTransform
-
-Box = Sequence[range]  # slices, rows and columns
+from n2i.passes.regions import Region, widened, within
 
 SMOOTHING_PASSES = 2  # of [1, 2, 1] / 4 along each axis: nearly a Gaussian of σ = 1 voxel
 SMOOTH_GAIN = 0.5  # brings the smooth part to about the remainder's size, in a noisy scan
@@ -28,7 +27,7 @@ SHIFTS = (
 STEP_GAIN = 0.25  # of the output, so that the last layer's steps are as gentle as the others'
 
 
-class VolumeUNet(nn.Module):
+class VolumeUNet(PostProcessing):
     """s + net(s, f - s), of f = FBP(y) and s = f smoothed. It works at half and at quarter resolution.
 
     It has no biases, so twice the input gives twice the output (Mohan et al., arXiv 1906.05478). It then
@@ -39,13 +38,13 @@ class VolumeUNet(nn.Module):
         blocks: Residual blocks at quarter resolution.
     """
 
-    multiple = 4  # parts of a volume that start at multiples of this agree with the whole
-    tile = 2**23  # voxels at once, halo included; each takes about 130 bytes
+    multiple, bytes_per_voxel = 4, 130.0
 
     def __init__(self, channels: int = 32, blocks: int = 1) -> None:
         super().__init__()
         check_sizes(channels=(channels, 256), blocks=(blocks, 8))
         self.channels, self.blocks, wide = channels, blocks, 2 * channels
+        self.halo = 16 + 8 * blocks  # how far a part's edge is felt, rounded up to `multiple`
         self.first, self.last = Conv3d(16, channels), Conv3d(channels, 8)
         self.encode, self.decode = _Residual(channels, 1), _Residual(channels, 1)
         self.down, self.up = (
@@ -55,34 +54,24 @@ class VolumeUNet(nn.Module):
         self.coarse = nn.Sequential(*(_Residual(wide, 2) for _ in range(blocks)))
         nn.init.zeros_(self.last.weight)
 
-    @property
-    def halo(self) -> int:
-        """How far a part's edge is felt, in voxels, rounded up to `multiple`."""
-        return 16 + 8 * self.blocks
-
-    def forward(self, y: Tensor, A: RayTransform) -> Tensor:
-        """y [..., row, view, column] to a volume. With a parallel or fan beam, its rows are the slices."""
-        if y.ndim == 2:
-            return self(y[None], A)[0]
-        return self.refine(A.fbp(y, tall=True))
-
-    def refine(self, f: Tensor, passes: int = 1, slices: slice = slice(None)) -> Tensor:
-        """The result for an FBP [..., slice, row, column], or for patches of one, at those `slices`.
+    def refine(self, f: Tensor, passes: int = 1, box: Box = slice(None), tile: int | None = None) -> Tensor:
+        """The result for an FBP [..., slice, row, column], or for patches of one, within the box.
 
         Up to 8 `passes` are averaged. Each meets the coarse grids at another offset, and every second one has
         the volume inverted through its centre. Unlike a turn, that leaves fibres and layers as they lie.
         """
-        stack, (depth, height, width) = f.reshape(-1, *f.shape[-3:]), f.shape[-3:]
-        wanted = range(depth)[slices], range(height), range(width)
+        stack, tile = f.reshape(-1, *f.shape[-3:]), tile or self.tile
+        box = (box, slice(None), slice(None)) if isinstance(box, slice) else box
+        wanted = tuple(range(size)[part] for size, part in zip(f.shape[-3:], box, strict=True))
         shape = *f.shape[:-3], *map(len, wanted)
-        if stack.numel() <= self.tile or torch.is_grad_enabled():
+        if stack.numel() <= tile or torch.is_grad_enabled():
             return self._part(stack, wanted, passes).reshape(shape)
         result = stack.new_empty(len(stack), *shape[-3:])
-        for number, tile in product(range(len(stack)), self._tiles(stack.shape[1:], wanted)):
-            result[number][*_within(tile, wanted)] = self._part(stack[number, None], tile, passes)[0]
+        for number, part in product(range(len(stack)), self._tiles(stack.shape[1:], wanted, tile)):
+            result[number][within(part, wanted)] = self._part(stack[number, None], part, passes)[0]
         return result.reshape(shape)
 
-    def _part(self, f: Tensor, part: Box, passes: int) -> Tensor:
+    def _part(self, f: Tensor, part: Region, passes: int) -> Tensor:
         outer = _around(part, self.halo, self.multiple, f.shape[1:])
         f, own = f[:, *_slices(outer)], _within(part, outer)
         smooth = _smoothed(f)
@@ -90,16 +79,17 @@ class VolumeUNet(nn.Module):
         for number, shift in enumerate(SHIFTS[:passes]):
             ends = [(by, -(by + size) % self.multiple) for by, size in zip(shift, f.shape[1:], strict=True)]
             x = pad(planes, (0, 0, *ends[2], *ends[1], *ends[0])) if any(map(any, ends)) else planes
-            place = [range(at.start + by, at.stop + by) for at, by in zip(own, shift, strict=True)]
+            place = tuple(range(at.start + by, at.stop + by) for at, by in zip(own, shift, strict=True))
             if number % 2:
-                place = [range(n - at.stop, n - at.start) for at, n in zip(place, x.shape[1:4], strict=True)]
+                sizes = zip(place, x.shape[1:4], strict=True)
+                place = tuple(range(n - at.stop, n - at.start) for at, n in sizes)
                 step = self._step(x.flip(1, 2, 3), place).flip(1, 2, 3)
             else:
                 step = self._step(x, place)
             result = result.add(step, alpha=STEP_GAIN / passes)
         return result
 
-    def _step(self, planes: Tensor, part: Box) -> Tensor:
+    def _step(self, planes: Tensor, part: Region) -> Tensor:
         """[batch, slice, row, column, 2] to what is added to the smoothed FBP in that part.
 
         The later a layer, the less it needs around the part, and it computes no more than that.
@@ -107,13 +97,15 @@ class VolumeUNet(nn.Module):
         far, near = (
             _around(part, reach, self.multiple, planes.shape[1:4]) for reach in (8 + 8 * self.blocks, 4)
         )
-        x = self.encode(self.first(_gathered(planes[:, *_slices(far)]).movedim(-1, 1))).movedim(1, -1)
-        coarse = self.coarse(linear(_gathered(x), self.down.weight.flatten(1)).movedim(-1, 1)).movedim(1, -1)
+        x = self.encode(self.first(_pixel_unshuffle(planes[:, *_slices(far)]).movedim(-1, 1))).movedim(1, -1)
+        coarse = self.coarse(linear(_pixel_unshuffle(x), self.down.weight.flatten(1)).movedim(-1, 1)).movedim(
+            1, -1
+        )
         coarse = linear(coarse[:, *_within(near, far, 4)], self.up.weight.flatten(1))
-        x = self.decode((x[:, *_within(near, far, 2)] + _spread(coarse)).movedim(-1, 1))
-        return _spread(self.last(x).movedim(1, -1))[..., 0][:, *_within(part, near)]
+        x = self.decode((x[:, *_within(near, far, 2)] + _pixel_shuffle(coarse)).movedim(-1, 1))
+        return _pixel_shuffle(self.last(x).movedim(1, -1))[..., 0][:, *_within(part, near)]
 
-    def _tiles(self, shape: Sequence[int], wanted: Box) -> Iterator[Box]:
+    def _tiles(self, shape: Sequence[int], wanted: Region, tile: int) -> Iterator[Region]:
         """Parts of what is wanted, nearly cubes, that fit in `tile` with their halo."""
         counts = [1, 1, 1]
 
@@ -123,7 +115,7 @@ class VolumeUNet(nn.Module):
         def outer(axis: int) -> int:
             return min(shape[axis], side(axis) + 2 * self.halo)
 
-        while outer(0) * outer(1) * outer(2) > self.tile and max(map(side, range(3))) > self.halo:
+        while outer(0) * outer(1) * outer(2) > tile and max(map(side, range(3))) > self.halo:
             counts[max(range(3), key=side)] += 1
         sides = ((span, side(axis)) for axis, span in enumerate(wanted))
         return product(*([span[at : at + size] for at in range(0, len(span), size)] for span, size in sides))
@@ -140,27 +132,19 @@ class _Residual(nn.ModuleList):
         return x.add_(input)
 
 
-def _around(box: Box, reach: int, multiple: int, shape: Sequence[int]) -> Box:
-    """At least `reach` more on each side, out to a multiple, as far as the volume goes."""
-    return [
-        range(
-            max(0, span.start - reach) // multiple * multiple,
-            min(size, span.stop + reach + -span.stop % multiple),
-        )
-        for span, size in zip(box, shape, strict=True)
-    ]
+def _around(region: Region, reach: int, multiple: int, shape: Sequence[int]) -> Region:
+    return tuple(
+        widened(span, reach, range(size), multiple) for span, size in zip(region, shape, strict=True)
+    )
 
 
-def _slices(box: Box) -> list[slice]:
-    return [slice(span.start, span.stop) for span in box]
+def _slices(region: Region) -> list[slice]:
+    return [slice(span.start, span.stop) for span in region]
 
 
-def _within(box: Box, outer: Box, coarser: int = 1) -> list[slice]:
-    """Where a box lies in an array of the outer one, whose grid may be so many times coarser."""
-    return [
-        slice((span.start - origin.start) // coarser, (span.stop - origin.start) // coarser)
-        for span, origin in zip(box, outer, strict=True)
-    ]
+def _within(region: Region, outer: Region, coarser: int = 1) -> list[slice]:
+    """Where a region lies in an array of the outer one, whose grid may be so many times coarser."""
+    return [slice(place.start // coarser, place.stop // coarser) for place in within(region, outer)]
 
 
 def _smoothed(f: Tensor) -> Tensor:
@@ -171,15 +155,15 @@ def _smoothed(f: Tensor) -> Tensor:
     return f / 64**SMOOTHING_PASSES
 
 
-def _gathered(x: Tensor) -> Tensor:
+def _pixel_unshuffle(x: Tensor) -> Tensor:
     """[batch, 2 D, 2 H, 2 W, C] to [batch, D, H, W, 8 C]."""
     batch, depth, height, width, channels = x.shape
     x = x.reshape(batch, depth // 2, 2, height // 2, 2, width // 2, 2 * channels)
     return x.permute(0, 1, 3, 5, 2, 4, 6).flatten(4)
 
 
-def _spread(x: Tensor) -> Tensor:
-    """The inverse of `_gathered`."""
+def _pixel_shuffle(x: Tensor) -> Tensor:
+    """The inverse of `_pixel_unshuffle`."""
     batch, depth, height, width, _ = x.shape
     x = x.unflatten(4, (2, 2, -1)).permute(0, 1, 4, 2, 5, 3, 6)
     return x.reshape(batch, 2 * depth, 2 * height, 2 * width, -1)

@@ -17,8 +17,8 @@ class Progress:
         """That `share` of the task is done. It starts with 0 and ends with 1."""
 
 
-class Unheard(Progress):
-    """For all processes but the first, which would only repeat it."""
+class SilentProgress(Progress):
+    """For what would only repeat a warning, such as all processes but the first."""
 
     def warn(self, text: str) -> None:
         pass

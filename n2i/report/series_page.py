@@ -11,7 +11,7 @@ from n2i.report.pictures import Array, binned, embedded, window
 THUMBNAIL = 320  # pixels along a side, at most
 
 
-class Moment(NamedTuple):
+class TimePoint(NamedTuple):
     time: int
     folder: str
     number: int  # of the slice
@@ -23,8 +23,8 @@ def thumbnail(image: Array) -> Array:
     return binned(image, math.ceil(max(image.shape) / THUMBNAIL))
 
 
-def write_series_page(path: Path, title: str, moments: Sequence[Moment], warnings: Sequence[str]) -> None:
-    grey = window([moment.image for moment in moments])
+def write_series_page(path: Path, title: str, points: Sequence[TimePoint], warnings: Sequence[str]) -> None:
+    grey = window([point.image for point in points])
     write_page(
         path,
         "series.html",
@@ -32,7 +32,5 @@ def write_series_page(path: Path, title: str, moments: Sequence[Moment], warning
         title=Path(title).name or title,
         warnings=warnings,
         grey=grey,
-        moments=[
-            (moment, embedded(moment.image, grey), moment.verdict.partition(". ")[0]) for moment in moments
-        ],
+        points=[(point, embedded(point.image, grey), point.verdict.partition(". ")[0]) for point in points],
     )

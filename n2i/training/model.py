@@ -11,11 +11,16 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from n2i.errors import InputError
+from n2i.networks.base import PostProcessing, VolumeNetwork
 from n2i.objectives import Objective, Supervised
+from n2i.passes.arrays import LazyArray
+from n2i.passes.engine import Engine
+from n2i.passes.regions import within
+from n2i.passes.transform import LazyScan, Reconstructed
 from n2i.physics.backends import BackendName
 from n2i.physics.coverage import is_even
 from n2i.physics.fbp import Weighting
-from n2i.physics.geometry import ConeBeam, Geometry
+from n2i.physics.geometry import Geometry
 from n2i.physics.splits import Splitting
 from n2i.physics.support import band_limit, scanned_circle
 from n2i.physics.symmetry import SYMMETRIES
@@ -23,6 +28,7 @@ from n2i.physics.transform import RayTransform, as_tensor, checked
 from n2i.physics.units import normalise
 
 Sinogram = TypeVar("Sinogram", Tensor, NDArray[Any])
+SLICE_BYTES = 400  # for each pixel or ray, at the peak of the shipped slice network
 
 
 @dataclass(frozen=True)
@@ -66,13 +72,10 @@ class Model(nn.Module):
         if y.device.type != "cpu":
             self.to(y.device)
         device = next(self.parameters()).device
-        if self.sees_volumes:
-            return self._volume(y.to(device, torch.float32), A).to(y)
-        if isinstance(geometry, ConeBeam):
-            raise InputError(
-                f"{type(self.network).__name__} sees one slice at a time, and a cone's rays cross many. Use "
-                "n2i.load('general'), or give a row near the source's plane and `geometry.fan`."
-            )
+        if isinstance(self.network, VolumeNetwork):
+            return self._volume(self.network, y.to(device, torch.float32), A).to(y)
+        self._check_separable(geometry)
+        A, geometry = self.transform(geometry.plane), geometry.plane
         order = np.argsort(geometry.angles, kind="stable")
         images = y.new_empty(*y.shape[:-2], *geometry.image_shape)
         for index in np.ndindex(*y.shape[:-2]):
@@ -80,15 +83,26 @@ class Model(nn.Module):
                 images[index] = self._infer(y[index][None, order].to(device, torch.float32), A[order])[0]
         return images
 
+    def passes(self, scan: LazyScan, engine: Engine) -> LazyArray:
+        """`reconstruct` as a method of the engine, in bounded memory."""
+        network, options, geometry = self.to(engine.device).network, self.options, scan.A.geometry
+        if not isinstance(network, VolumeNetwork):
+            self._check_separable(geometry)
+            return Reconstructed(lambda y, A: self.reconstruct(y, A.geometry.plane), scan, SLICE_BYTES)
+        inside = scanned_circle(geometry)
+        volume = network.passes(scan, engine, options.symmetries)
+        return volume.then(
+            lambda f, region: self._constrain(f, inside[within(region[1:], volume.extent[1:])])
+        )
+
     @property
     def sees_volumes(self) -> bool:
-        """Whether the network is one that refines a volume's FBP, or patches of it, as VolumeUNet does."""
-        return hasattr(self.network, "refine")
+        return isinstance(self.network, VolumeNetwork)
 
-    def refine(self, fbp: Tensor, passes: int | None = None, slices: slice = slice(None)) -> Tensor:
-        """Those slices of the result, by default in as many passes as `symmetries`."""
-        network: Any = self.network
-        return network.refine(fbp, passes or self.options.symmetries, slices)
+    def refine(self, fbp: Tensor, passes: int | None = None) -> Tensor:
+        """A post-processing network's result, by default in as many passes as `symmetries`."""
+        assert isinstance(self.network, PostProcessing)
+        return self.network.refine(fbp, passes or self.options.symmetries)
 
     def transform(self, geometry: Geometry) -> RayTransform:
         return RayTransform(geometry, self.options.backend, self.options.weighting)
@@ -110,13 +124,26 @@ class Model(nn.Module):
                 f"{shape}. Return [batch, row, column], with no axis for channels: `image[:, 0]` drops one."
             )
 
-    def _volume(self, y: Tensor, A: RayTransform) -> Tensor:
+    def _check_separable(self, geometry: Geometry) -> None:
+        if not geometry.separable:
+            raise InputError(
+                f"{type(self.network).__name__} sees one slice at a time, and a cone's rays cross many. Use "
+                "n2i.load('general'), or give a row near the source's plane and `geometry.fan`. A network of "
+                "your own sees volumes if it is a subclass of n2i.networks.VolumeNetwork."
+            )
+
+    def _volume(self, network: VolumeNetwork, y: Tensor, A: RayTransform) -> Tensor:
         if y.ndim == 2:
-            return self._volume(y[None], A)[0]
+            return self._volume(network, y[None], A)[0]
+        weighting = A.weighting if is_even(A.geometry) else "exact"
+        A = A.replace(geometry=A.geometry.stacked(y.shape[-3]), weighting=weighting)
         with torch.autocast(y.device.type, enabled=False):
-            fbp = (A if is_even(A.geometry) else A.replace(weighting="exact")).fbp(y, tall=True)
-            f = self.refine(fbp)
-        f *= scanned_circle(A.geometry).to(f) if self.options.constrained else 1
+            return self._constrain(network.infer(y, A, self.options.symmetries), scanned_circle(A.geometry))
+
+    def _constrain(self, f: Tensor, inside: Tensor) -> Tensor:
+        """In place."""
+        if self.options.constrained:
+            f *= inside.to(f)
         return f.relu_() if self.options.nonnegative else f
 
     def _infer(self, y: Tensor, A: RayTransform) -> Tensor:

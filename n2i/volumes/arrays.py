@@ -1,8 +1,6 @@
 """`n2i.reconstruct`: arrays in, array out."""
 
 import tempfile
-from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -12,15 +10,15 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from n2i.errors import InputError
+from n2i.passes.engine import Engine
 from n2i.passes.progress import Progress
-from n2i.physics.geometry import ConeBeam, Geometry
+from n2i.passes.transform import LazyScan
+from n2i.physics.geometry import Geometry
 from n2i.settings import PathLike, takes
-from n2i.training.loading import load
-from n2i.volumes.fitting import applied, choose_network, pick_alpha
-from n2i.volumes.methods import Filtered, Regularised
+from n2i.volumes.fitting import Task, choose
 from n2i.volumes.options import MethodName, Options
+from n2i.volumes.output.destination import Destination
 from n2i.volumes.processes import Processes
-from n2i.volumes.slab_loop import SlabLoop
 
 Data = TypeVar("Data", Tensor, NDArray[Any])
 
@@ -84,42 +82,13 @@ def _checked(y: Any, geometry: Geometry) -> NDArray[Any]:
 
 def _volume(y: NDArray[Any], geometry: Geometry, options: Options, progress: Progress) -> NDArray[np.float32]:
     processes = Processes(options, alone=True)
-    loop = SlabLoop(y, geometry, processes.budget(), processes.device)
-    slices = geometry.slices if isinstance(geometry, ConeBeam) else range(len(y))
-    if options.method == "fbp":
-        return loop.volume(Filtered(geometry, tall=False), slices, progress)
-    if options.method == "tv":
-        spacing = geometry.pixel_size if len(y) > 1 else None
-        spacing = geometry.slice_spacing if isinstance(geometry, ConeBeam) else spacing
-        alpha = options.alpha or pick_alpha(loop, slices, spacing, progress)
-        return loop.volume(Regularised(alpha, spacing), slices, progress)
-    choice = choose_network(geometry, len(y), options)
-    progress.say(choice.sentence)
-    rows: Sequence[int] = slices
-    if isinstance(geometry, ConeBeam) and choice.network == "slice":
-        rows, loop = _near_rows(geometry, progress), replace(loop, geometry=geometry.fan)
-    if (model := choice.model) is None:
-        from n2i.volumes.learning import learn  # only training needs Lightning
-
-        with tempfile.TemporaryDirectory(prefix="n2i-") as folder:
-            model = load(learn(loop, rows, choice.network, options, Path(folder), processes, progress))
-    return loop.volume(applied(model, loop), slices, progress)
-
-
-def _near_rows(cone: ConeBeam, progress: Progress) -> Sequence[int]:
-    """The rows that a two-dimensional network may take as fans: their rays stay within a row's height."""
-    if cone.slices.start < 0 or cone.slices.stop > cone.rows:
-        raise InputError(
-            f"The slice network makes a slice from each detector row, and slices {cone.slices} pass the "
-            f"detector's {cone.rows} rows. Give slices within them, or use the volume network."
-        )
-    distances = np.abs(np.arange(cone.rows) - cone.plane_row)
-    near = np.flatnonzero(
-        distances <= max(cone.source_distance / cone.scanned_radius, distances.min())
-    ).tolist()
-    if far := set(cone.slices).difference(near):
-        progress.warn(
-            f"The slice network takes each row as a fan beam, which is right for {near[0]}:{near[-1] + 1}. "
-            f"In {len(far)} other slices it blurs and shifts whatever changes along the axis."
-        )
-    return near
+    geometry = geometry.stacked(len(y))
+    fitter, slices = choose(options, geometry), geometry.slices
+    if fitter.sentence:
+        progress.say(fitter.sentence)
+    for warning in fitter.warnings(slices):
+        progress.warn(warning)
+    engine, geometry = Engine(processes.budget(), processes.device, progress), fitter.taken(geometry)
+    with tempfile.TemporaryDirectory(prefix="n2i-") as folder:
+        method, _ = fitter.fit(Task(y, geometry, slices, engine, processes, Destination(Path(folder))))
+    return engine.volume(method, LazyScan.of(y, geometry, device=engine.device, tall=False), slices)

@@ -1,82 +1,97 @@
-"""Fitting a method to one scan: TV's α, which network, and how it is applied."""
+"""From the name of a method to a method that is fitted to one scan, for arrays and files alike."""
 
-import math
+import sys
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, Literal, NamedTuple
+from importlib import import_module
+from pathlib import Path
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from n2i.baselines import choose_alpha
 from n2i.errors import InputError
-from n2i.evaluation.held_out import KeptViews
-from n2i.passes.progress import Progress
-from n2i.physics.geometry import ConeBeam, Geometry
-from n2i.training.loading import load
-from n2i.training.model import Model
-from n2i.volumes.methods import Method, Refined, SliceBySlice
-from n2i.volumes.options import Options, PathLike
-from n2i.volumes.slab_loop import SlabLoop
-
-ALPHA_ROWS = 8  # enough that most of them have neighbours along the axis
-ALPHA_VIEWS = slice(2, None, 5)  # of those seen, since the views kept out judge the result
-LEAST_ROWS = 8  # for the volume network
-SPARSE = 0.12  # views in a half turn, for each column: below it, streaks outweigh the noise
-SYMMETRIES = ((2**23, 8), (2**25, 2))  # up to so many voxels, a volume can afford so many passes
+from n2i.passes.engine import Engine, Method
+from n2i.physics.geometry import VolumeGeometry
+from n2i.volumes.options import Options
+from n2i.volumes.output.destination import Destination
+from n2i.volumes.processes import Processes
 
 
-class Choice(NamedTuple):
-    network: Literal["volume", "slice"]
-    reason: str
-    model: Model | None = None  # if its weights are given
+class Task(NamedTuple):
+    """What a method is fitted to, and where.
 
-    @property
-    def sentence(self) -> str:
-        return f"Using the {self.network} network, since {self.reason}."
+    Attributes:
+        sinograms: Indexed like an array [detector row, view, column].
+        geometry: Theirs, as the method takes it.
+        slices: Those that are asked for.
+        out: The result's folder. It holds what an interrupted run had fitted.
+    """
 
-
-def choose_network(geometry: Geometry, rows: int, options: Options) -> Choice:
-    """For a scan of so many detector rows, whichever of its slices are asked for."""
-    if options.weights:
-        return _given(options.weights, options)
-    if options.network != "auto":
-        return Choice(options.network, "--network asks for it")
-    if rows < LEAST_ROWS:
-        return Choice("slice", f"the scan has fewer than {LEAST_ROWS} rows")
-    if isinstance(geometry, ConeBeam):
-        return Choice("volume", "a cone's rays cross many slices")
-    span = min(2 * math.pi, float(np.ptp(geometry.angles)))
-    if (geometry.views - 1) * math.pi < SPARSE * geometry.detectors * span:
-        return Choice("slice", "the views are sparse, and that network has the projector in its loop")
-    return Choice("volume", f"the scan has {rows} rows to learn from, and enough views")
+    sinograms: Any
+    geometry: VolumeGeometry
+    slices: Sequence[int]
+    engine: Engine
+    processes: Processes
+    out: Destination
 
 
-def applied(model: Model, loop: SlabLoop) -> Method:
-    """A model, held to what a measured scan can show, whatever it was trained on."""
-    model.options = replace(model.options, weighting="exact", constrained=True)
-    if not model.sees_volumes:
-        return SliceBySlice(model.reconstruct)
-    voxels = len(loop.sinograms) * loop.geometry.image_size**2
-    passes: Any = next((passes for most, passes in SYMMETRIES if voxels <= most), 1)
-    model.options = replace(model.options, symmetries=passes)
-    return Refined(model.to(loop.device), loop.geometry, loop.budget.device or loop.budget.for_slabs)
+class Fitted(NamedTuple):
+    """A method with nothing left to choose, and what was fitted, for settings.yaml."""
+
+    method: Method
+    settings: dict[str, Any]
 
 
-def pick_alpha(
-    loop: SlabLoop, slices: Sequence[int], slice_spacing: float | None, progress: Progress
-) -> float:
-    progress.say("Choosing TV's α on held-out views.")
-    views = KeptViews(loop.sinograms, loop.geometry, slices, ALPHA_ROWS if slice_spacing else 1)
-    y, A = views.y[:, views.seen].to(loop.device), views.A[views.seen]
-    return choose_alpha(y, A, ALPHA_VIEWS, slice_spacing)
+class Fitter:
+    """Decides what it can from the geometry at once, and the rest from the data in `fit`.
+
+    Attributes:
+        request: What it has decided, for settings.yaml. A run resumes only if that is the same.
+        sentence: The same, for the user.
+        default_slices: Those that it can reconstruct.
+    """
+
+    def __init__(self, options: Options, geometry: VolumeGeometry) -> None:
+        self.options, self.geometry, self.default_slices = options, geometry, geometry.slices
+        self.request: dict[str, Any] = {}
+        self.sentence: str | None = None
+
+    def taken(self, geometry: VolumeGeometry) -> VolumeGeometry:
+        """A geometry of this scan, as the method takes it."""
+        return geometry
+
+    def warnings(self, slices: Sequence[int]) -> list[str]:
+        return []
+
+    def fit(self, task: Task) -> Fitted:
+        """All processes call it."""
+        return Fitted(_find(self.options.method), {})
+
+    def like(self, result: Destination) -> dict[str, Any]:
+        """The options that give another scan the method of a stored result, with nothing fitted anew."""
+        return {}
 
 
-def _given(weights: PathLike, options: Options) -> Choice:
-    model = load(weights, trust=options.trust)
-    choice = Choice("volume" if model.sees_volumes else "slice", "its weights are given", model)
-    if options.network not in ("auto", choice.network):
+def choose(options: Options, geometry: VolumeGeometry) -> Fitter:
+    """A method is a plain function, or else a subclass of Fitter if it has something to fit."""
+    found = _find(options.method)
+    return (found if isinstance(found, type) and issubclass(found, Fitter) else Fitter)(options, geometry)
+
+
+def _find(method: Any) -> Any:
+    """`METHOD` of a module in `n2i.volumes.methods`, or the user's own."""
+    if callable(method):
+        return method
+    module, dot, name = method.rpartition(".")
+    if not dot:
+        return import_module(f"n2i.volumes.methods.{name}").METHOD
+    before = list(sys.path)
+    sys.path.append(str(Path.cwd()))
+    try:
+        found = getattr(import_module(module), name)
+    except (ImportError, AttributeError) as error:
         raise InputError(
-            f"{weights}: these are weights of the {choice.network} network, but --network is "
-            f"{options.network}. Leave one of them out."
-        )
-    return choice
+            f"--method {method}: {error}. Name a function of a file in this folder, or of a package."
+        ) from None
+    finally:
+        sys.path[:] = before
+    if not callable(found):
+        raise InputError(f"--method {method} is no function. Name one that takes (scan, engine).")
+    return found

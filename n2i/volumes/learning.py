@@ -2,7 +2,7 @@
 
 import logging
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -16,9 +16,8 @@ from n2i.data.patches.scan import ScanPatches
 from n2i.passes.progress import Progress
 from n2i.training.adapting import adapt
 from n2i.training.experiments import find_config, read_config
+from n2i.volumes.fitting import Task
 from n2i.volumes.options import Options
-from n2i.volumes.processes import Processes
-from n2i.volumes.slab_loop import SlabLoop
 
 EXPERIMENTS = {"volume": "volume", "slice": "scan"}
 TRAINING_ROWS = 16  # of the slice network, at most; minutes of training get no more out of more
@@ -39,16 +38,10 @@ def _without_tips() -> Iterator[None]:
 
 
 @_without_tips()
-def learn(
-    loop: SlabLoop,
-    rows: Sequence[int],
-    network: str,
-    options: Options,
-    folder: Path,
-    processes: Processes,
-    progress: Progress,
-) -> Path:
-    """Train on some of those rows, or go on with the training in `folder`. Returns the best checkpoint."""
+def learn(task: Task, network: str, options: Options) -> Path:
+    """Train on some of the slices, or go on with an earlier training. Returns the best checkpoint."""
+    sinograms, geometry, rows, engine, processes, out = task
+    folder, progress = out.training, engine.progress
     progress.say(f"Training on the scan itself, for at most {options.minutes:g} minutes.")
     config: dict[str, Any] = read_config(find_config(EXPERIMENTS[network])) | {
         "seed_everything": int(options.seed)
@@ -56,12 +49,12 @@ def learn(
     settings = {"default_root_dir": folder, "enable_progress_bar": False, "callbacks": [_Telling(progress)]}
     settings, minutes = processes.hardware | settings, float(options.minutes)
     if network == "volume":
-        patches = ScanPatches(
-            loop.sinograms, loop.geometry, rows, minutes, loop.budget.for_slabs, **config["data"]
-        )
+        patches = ScanPatches(sinograms, geometry, rows, minutes, engine.budget.for_arrays, **config["data"])
         return adapt(config, patches, minutes, settings, "general", patches.validations)
-    y = np.stack([loop.sinograms[row] for row in evenly_spaced(rows, TRAINING_ROWS)])
-    return adapt(config, MeasuredSinograms.from_arrays(y, loop.geometry, **config["data"]), minutes, settings)
+    y = np.stack([sinograms[row] for row in evenly_spaced(rows, TRAINING_ROWS)])
+    return adapt(
+        config, MeasuredSinograms.from_arrays(y, geometry.plane, **config["data"]), minutes, settings
+    )
 
 
 class _Telling(Callback):

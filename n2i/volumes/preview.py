@@ -1,19 +1,22 @@
 """A quick look at a scan: one slice in full, and two cuts along the axis through a coarse volume."""
 
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from n2i.physics.geometry import ConeBeam, Geometry
+from n2i.passes.arrays import LazyArray
+from n2i.passes.engine import Array, Engine
+from n2i.passes.planning import Budget
+from n2i.passes.transform import LazyScan
+from n2i.physics.geometry import Geometry, VolumeGeometry
 from n2i.physics.support import scanned_circle
 from n2i.report.preview import Preview
 from n2i.scans import Scan
 from n2i.scans.working import working_scan
-from n2i.volumes.methods import Filtered
 from n2i.volumes.options import Options
 from n2i.volumes.scan_report import LEAST_HEIGHT
-from n2i.volumes.slab_loop import Array, SlabLoop
-from n2i.volumes.slab_plan import Budget
 
 MAX_PIXELS = 1024  # along a side of the slice; a wider one is made with larger pixels
 COARSE_PIXELS = 256  # along a side of the coarse volume, at most
@@ -26,8 +29,8 @@ def preview(scan: Scan, index: int) -> Preview:
     """Outside the scanned circle the slice is NaN."""
     working = working_scan(scan)
     geometry = _on_grid(working.volume_geometry, scan.geometry, MAX_PIXELS)
-    fbp = Filtered(geometry, cutoff=geometry.image_size / scan.geometry.image_size)
-    image = SlabLoop(working.sinograms, geometry, BUDGET).volume(fbp, [index])[0]
+    cutoff = geometry.image_size / scan.geometry.image_size
+    image = _fbp(working.sinograms, geometry.stacked(len(scan.sinograms)), [index], cutoff)[0]
     inside = scanned_circle(_on_grid(scan.geometry, scan.geometry, MAX_PIXELS)).numpy()
     rows, cuts = _cuts(working, scan.geometry) if len(scan.sinograms) >= LEAST_HEIGHT else (range(0), None)
     return Preview(
@@ -43,6 +46,13 @@ def preview(scan: Scan, index: int) -> Preview:
         slices=rows,
         slice_spacing=scan.row_spacing,
     )
+
+
+def _fbp(y: Any, geometry: VolumeGeometry, slices: Sequence[int], cutoff: float = 1.0) -> Array:
+    def method(scan: LazyScan, engine: Engine) -> LazyArray:
+        return scan.A.fbp(scan.y, cutoff=cutoff, tall=True)
+
+    return Engine(BUDGET).volume(method, LazyScan.of(y, geometry), slices)
 
 
 def _on_grid(geometry: Geometry, asked: Geometry, most: int) -> Geometry:
@@ -61,15 +71,15 @@ def _cuts(scan: Scan, asked: Geometry) -> tuple[range, tuple[Array, Array]]:
     y = np.empty((len(rows), geometry.views, columns), np.float32)
     for place, row in enumerate(rows):
         y[place] = scan.sinograms[row][:, : columns * binning].reshape(-1, columns, binning).mean(2)
-    if isinstance(geometry, ConeBeam):
-        spacing = skip * geometry.row_height
-        source_row = (geometry.plane_row - rows.start) / skip
-        geometry = geometry.replace(rows=len(rows), row_spacing=spacing, source_row=source_row, slices=None)
-    geometry = geometry.replace(
-        detectors=columns,
-        detector_spacing=geometry.detector_spacing * binning,
-        center=(geometry.axis_column - (binning - 1) / 2) / binning,
+    coarse = (
+        geometry.stacked(height)
+        .subsampled(rows)
+        .replace(
+            detectors=columns,
+            detector_spacing=geometry.detector_spacing * binning,
+            center=(geometry.axis_column - (binning - 1) / 2) / binning,
+        )
     )
-    volume = SlabLoop(y, geometry, BUDGET).volume(Filtered(geometry), range(len(rows)))
+    volume = _fbp(y, coarse, range(len(rows)))
     middle = geometry.image_size // 2
     return rows, (volume[:, middle], volume[:, :, middle])

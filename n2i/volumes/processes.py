@@ -10,8 +10,8 @@ from typing import Any, TypeVar
 import torch
 
 from n2i.errors import InputError
+from n2i.passes.planning import Budget
 from n2i.volumes.options import Options
-from n2i.volumes.slab_plan import Budget
 
 T = TypeVar("T")
 LAUNCHER_COUNTS = ("WORLD_SIZE", "SLURM_NTASKS")  # set by torchrun and by SLURM

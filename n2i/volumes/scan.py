@@ -6,7 +6,7 @@ from typing import Any
 
 from n2i.files import user_path
 from n2i.folders import locked
-from n2i.passes.progress import Progress, Unheard
+from n2i.passes.progress import Progress, SilentProgress
 from n2i.scans import read_scan
 from n2i.scans.settings import ScanSettings
 from n2i.settings import PathLike, takes
@@ -35,7 +35,7 @@ def reconstruct_scan(
     if options.network == "auto" and options.method == "learned":
         options = replace(options, network=earlier.get("network", "auto"))
     processes = Processes(options)
-    progress = (progress or Progress()) if processes.is_first else Unheard()
+    progress = (progress or Progress()) if processes.is_first else SilentProgress()
     given = {key: value for key, value in keywords.items() if value is not None}
     reading = ScanSettings.among(earlier | given)
     with locked(destination.folder) if processes.is_first else nullcontext():

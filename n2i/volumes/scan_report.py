@@ -4,20 +4,21 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import groupby
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from n2i.data.measured import evenly_spaced
 from n2i.evaluation.stored import read_rows
-from n2i.physics.geometry import ConeBeam
+from n2i.passes.engine import Engine, Method
+from n2i.passes.progress import SilentProgress
+from n2i.passes.transform import LazyScan
 from n2i.report.scan_page import Band, Cuts, ScanReport
 from n2i.scans import Scan
 from n2i.scans.working import fit_to
-from n2i.volumes.methods import Filtered, Method
+from n2i.volumes.fitting import Task
+from n2i.volumes.methods.fbp import fbp
 from n2i.volumes.output.stores import Store
-from n2i.volumes.slab_loop import SlabLoop
 
 EXAMPLES = 3
 LEAST_HEIGHT = 4  # slices, for a cut along the axis
@@ -29,12 +30,13 @@ LEAST_BAND = 16
 def report_on(
     scan: Scan,
     store: Store,
-    loop: SlabLoop,
+    lazy: LazyScan,
     method: Method,
+    task: Task,
     settings: dict[str, Any],
     warnings: Sequence[str],
-    training: Path,
 ) -> ScanReport:
+    """`lazy` is the scan as the method took it."""
     slices, stack = store.grid.slices, _even_stack(store.grid.slices)
     cuts = _cuts(store, stack) if len(stack) >= LEAST_HEIGHT else None
     report = ScanReport(
@@ -51,9 +53,9 @@ def report_on(
     if report.method == "fbp":
         images = [(index, store.read([index])[0]) for index in evenly_spaced(slices, EXAMPLES)]
         return replace(report, examples=[(index, image, image) for index, image in images])
-    return replace(
-        report, **_comparison(store, stack, loop), **_trial(loop, method, slices), curve=_curve(training)
-    )
+    engine = Engine(task.engine.budget, task.engine.device, SilentProgress())  # of this process alone
+    findings = _comparison(store, stack, lazy, engine) | _trial(method, lazy, task, engine)
+    return replace(report, **findings, curve=read_rows(task.out.training / "logs/metrics.csv"))
 
 
 def _even_stack(slices: Sequence[int]) -> range:
@@ -78,18 +80,17 @@ def _cuts(store: Store, stack: range) -> Cuts:
     return Cuts(index, store.read([index])[0], stack[::skip], front, side, _aspect(store, stack[::skip]))
 
 
-def _comparison(store: Store, stack: range, loop: SlabLoop) -> dict[str, Any]:
+def _comparison(store: Store, stack: range, scan: LazyScan, engine: Engine) -> dict[str, Any]:
     """The result beside FBP. In a cone, only the middle: a slice far from it needs many detector rows."""
-    size, fbp = store.grid.size, Filtered(loop.geometry)
-    loop = loop.cropped(fbp, size)
-    indices = evenly_spaced(store.grid.slices, 1 if isinstance(loop.geometry, ConeBeam) else EXAMPLES)
-    images = fit_to(loop.volume(fbp, indices), size)
+    size, box = store.grid.size, scan.A.middle(store.grid.size)
+    indices = evenly_spaced(store.grid.slices, EXAMPLES if scan.A.geometry.separable else 1)
+    images = fit_to(engine.volume(fbp, scan, indices, box), size)
     examples = [(index, image, store.read([index])[0]) for index, image in zip(indices, images, strict=True)]
     if len(stack) < LEAST_HEIGHT:
         return {"examples": examples}
     height = max(LEAST_BAND, BAND_VOXELS // size**2)
     band = stack[max(0, (len(stack) - height) // 2) :][:height]
-    before, after = fit_to(loop.volume(fbp, band), size), store.read(band)
+    before, after = fit_to(engine.volume(fbp, scan, band, box), size), store.read(band)
     cut = size // 2
     return {
         "examples": examples,
@@ -97,15 +98,11 @@ def _comparison(store: Store, stack: range, loop: SlabLoop) -> dict[str, Any]:
     }
 
 
-def _trial(loop: SlabLoop, method: Method, slices: Sequence[int]) -> dict[str, Any]:
-    from n2i.volumes.trial import Trial  # FBP's report needs none of what this imports
+def _trial(method: Method, scan: LazyScan, task: Task, engine: Engine) -> dict[str, Any]:
+    from n2i.volumes.trial import KeptViews, Trial  # FBP's report needs none of what this imports
 
-    trial = Trial(loop, method, slices)
+    trial = Trial(method, scan, KeptViews(task.sinograms, scan.A.geometry, task.slices), engine)
     return trial.judgement._asdict() | {"recoveries": trial.recoveries()}
-
-
-def _curve(training: Path) -> list[dict[str, str]]:
-    return read_rows(training / "logs/metrics.csv")
 
 
 def _aspect(store: Store, slices: range) -> float:

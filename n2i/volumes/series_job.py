@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from n2i.passes.progress import Progress
-from n2i.report.series_page import Moment, thumbnail, write_series_page
+from n2i.report.series_page import TimePoint, thumbnail, write_series_page
 from n2i.scans import Scan, read_scan
 from n2i.volumes.options import Options
 from n2i.volumes.output.destination import Destination
@@ -49,26 +49,24 @@ class SeriesJob:
 
     def run(self) -> Reconstruction:
         times, middle = self.scan.times, self.scan.times // 2
-        options, moments = replace(self.first.options, overwrite=False, slices=self.first.slices), []
-        lead, moment = self._reconstruct(middle, options)
-        weights = self.out.at_time(middle, times).weights
-        if options.method == "learned":
-            options = replace(options, weights=weights.resolve(), network="auto")
-        options = replace(options, alpha=lead.settings.get("alpha"))
+        options, points = replace(self.first.options, overwrite=False, slices=self.first.slices), []
+        lead, point = self._reconstruct(middle, options)
+        result = self.out.at_time(middle, times)
+        options, weights = replace(options, **self.first.fitter.like(result)), result.weights
         for time in range(times):
-            moments.append(moment if time == middle else self._reconstruct(time, options)[1])
+            points.append(point if time == middle else self._reconstruct(time, options)[1])
         verdict = lead.verdict if options.method == "fbp" else f"At time {middle}: {lead.verdict}"
         findings: dict[str, object] = {"alpha": options.alpha} if options.alpha else {}
         findings |= {"verdict": verdict, "warnings": sorted(self.warned)}
         if self.processes.is_first:
             if weights.exists():
                 self.out.keep_weights(weights)
-            write_series_page(self.out.report, str(self.scan.path), moments, sorted(self.warned))
+            write_series_page(self.out.report, str(self.scan.path), points, sorted(self.warned))
             self.out.finish(self.request, findings)
         self.processes.wait()
         return Reconstruction(self.out.folder, self.out.report, verdict, sorted(self.warned), self.out.read())
 
-    def _reconstruct(self, time: int, options: Options) -> tuple[Reconstruction, Moment]:
+    def _reconstruct(self, time: int, options: Options) -> tuple[Reconstruction, TimePoint]:
         out = self.out.at_time(time, self.scan.times)
         scan = read_scan(self.scan.path, **self.reading, time=time)
         job = ScanJob(scan, options, out, self.processes, self.progress)
@@ -90,4 +88,4 @@ class SeriesJob:
             result = job.run()
         index = job.slices[len(job.slices) // 2]
         image = thumbnail(job.store.read([index])[0])
-        return result, Moment(time, out.folder.name, index, image, result.verdict)
+        return result, TimePoint(time, out.folder.name, index, image, result.verdict)

@@ -8,9 +8,10 @@ import yaml
 
 import n2i
 from n2i import InputError
+from n2i.cli.console import Console
 from n2i.data.measured import validation_split
-from n2i.volumes.methods import SliceBySlice
 from tests.cli.tiny import BEST, checkpoint, write_scan
+from tests.volumes.volumes import Stopping
 
 
 def slices(folder):
@@ -79,22 +80,17 @@ def test_an_object_wider_than_the_detector_has_no_bright_rim(n2i_here, tmp_path,
 def test_an_interrupted_run_goes_on_and_a_finished_one_is_kept(n2i_here, tmp_path, monkeypatch):
     scan, _ = write_scan(tmp_path, rows=4)
     command = ["reconstruct", *scan, "--out=out", "--minutes=0.01"]
-    done, reconstruct = [], SliceBySlice.__call__
-
-    def failing(self, y, A):
-        done.append(len(y))
-        if len(done) == 3:
-            raise OSError("the disk is full")
-        return reconstruct(self, y, A)
-
-    monkeypatch.setattr(SliceBySlice, "__call__", failing)
+    stopping = Stopping("Reconstructing", 0.5, OSError("the disk is full"))
+    monkeypatch.setattr(Console, "advance", lambda _, *told: stopping.advance(*told))
     with pytest.raises(OSError, match="full"):
         n2i_here(*command)
+    kept = {path: path.stat().st_mtime_ns for path in Path("out/slices").iterdir()}
     trained = Path("out/weights.ckpt").stat().st_mtime_ns
     with pytest.raises(InputError, match="differs in method"):
         n2i_here(*command, "--method=fbp")
     n2i_here(*command)
-    assert sum(done) == 4 + 1 + 8  # the slices, the one that failed, and the report's two trials
+    assert stopping.shares[-3:] == [0, 0.5, 1]  # of the two slices that were missing
+    assert [path.stat().st_mtime_ns for path in kept] == list(kept.values())
     assert Path("out/weights.ckpt").stat().st_mtime_ns == trained
     with pytest.raises(InputError, match=r"finished.*--overwrite"):
         n2i_here(*command)

@@ -33,7 +33,7 @@ def test_tiles_leave_no_seam(network, shape, passes):
     whole, network.tile = network.refine(f, passes), 1000
     with torch.no_grad():
         assert difference(network.refine(f, passes), whole) < 1e-12
-    assert len(list(network._tiles(shape, list(map(range, shape))))) > 2
+    assert len(list(network._tiles(shape, list(map(range, shape)), 1000))) > 2
 
 
 @pytest.mark.parametrize("tile", [1000, 10**6])

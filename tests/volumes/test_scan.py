@@ -13,30 +13,16 @@ import yaml
 
 import n2i
 from n2i.cli.reconstruct import _parser
-from n2i.volumes.methods import Filtered
 from tests.cli.tiny import finish
+from tests.passes.methods import SIRT, sirt
 from tests.report.made_up import Page
-from tests.volumes.volumes import BEAMS, Heard, error, flags, save, scan_of, written
+from tests.volumes.volumes import BEAMS, Heard, Stopping, error, flags, save, scan_of, written
 
 
 @pytest.fixture
 def cone(tmp_path):
     y, geometry, _ = scan_of("cone", rows=40)
     return save(tmp_path, y, geometry)
-
-
-def failing_at(monkeypatch, slab):
-    """Makes FBP fail once, at that slab. Returns the list of the slices of each slab begun."""
-    begun, fbp = [], Filtered.__call__
-
-    def failing(self, y, A):
-        begun.append(len(A.geometry.slices))
-        if len(begun) == slab:
-            raise KeyboardInterrupt
-        return fbp(self, y, A)
-
-    monkeypatch.setattr(Filtered, "__call__", failing)
-    return begun
 
 
 def test_every_flag_is_a_keyword():
@@ -85,25 +71,23 @@ def test_the_scans_own_warnings_are_printed_and_shown(cone, n2i_here, monkeypatc
 
 
 @pytest.mark.parametrize("format", ["tiff", "zarr"])
-def test_an_interruption_loses_one_slab(cone, tmp_path, monkeypatch, format):
+def test_an_interruption_loses_no_finished_slab(cone, tmp_path, format):
     zarr = pytest.importorskip("zarr")
     path, reading = cone
     options = reading | {"method": "fbp", "progress": Heard()}
     n2i.reconstruct_scan(path, tmp_path / "whole", **options)
-    options |= {"format": format, "memory": 0.001}
-    begun = failing_at(monkeypatch, 2)
+    options |= {"format": format, "memory": 0.001, "progress": (heard := Stopping("Reconstructing", 0.3))}
     with pytest.raises(KeyboardInterrupt):
         n2i.reconstruct_scan(path, tmp_path / "out", **options)
     result = n2i.reconstruct_scan(path, tmp_path / "out", **options)
-    assert sum(begun) == 40 + begun[1]
+    assert heard.shares == [0, 16 / 40, 0, 16 / 24, 1]
     volume = written(tmp_path / "out") if format == "tiff" else zarr.open(result.slices)["0"][:]
     np.testing.assert_allclose(volume, written(tmp_path / "whole"), atol=2e-5)
 
 
-def test_a_slice_that_a_power_cut_left_short_is_made_again(cone, tmp_path, monkeypatch):
+def test_a_slice_that_a_power_cut_left_short_is_made_again(cone, tmp_path):
     path, reading = cone
-    options = reading | {"method": "fbp", "memory": 0.001, "progress": Heard()}
-    failing_at(monkeypatch, 2)
+    options = reading | {"method": "fbp", "memory": 0.001, "progress": Stopping("Reconstructing", 0.3)}
     with pytest.raises(KeyboardInterrupt):
         n2i.reconstruct_scan(path, tmp_path / "out", **options)
     (tmp_path / "out/slices/slice_00000.tiff").write_bytes(b"")
@@ -135,6 +119,30 @@ def test_tv_of_a_volume_is_judged_against_a_gaussian_in_three_dimensions(tmp_pat
     assert "Along the axis: row 12 of slices 0 to 15" in Page(result.report).text
     too_smooth = n2i.reconstruct_scan(path, tmp_path / "flat", alpha=30 * result.settings["alpha"], **options)
     assert too_smooth.verdict.startswith("TV did not help")
+
+
+def test_an_interrupted_tv_goes_on_from_its_iteration_and_leaves_no_scratch(tmp_path):
+    y, geometry, _ = scan_of("cone", rows=8, size=16, views=24)
+    path, reading = save(tmp_path, y, geometry)
+    options = reading | {"method": "tv", "alpha": 0.1, "progress": Stopping("Iterating", 0.5)}
+    with pytest.raises(KeyboardInterrupt):
+        n2i.reconstruct_scan(path, tmp_path / "out", **options)
+    assert list((tmp_path / "out").glob(".*/journal.json"))
+    for out in "out", "whole":
+        n2i.reconstruct_scan(path, tmp_path / out, **options)
+    np.testing.assert_array_equal(written(tmp_path / "out"), written(tmp_path / "whole"))
+    assert not list((tmp_path / "out").glob(".*"))
+
+
+def test_the_docs_sirt_is_one_file_and_two_processes_give_the_volume_of_one(tmp_path, n2i_process):
+    y, geometry, truth = scan_of("cone", rows=20, size=16, views=24, noise=0.15)
+    path, reading = save(tmp_path, y, geometry)
+    (tmp_path / "sirt.py").write_text(SIRT.replace("iterations=50", "iterations=8"))
+    command = ["reconstruct", path, *flags(reading), "--method=sirt.sirt", "--memory=0.0001"]
+    out, _ = finish(n2i_process(*command, "--out=two", "--devices=2"))
+    assert "sirt.sirt" in out
+    np.testing.assert_allclose(written(tmp_path / "two"), n2i.reconstruct(y, geometry, sirt(8)), atol=1e-5)
+    assert error(written(tmp_path / "two"), truth) < error(n2i.reconstruct(y, geometry, "fbp"), truth)
 
 
 def test_the_slice_network_takes_the_rows_of_a_cone_that_are_fans(tmp_path):

@@ -1,33 +1,24 @@
 import pytest
-import torch
 
-from n2i.volumes.methods import Filtered, Refined
-from n2i.volumes.slab_loop import SlabLoop
-from n2i.volumes.slab_plan import Budget
+from n2i.evaluation.held_out import KeptViews
+from n2i.passes import Engine, LazyScan
+from n2i.volumes.methods.fbp import fbp
 from n2i.volumes.trial import Trial
+from tests.passes.methods import AMPLE
 from tests.volumes.volumes import scan_of
 
 
-class Reciting(Filtered):
-    def __call__(self, y, A):
-        return torch.zeros_like(super().__call__(y, A))
-
-
-class Unchanged(Refined):
-    def __init__(self):
-        pass
-
-    def refine(self, fbp, slices, mask):
-        return fbp[slices]
+def recoveries(method, y, geometry):
+    scan, views = LazyScan.of(y, geometry.stacked(len(y))), KeptViews(y, geometry, range(len(y)))
+    return Trial(method, scan, views, Engine(AMPLE)).recoveries()
 
 
 @pytest.mark.parametrize("beam", ["parallel", "cone"])
 def test_planted_features_come_back_as_far_as_the_method_lets_them(beam):
     y, geometry, _ = scan_of(beam, rows=24, size=96, views=150, noise=0.1)
-    loop = SlabLoop(y, geometry, Budget(4e9))
     plain, nothing, refined = (
-        Trial(loop, method, range(24)).recoveries()
-        for method in (Filtered(geometry), Reciting(geometry), Unchanged())
+        recoveries(method, y, geometry)
+        for method in (lambda scan, _: scan.A.fbp(scan.y), lambda scan, _: scan.A.volume(0), fbp)
     )
     assert {row.kind for row in plain} == {"speck in air", "speck in material", "crack"}
     assert {row.result for row in nothing} == {0}
@@ -40,4 +31,4 @@ def test_planted_features_come_back_as_far_as_the_method_lets_them(beam):
 
 def test_a_scan_of_nothing_has_no_room_for_features():
     y, geometry, _ = scan_of("parallel")
-    assert not Trial(SlabLoop(0 * y, geometry, Budget(4e9)), Filtered(geometry), range(20)).recoveries()
+    assert not recoveries(fbp, 0 * y, geometry)

@@ -1,16 +1,17 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 
 import n2i
-from n2i.volumes import fitting
-from n2i.volumes.methods import Filtered, Refined
+from n2i.training import Learned
+from n2i.volumes.methods import learned
 from n2i.volumes.options import Options
-from n2i.volumes.slab_loop import SlabLoop
-from n2i.volumes.slab_plan import Budget
 from tests.cli.tiny import finish
+from tests.passes.methods import SMALL, run
 from tests.report.made_up import Page
-from tests.volumes.volumes import Heard, error, flags, geometry_of, save, scan_of, written
+from tests.volumes.volumes import Stopping, error, flags, geometry_of, save, scan_of, written
 
 
 @pytest.mark.parametrize(
@@ -27,50 +28,65 @@ from tests.volumes.volumes import Heard, error, flags, geometry_of, save, scan_o
 )
 def test_the_network_is_chosen_by_rows_and_views(beam, rows, views, asked, chosen):
     geometry = geometry_of(beam, rows, 1000, views)
-    assert fitting.choose_network(geometry, rows, Options(network=asked)).network == chosen
+    assert learned.NetworkFitter(Options(network=asked), geometry.stacked(rows)).network == chosen
 
 
 def test_weights_of_the_other_network_are_refused():
     with pytest.raises(n2i.InputError, match="weights of the slice network"):
-        fitting.choose_network(geometry_of("cone"), 20, Options(weights="walnut", network="volume"))
+        learned.NetworkFitter(Options(weights="walnut", network="volume"), geometry_of("cone"))
 
 
 @pytest.mark.parametrize("beam", ["parallel", "cone"])
 def test_slabs_equal_the_whole_at_once_and_no_fbp_is_made_twice(beam, monkeypatch):
-    monkeypatch.setattr(fitting, "SYMMETRIES", [(2**23, 2)])
+    monkeypatch.setattr(learned, "SYMMETRIES", [(2**23, 2)])
     y, geometry, _ = scan_of(beam, rows=90, size=24)
-    model, loop = n2i.load("general"), SlabLoop(y, geometry, Budget(1e6))
-    method = fitting.applied(model, loop)
-    whole, made, fbp = model.reconstruct(y, geometry), [], Filtered.__call__
-    monkeypatch.setattr(Filtered, "__call__", lambda *given: made.append(fbp(*given)) or made[-1])
-    assert len(loop.plan(method, range(90))) == 3
-    np.testing.assert_allclose(loop.volume(method, range(90)), whole, atol=2e-5)
-    assert sum(map(len, made)) == 90
-    np.testing.assert_allclose(loop.volume(method, [47]), whole[47:48], atol=2e-5)
+    model = learned.for_measurements(n2i.load("general"), geometry.stacked(90))
+    whole, made, slabs = model.reconstruct(y, geometry), [], []
+
+    def method(scan, engine):
+        fbp = scan.fbp().then(lambda slab, _: made.append(len(slab)))
+        return model.passes(replace(scan, known_fbp=fbp), engine).then(lambda *_: slabs.append(1))
+
+    np.testing.assert_allclose(run(method, y, geometry, SMALL), whole, atol=2e-5)
+    assert (sum(made), len(slabs)) == (90, 3)
+    np.testing.assert_allclose(run(model.passes, y, geometry, SMALL, [47]), whole[47:48], atol=2e-5)
 
 
 def test_a_smaller_image_is_cheaper_and_a_part_of_the_larger():
     y, geometry, _ = scan_of("parallel", rows=4, size=70)
-    loop = SlabLoop(y, geometry, Budget(4e9))
-    method = fitting.applied(n2i.load("general"), loop)
-    part, whole = (each.volume(method, range(4)) for each in (loop.cropped(method, 10), loop))
-    assert part.shape[-1] == 62
-    np.testing.assert_allclose(part[:, 26:36, 26:36], whole[:, 30:40, 30:40], atol=2e-5)
+    model, sizes = learned.for_measurements(n2i.load("general"), geometry.stacked(4)), []
+
+    def method(scan, engine):
+        fbp = scan.fbp().then(lambda slab, _: sizes.append(slab.shape[-1]))
+        return model.passes(replace(scan, known_fbp=fbp), engine)
+
+    part, whole = (run(method, y, geometry, box=box) for box in ((range(30, 40),) * 2, None))
+    assert sizes == [60, 70]
+    np.testing.assert_allclose(part, whole[:, 30:40, 30:40], atol=2e-5)
+
+
+@pytest.mark.parametrize("beam", ["fan", "cone"])
+def test_a_users_network_of_volumes_runs_in_slabs_in_any_beam(beam):
+    class Axial(n2i.networks.VolumeNetwork):
+        halo = 1
+
+        def __init__(self):
+            super().__init__()
+            self.refine = torch.nn.Conv3d(1, 1, (3, 1, 1), padding="same")
+
+        def forward(self, y, A):
+            return self.refine(A.fbp(y, tall=True)[None])[0]
+
+    y, geometry, _ = scan_of(beam, rows=30)
+    model = Learned(Axial(), n2i.objectives.HeldOutViews(), nonnegative=False).model
+    np.testing.assert_allclose(run(model.passes, y, geometry), model.reconstruct(y, geometry), atol=2e-5)
 
 
 def test_a_cone_is_learned_whole_resumed_and_repeated_by_its_weights(tmp_path, monkeypatch):
-    monkeypatch.setattr(fitting, "SYMMETRIES", [])
+    monkeypatch.setattr(learned, "SYMMETRIES", [])
     y, geometry, truth = scan_of("cone", rows=48, noise=0.15)
     path, reading = save(tmp_path, y, geometry)
-    options, calls, refine = reading | {"memory": 0.001, "progress": Heard()}, [], Refined.refine
-
-    def failing(self, fbp, *rest):
-        calls.append(len(fbp))
-        if len(calls) == 2:
-            raise KeyboardInterrupt
-        return refine(self, fbp, *rest)
-
-    monkeypatch.setattr(Refined, "refine", failing)
+    options = reading | {"memory": 0.001, "progress": Stopping("Reconstructing", 0.6)}
     with pytest.raises(KeyboardInterrupt):
         n2i.reconstruct_scan(path, tmp_path / "out", minutes=0.02, **options)
     assert len(written(tmp_path / "out")) == 32

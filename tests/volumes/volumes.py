@@ -75,3 +75,17 @@ class Heard(n2i.Progress):
 
     def advance(self, task, share):
         self.shares.append(share)
+
+
+class Stopping(Heard):
+    """Raises once, when that task first passes that share."""
+
+    def __init__(self, task, share, error=KeyboardInterrupt):
+        super().__init__()
+        self.task, self.share, self.error = task, share, error
+
+    def advance(self, task, share):
+        super().advance(task, share)
+        if task == self.task and share >= self.share:
+            self.task = None
+            raise self.error

@@ -19,7 +19,7 @@ from n2i.data.shards import digest
 from n2i.errors import InputError, Interrupted
 from n2i.files import write_text
 from n2i.folders import locked
-from n2i.training.hardware import keep_freed_memory
+from n2i.passes.heap import keep_freed_memory
 from n2i.training.runs.checkpoints import Checkpoints, Recorded
 from n2i.training.runs.folder import Run
 from n2i.training.runs.logs import finish_wandb, wandb_logger

@@ -118,6 +118,10 @@ class ConeBeam(VolumeGeometry, PointSource):
         rows = range(max(0, min(shadow.start, self.rows - margin)), min(self.rows, max(shadow.stop, margin)))
         return Rays(rows, range(self.views))
 
+    def subsampled(self, rows: range) -> Self:
+        spacing, source_row = rows.step * self.row_height, (self.plane_row - rows.start) / rows.step
+        return self.replace(rows=len(rows), row_spacing=spacing, source_row=source_row, slices=None)
+
     def part(self, slices: range, rows: range) -> Self:
         return super().part(slices, rows)._unchecked(source_row=self.plane_row - rows.start)
 

@@ -42,6 +42,10 @@ class VolumeGeometry(Geometry, ABC):
     def crossed(self, rows: range) -> range:
         """The slices that the rays to these rows cross, whether or not they are among `slices`."""
 
+    @abstractmethod
+    def subsampled(self, rows: range) -> Self:
+        """Only every so many rows, with one thick slice for each."""
+
     @property
     @abstractmethod
     def complete_slices(self) -> range:
@@ -128,6 +132,9 @@ class Stack(VolumeGeometry):
 
     def crossed(self, rows: range) -> range:
         return rows
+
+    def subsampled(self, rows: range) -> Self:
+        return self.replace(rows=len(rows), slice_spacing=rows.step * self.slice_spacing, slices=None)
 
     @property
     def complete_slices(self) -> range:

@@ -1,0 +1,178 @@
+"""Computing planned slabs. An input that is not stored is streamed: made for its one reader, and dropped."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, field
+from functools import partial
+from typing import TypeAlias
+
+import torch
+from torch import Tensor
+
+from n2i.errors import InputError
+from n2i.passes.arrays import LazyArray, Step
+from n2i.passes.heap import return_freed_memory
+from n2i.passes.planning import PROGRAM_BYTES, Budget, Slab, plan
+from n2i.passes.regions import Region, shape_of, within
+
+Deliver: TypeAlias = Callable[[Slab, Tensor], object]
+Tick: TypeAlias = Callable[[float], object]
+"""Is told the share of some work that is done."""
+
+GB = 10**9
+LARGE_BYTES = 2**28  # a step that takes more cannot use the small pieces that earlier ones have freed
+
+
+def no_tick(share: float) -> None:
+    pass
+
+
+@dataclass
+class Executor:
+    """`declared` is the most bytes that the plans have asked for so far, stored arrays included."""
+
+    device: torch.device
+    warn: Callable[[str], None]
+    declared: float = field(default=0.0, init=False)
+    has_warned: bool = field(default=False, init=False)
+
+    def run(self, slabs: Sequence[Slab], budget: Budget, deliver: Deliver, tick: Tick = no_tick) -> None:
+        """Of one array. A CPU has no core to spare, and does one thing at a time. A GPU waits for no file."""
+        if not slabs:
+            return
+        self.check(slabs, budget)
+        inputs, done, total = slabs[0].array.inputs, 0, sum(len(slab.kept) for slab in slabs)
+        windows = [_Window(array, self) for array in inputs]
+
+        def blocks(slab: Slab, step: Step, tick: Tick = no_tick) -> list[Tensor]:
+            left, needs = budget.less(slab.held), zip(windows, step.needs, strict=True)
+            return [
+                each.at(need, left, _part(tick, k, 1, len(inputs))) for k, (each, need) in enumerate(needs)
+            ]
+
+        if budget.device and inputs and not any(array.inputs for array in inputs):
+            return self._overlapped(slabs, blocks, deliver, tick)
+        for slab in slabs:
+            own = _part(tick, done, len(slab.kept), total)
+            reading = _part(own, 0, 1, 2) if len(slab.steps) == 1 else no_tick
+            deliver(slab, self._compute(slab, partial(blocks, slab, tick=reading)))
+            done += len(slab.kept)
+            own(1)
+
+    def values(self, array: LazyArray, region: Region, budget: Budget, tick: Tick = no_tick) -> Tensor:
+        """A region, in a new tensor. The budget is what is left beside it."""
+        slabs, results = plan(array, region[0], region[1:], budget), list[Tensor]()
+        if len(slabs) == 1:
+            self.run(slabs, budget, lambda _, values: results.append(values), tick)
+            return _compact(results.pop())
+        values = torch.empty(shape_of(region))
+        self.fill(values, region, slabs, budget, tick)
+        return values
+
+    def fill(self, out: Tensor, region: Region, slabs: Sequence[Slab], budget: Budget, tick: Tick) -> None:
+        self.run(slabs, budget, lambda slab, values: out[within(slab.region, region)].copy_(values), tick)
+
+    def check(self, slabs: Sequence[Slab], budget: Budget) -> None:
+        """Warns, once, if even thin slabs pass the budget. Those past the machine's memory are refused."""
+        worst = max(slabs, key=lambda slab: slab.peak)
+        self.declared = max(self.declared, budget.taken + worst.peak)
+        need = PROGRAM_BYTES + budget.taken + worst.peak
+        cause = f"The thinnest slab at slice {worst.kept[0]} needs about {need / GB:.2g} GB"
+        remedy = "Bin the scan (--binning, --row_binning), or pick other --slices."
+        if need > _machine_bytes():
+            raise InputError(f"{cause}, but this machine has {_machine_bytes() / GB:.2g} GB. {remedy}")
+        if worst.peak > budget.free and not self.has_warned:
+            self.has_warned = True
+            self.warn(f"{cause}, which is more than --memory {budget.main / GB:g}. {remedy}")
+
+    @torch.no_grad()
+    def _compute(self, slab: Slab, blocks: Callable[[Step], list[Tensor]]) -> Tensor:
+        def result(step: Step) -> Tensor:
+            given = blocks(step)
+            if step.memory > LARGE_BYTES:
+                return_freed_memory()
+            values = step.compute(*(block.to(self.device) for block in given))
+            if values.shape != shape_of(slab.region):
+                raise ValueError(
+                    f"A pass made {tuple(values.shape)} for a region of {shape_of(slab.region)}."
+                )
+            return values.float()
+
+        total = result(slab.steps[0]) if slab.steps else torch.zeros(shape_of(slab.region))
+        for step in slab.steps[1:]:
+            total += result(step)
+        for change in slab.array.finish:
+            change(total, slab.region)
+        return total.cpu()
+
+    def _overlapped(
+        self,
+        slabs: Sequence[Slab],
+        blocks: Callable[[Slab, Step], list[Tensor]],
+        deliver: Deliver,
+        tick: Tick,
+    ) -> None:
+        """One thread reads for the next step, and another writes the last slab."""
+        with ThreadPoolExecutor(2) as pool:
+            reads = (pool.submit(blocks, slab, step) for slab in slabs for step in slab.steps)
+            ahead, writing = [next(reads, None)], list[Future[object]]()
+
+            def read(_: Step) -> list[Tensor]:
+                given = ahead.pop().result()  # type: ignore[union-attr]
+                ahead.append(next(reads, None))
+                return given
+
+            for done, slab in enumerate(slabs):
+                values = self._compute(slab, read)
+                if writing:
+                    writing.pop().result()
+                    tick(done / len(slabs))
+                writing.append(pool.submit(deliver, slab, values))
+            writing.pop().result()
+            tick(1)
+
+
+class _Window:
+    """A region of one input. As it moves on, it keeps what it still covers, so nothing is made twice."""
+
+    def __init__(self, array: LazyArray, executor: Executor) -> None:
+        self.array, self.executor = array, executor
+        self.region: Region = (range(0),)
+        self.values = torch.empty(0)
+
+    def at(self, region: Region, budget: Budget, tick: Tick) -> Tensor:
+        if (view := self.array.view(region)) is not None:
+            return view
+        (span, *inner), old, tick = region, self.region[0], tick if self.array.inputs else no_tick
+        moves_on = span.start in old and self.region[1:] == region[1:]
+        shared = min(span.stop, old.stop) - span.start if moves_on else 0
+        values = torch.empty(shape_of(region) if shared else 0)
+        if shared:
+            values[:shared] = self.values[span.start - old.start :][:shared]
+        self.region, self.values = region, values
+        if budget.taken > LARGE_BYTES:
+            return_freed_memory()
+        if shared:
+            slabs = plan(self.array, span[shared:], tuple(inner), budget)
+            self.executor.fill(values, region, slabs, budget, tick)
+        else:
+            self.values = self.executor.values(self.array, region, budget, tick)
+        return self.values
+
+
+def _part(tick: Tick, before: float, size: float, total: float) -> Tick:
+    return lambda share: tick((before + share * size) / total)
+
+
+def _compact(values: Tensor) -> Tensor:
+    """Without the larger tensor that it may have been cut from."""
+    is_whole = values.is_contiguous() and values.untyped_storage().nbytes() == values.nbytes
+    return values if is_whole else values.clone(memory_format=torch.contiguous_format)
+
+
+def _machine_bytes() -> float:
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError, OSError):  # Windows does not say
+        return float("inf")

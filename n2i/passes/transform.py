@@ -1,0 +1,215 @@
+"""The ray transform on lazy arrays, and a scan as a method gets it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from n2i.passes.arrays import Apply, Constant, LazyArray, Source, Step
+from n2i.passes.regions import VALUE_BYTES, Region, bytes_of, divided, hull, overlap, widened, within
+from n2i.physics.geometry import Views, VolumeGeometry
+from n2i.physics.transform import RayTransform
+
+CPU = torch.device("cpu")
+LAYER = 16  # slices: the cone kernels' widest vector, and the depth of a Zarr chunk
+LEAST_VIEWS = 32  # in a part of a backprojection: each part costs a pass over the slab
+
+
+@dataclass(frozen=True)
+class LazyTransform:
+    """`RayTransform` between some `slices` and some detector `rows`, region by region.
+
+    An array counts as zero outside its extent.
+    """
+
+    geometry: VolumeGeometry
+    slices: range
+    rows: range
+    device: torch.device = CPU
+
+    def __call__(self, x: LazyArray) -> LazyArray:
+        return _Projection(self, x)
+
+    def T(self, y: LazyArray) -> LazyArray:
+        return _Backprojection(self, y, None)
+
+    def fbp(self, y: LazyArray, **options: Any) -> LazyArray:
+        """The keywords are those of `RayTransform.fbp`."""
+        return _Backprojection(self, y, options)
+
+    def volume(self, value: float) -> LazyArray:
+        """A volume of one value."""
+        return Constant((self.slices, *map(range, self.geometry.image_shape[1:])), value)
+
+    def middle(self, size: int) -> Region:
+        """The rows and columns of a square image about the axis, as far as the grid goes."""
+        spare = max(0, self.geometry.image_size - size) // 2
+        return (range(spare, self.geometry.image_size - spare),) * 2
+
+    def projections(self, value: float) -> LazyArray:
+        """Data of one value."""
+        return Constant((self.rows, *map(range, self.geometry.sinogram_shape[1:])), value)
+
+
+@dataclass(frozen=True)
+class LazyScan:
+    """What a method reconstructs from. It returns a lazy volume that has at least `A.slices`.
+
+    Attributes:
+        y: Line integrals [detector row, view, column].
+        weights: Of each ray: 0 where nothing was measured.
+        A: Its transform.
+        bounds: The slices that a halo may reach.
+        tall: Whether the object may pass the detector's top and bottom.
+        known_fbp: What `fbp` would compute, if that is at hand.
+    """
+
+    y: LazyArray
+    weights: LazyArray
+    A: LazyTransform
+    bounds: range
+    tall: bool = True
+    known_fbp: LazyArray | None = None
+
+    @classmethod
+    def of(
+        cls,
+        y: Any,
+        geometry: VolumeGeometry,
+        weights: Any = None,
+        device: torch.device = CPU,
+        tall: bool = True,
+    ) -> LazyScan:
+        """`y` and `weights` are indexed like arrays, and only what is needed is read."""
+        A = LazyTransform(geometry, geometry.slices, range(geometry.rows), device)
+        return cls(Source(y), A.projections(1) if weights is None else Source(weights), A, A.rows, tall)
+
+    def fbp(self) -> LazyArray:
+        """Of `A.slices`, with the first and the last row continued."""
+        known = self.known_fbp
+        if known and overlap(known.extent[0], self.A.slices) == self.A.slices:
+            return known.cropped(self.A.slices)
+        return self.A.fbp(self.y, tall=True)
+
+    def at(self, slices: range) -> LazyScan:
+        return replace(self, A=replace(self.A, slices=slices))
+
+    def widened(self, halo: int, multiple: int = 1) -> LazyScan:
+        """With so many more slices on each side, as far as the scan goes, and starting at a multiple."""
+        own = self.A.slices
+        bounds = hull(self.bounds, range(own.start - own.start % multiple, own.stop))
+        return self.at(widened(own, halo, bounds, multiple))
+
+    def closed(self, halo: int = 0) -> LazyScan:
+        """The rows that the slices and their halo need, with every slice that the rays to those rows cross.
+
+        A method that must explain its rows needs them all, or it piles matter up in the last ones.
+        """
+        geometry, slices = self.A.geometry, self.widened(halo).A.slices
+        rows = overlap(geometry.rays(slices).rows, self.A.rows)
+        A = replace(self.A, slices=hull(slices, geometry.crossed(rows)), rows=rows)
+        return replace(self, y=self.y.cropped(rows), weights=self.weights.cropped(rows), A=A)
+
+    def __getitem__(self, views: Views) -> LazyScan:
+        """The scan of some of the views."""
+        index, geometry = np.arange(self.A.geometry.views)[views], self.A.geometry[views]
+        y, weights = (
+            Apply(lambda rows: rows[:, index], x, shape=geometry.sinogram_shape[1:], copies=1, tallest=8)
+            for x in (self.y, self.weights)
+        )
+        return replace(self, y=y, weights=weights, A=replace(self.A, geometry=geometry), known_fbp=None)
+
+
+class Reconstructed(LazyArray):
+    """Any reconstructor `(y, A) -> volume` as one pass. It gets each slab with its halo, and their rows."""
+
+    def __init__(
+        self,
+        reconstruct: Callable[[Tensor, RayTransform], Tensor],
+        scan: LazyScan,
+        bytes_per_voxel: float,
+        halo: int = 0,
+    ) -> None:
+        self.reconstruct, self.scan, self.bytes_per_voxel, self.halo = (
+            reconstruct,
+            scan,
+            bytes_per_voxel,
+            halo,
+        )
+        self.inputs, self.extent = [scan.y], scan.A.volume(0).extent
+        self.thinnest, self.tallest, self.gap = max(1, halo), max(1, 8 * halo), 1 + 2 * halo
+
+    def steps(self, region: Region, parts: int) -> Sequence[Step]:
+        geometry, slices = self.scan.A.geometry, self.scan.at(region[0]).widened(self.halo).A.slices
+        rows, made = geometry.rays(slices).rows, (slices, *self.extent[1:])
+        A, needed = RayTransform(geometry.part(slices, rows)), (rows, *self.scan.y.extent[1:])
+        memory = self.bytes_per_voxel / VALUE_BYTES * max(bytes_of(made), bytes_of(needed))
+        return [Step([needed], lambda y: self.reconstruct(y, A)[within(region, made)], memory)]
+
+
+class _Traced(LazyArray):
+    def __init__(self, A: LazyTransform, source: LazyArray, like: LazyArray) -> None:
+        self.A, self.inputs, self.extent = A, [source], like.extent
+        if not A.geometry.separable:  # slabs then share rays, and each traces them anew
+            self.thinnest, self.tallest, self.gap = LAYER, 256, LAYER + 1
+
+
+class _Projection(_Traced):
+    """Its parts are slabs of the slices that the rays cross."""
+
+    def __init__(self, A: LazyTransform, x: LazyArray) -> None:
+        super().__init__(A, x, A.projections(0))
+        self.most_parts = 1 if A.geometry.separable else max(1, len(x.extent[0]) // LAYER)
+        self.tallest = min(self.tallest, 64)
+
+    def steps(self, region: Region, parts: int) -> Sequence[Step]:
+        (rows, views, columns), (present, *plane) = region, self.inputs[0].extent
+        geometry = self.A.geometry[views.start : views.stop]
+
+        def step(slices: range) -> Step:
+            A = RayTransform(geometry.part(slices, rows))
+            memory = A.memory("project", self.A.device)
+            return Step([(slices, *plane)], lambda x: A(x)[..., columns.start : columns.stop], memory)
+
+        return [step(slices) for slices in divided(overlap(geometry.crossed(rows), present), parts)]
+
+
+class _Backprojection(_Traced):
+    """The transpose or, with `options`, FBP. Its parts are sets of views."""
+
+    def __init__(self, A: LazyTransform, y: LazyArray, options: dict[str, Any] | None) -> None:
+        super().__init__(A, y, A.volume(0))
+        self.options, self.most_parts = options, max(1, A.geometry.views // LEAST_VIEWS)
+
+    def steps(self, region: Region, parts: int) -> Sequence[Step]:
+        (slices, *plane), (present, _, columns) = region, self.inputs[0].extent
+        size = self.A.geometry.image_size  # only a square about the axis is traced
+        spare = min(min(span.start, size - span.stop) for span in plane)
+        geometry = self.A.geometry.replace(image_size=size - 2 * spare) if spare else self.A.geometry
+        box = slice(None), *within(plane, [range(spare, size - spare)] * 2)
+        rays = geometry.rays(slices)
+        if not (rows := overlap(rays.rows, present)):
+            return []
+        A = RayTransform(geometry.part(slices, rows))
+
+        def step(views: range) -> Step:
+            trace: Callable[[Tensor], Tensor]
+            if self.options is None:
+                some = A[views.start : views.stop]
+                trace, memory = some.T, some.memory("transpose", self.A.device)
+            else:
+                trace = partial(A.fbp_share, views=views, **self.options)
+                memory = A.memory("fbp", self.A.device, len(views), self.options.get("tall", False))
+
+            def compute(y: Tensor) -> Tensor:
+                return trace(y)[box]
+
+            return Step([(rows, views, columns)], compute, memory)
+
+        return [step(views) for views in divided(rays.views, parts)]

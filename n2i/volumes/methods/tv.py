@@ -1,0 +1,47 @@
+"""Total variation, with an α that held-out views choose."""
+
+from functools import partial
+from typing import Any
+
+from n2i.baselines import TV, choose_alpha
+from n2i.baselines.tv_passes import total_variation
+from n2i.evaluation.held_out import KeptViews
+from n2i.passes import Engine, LazyArray, LazyScan
+from n2i.passes.transform import Reconstructed
+from n2i.volumes.fitting import Fitted, Fitter, Task
+from n2i.volumes.output.destination import Destination
+
+ALPHA_ROWS = 8  # enough that most of them have neighbours along the axis
+ALPHA_VIEWS = slice(2, None, 5)  # of those seen, since the views kept out judge the result
+TOLERANCE = 1e-3  # a finer one changes nothing that can be seen
+SLICE_BYTES = 80  # for each pixel or ray
+
+
+class TVFitter(Fitter):
+    def fit(self, task: Task) -> Fitted:
+        geometry, earlier = task.geometry, task.processes.from_first(task.out.read())
+        # An unfinished result of format 1 has its slices solved one by one.
+        along_axis = not geometry.separable or (geometry.rows > 1 and earlier.get("along_axis", True))
+        alpha = self.options.alpha or earlier.get("alpha")
+        if not alpha and task.processes.is_first:
+            alpha = self._alpha(task, along_axis)
+        alpha = float(task.processes.from_first(alpha or 0))
+        method = partial(total_variation if along_axis else _by_slice, alpha=alpha, tolerance=TOLERANCE)
+        return Fitted(method, {"alpha": alpha, "along_axis": along_axis})
+
+    def like(self, result: Destination) -> dict[str, Any]:
+        return {"alpha": result.read()["alpha"]}
+
+    def _alpha(self, task: Task, along_axis: bool) -> float:
+        task.engine.progress.say("Choosing TV's α on held-out views.")
+        views = KeptViews(task.sinograms, task.geometry, task.slices, ALPHA_ROWS if along_axis else 1)
+        A = views.A if along_axis else views.A.replace(geometry=task.geometry.plane)
+        return choose_alpha(views.y[:, views.seen].to(task.engine.device), A[views.seen], ALPHA_VIEWS)
+
+
+def _by_slice(scan: LazyScan, engine: Engine, alpha: float, tolerance: float) -> LazyArray:
+    tv = TV(alpha, tolerance)
+    return Reconstructed(lambda y, A: tv(y, A.replace(geometry=A.geometry.plane)), scan, SLICE_BYTES)
+
+
+METHOD = TVFitter
