@@ -38,8 +38,9 @@ def on_device(setup: Setup) -> str:
 def on(device: torch.device, setup: Setup) -> str:
     rows, steps = [], {}
     for trial in doctor.trials(device):
-        if trial.outcome.fault or not trial.timing:
+        if trial.outcome.fault:
             rows.append([f"{trial.beam} beam", trial.backend, f"failed: {trial.outcome.fault}"])
+        if trial.outcome.fault or not trial.timing:
             continue
         for name, seconds in trial.timing.seconds.items():
             rows.append(

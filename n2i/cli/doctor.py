@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 EXAMPLE = """example:
   n2i doctor > doctor.txt"""
-COLUMNS = ("<6", "<10", "<14", ">6", ">12", ">12", ">12", ">10")
+COLUMNS = ("<10", "<10", "<14", ">6", ">12", ">12", ">12", ">10")
 HEADER = ("beam", "back end", "self-check", "size", "forward", "transpose", "FBP", "error")
 LEGEND = (
     "Errors are relative: the self-check's to plain torch in float64, the last to numba. ASTRA has another\n"
@@ -42,9 +42,9 @@ def run(argv: list[str]) -> None:
             print(_row(trial), flush=True)
             if trial.outcome.fault:
                 failed[f"{trial.backend} on {device}"] = None
-        fan, cone = doctor.chosen(device).values()
-        print(f"  'auto' takes {fan} for parallel and fan beams, and {cone} for cone beams.")
-        if device.type != "cpu" and "numba" in (fan, cone):
+        chosen = doctor.chosen(device)
+        print(f"  'auto' takes {', '.join(f'{name} for a {beam} beam' for beam, name in chosen.items())}.")
+        if device.type != "cpu" and "numba" in chosen.values():
             print("  With numba, the CPU traces the rays and only the network runs on this device.")
     if timed:
         print(f"\n{LEGEND}")

@@ -7,7 +7,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from importlib.metadata import PackageNotFoundError, version
-from typing import NamedTuple, get_args
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -16,12 +16,12 @@ from torch import Tensor
 from n2i import __version__
 from n2i.physics import backends
 from n2i.physics.backends import BackendName, selfcheck
-from n2i.physics.geometry import ConeBeam, Geometry
+from n2i.physics.geometry import Geometry
 from n2i.physics.transform import RayTransform
 
 PACKAGES = ("torch", "triton", "astra-toolbox", "numba", "numpy", "lightning")
 VARIABLES = ("CUDA_VISIBLE_DEVICES", "TRITON_INTERPRET", "OMP_NUM_THREADS", "NUMBA_NUM_THREADS")
-SIZES = {"fan": (16, 32, 64, 128, 256, 512), "cone": (8, 16, 32, 64, 128)}
+SIZES = {2: (16, 32, 64, 128, 256, 512), 3: (8, 16, 32, 64, 128)}  # by the image's dimensions
 PATIENCE = 1.0  # seconds: a larger scan is tried only if a call on it should take less
 REPEATS, ENOUGH = 20, 0.2  # a call is timed that often, or for that many seconds
 
@@ -68,17 +68,18 @@ def devices() -> dict[torch.device, str]:
 
 
 def chosen(device: torch.device) -> dict[str, str]:
-    """The back end that "auto" takes for each beam. Parallel beams go with fans."""
+    """The back end that "auto" takes for each beam."""
     with warnings.catch_warnings(action="ignore"):  # the trials tell of failures
-        return {beam: backends.automatic(device, beam == "cone") for beam in SIZES}
+        return {beam: backends.automatic(device, beam) for beam in selfcheck.SCANS}
 
 
 def trials(device: torch.device, timed: bool = True) -> Iterator[Trial]:
-    """Check and time each back end that is meant for the device."""
-    for beam in SIZES:
-        for name in get_args(BackendName):
-            if name != "auto" and backends.supports(name, device, beam == "cone"):
-                yield _trial(name, device, beam, timed)
+    """Check each back end that is meant for the device, and time it. A fan's time stands for a parallel's."""
+    for beam in selfcheck.SCANS:
+        for name in backends.NAMES:
+            if backends.supports(name, device, beam):
+                has_twin = beam == "parallel" and backends.supports(name, device, "fan")
+                yield _trial(name, device, beam, timed and not has_twin)
 
 
 def seconds(call: Callable[[], object], device: torch.device) -> float:
@@ -96,16 +97,17 @@ def seconds(call: Callable[[], object], device: torch.device) -> float:
 def _trial(name: BackendName, device: torch.device, beam: str, timed: bool) -> Trial:
     trial = Trial(name, beam, selfcheck.Outcome(math.nan))
     try:
-        trial = trial._replace(outcome=backends.outcome(name, device, beam == "cone"))
+        trial = trial._replace(outcome=backends.outcome(name, device, beam))
         if trial.outcome.fault or not timed:
             return trial
-        for size in SIZES[beam]:
+        dimensions = len(selfcheck.SCANS[beam].image_shape)
+        for size in SIZES[dimensions]:
             timing = _timing(RayTransform(_scan(beam, size), name), device)
             if not timing.error <= backends.tolerance(name):
                 fault = f"at size {size} it differs from the CPU's by {timing.error:.2g} of the norm"
                 return trial._replace(outcome=trial.outcome._replace(fault=fault))
             trial = trial._replace(timing=timing)
-            if max(timing.seconds.values()) * (16 if beam == "cone" else 8) > PATIENCE:
+            if max(timing.seconds.values()) * 2 ** (dimensions + 1) > PATIENCE:
                 break
         return trial
     except Exception as error:  # whatever goes wrong is what the doctor is asked about
@@ -131,17 +133,12 @@ def _timing(A: RayTransform, device: torch.device) -> Timing:
 
 def _scan(beam: str, size: int) -> Geometry:
     """The source is two and a half widths away. Uneven views leave no symmetry to gain from."""
-    cone = ConeBeam(
-        angles=(np.arange(size) + 0.2 * np.sin(np.arange(size) ** 2)) * math.tau / size,
-        detectors=size,
-        detector_spacing=2,
-        rows=size,
-        source_distance=2.5 * size,
-        detector_distance=2.5 * size,
-        image_size=size,
-        pixel_size=1,
-    )
-    return cone if beam == "cone" else cone.fan
+    angles = (np.arange(size) + 0.2 * np.sin(np.arange(size) ** 2)) * math.tau / size
+    tiny = selfcheck.SCANS[beam]
+    sizes = dict.fromkeys(("detectors", "image_size", "rows"), size) | {"angles": angles, "pixel_size": 1}
+    lengths = dict.fromkeys(("source_distance", "detector_distance"), 2.5 * size)
+    values = sizes | lengths | {"detector_spacing": 2 if tiny.divergence else 1}
+    return type(tiny)(**{name: value for name, value in values.items() if hasattr(tiny, name)})
 
 
 def _wait_for(device: torch.device) -> None:

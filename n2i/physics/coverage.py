@@ -33,6 +33,7 @@ def ray_weights(geometry: Geometry) -> Array:
     return shares[:, None] * (sides if arc is None else _short_scan(geometry, sides, *arc))
 
 
+@lru_cache(maxsize=64)
 def unpaired_columns(geometry: Geometry) -> float:
     """How many columns measure lines that no other does, in a turn that otherwise measures all twice.
 

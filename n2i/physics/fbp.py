@@ -1,8 +1,9 @@
-"""The filtering half of filtered backprojection (Kak and Slaney, 1988, chapter 3)."""
+"""Filtered backprojection (Kak and Slaney, 1988, chapter 3)."""
 
 import math
 from collections.abc import Callable
-from typing import Literal
+from functools import partial
+from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -13,12 +14,12 @@ from torch.nn.functional import pad
 
 from n2i.errors import InputError, did_you_mean
 from n2i.physics import roll
+from n2i.physics.backends import Kernels
 from n2i.physics.coverage import ray_weights, unpaired_columns
 from n2i.physics.edges import continued
 from n2i.physics.geometry import ConeBeam, Geometry
 from n2i.physics.linear import Linear
 from n2i.physics.resident import resident
-from n2i.physics.roll import pivot_and_aspect, upright, without_roll
 
 Weighting = Literal["exact", "odl"]
 DEPTH_POWERS = {"exact": 2, "odl": 1}  # of the distance weight in the backprojection
@@ -31,65 +32,105 @@ FILTERS: dict[str, Callable[[NDArray[np.float64]], NDArray[np.float64]]] = {
     "hamming": lambda f: 0.54 + 0.46 * np.cos(math.pi * f),
     "hann": lambda f: 0.5 + 0.5 * np.cos(math.pi * f),
 }
-FFT_COPIES = 10  # of the lines being filtered: weighted, padded to twice their length, and transformed
+# Temporaries for each value being filtered, and for each ray's weight. Only a GPU's are not measured.
+CPU_FFT_COPIES, GPU_FFT_COPIES, WEIGHT_COPIES = 5, 10, 11
+FILTERED_AT_ONCE = 2**26  # values of a cone's data, whose slabs may need far more rows than they have slices
 CHUNK = 2**17  # values filtered at once on a CPU, which then stay in its cache
 
 
-def filtered(
-    y: Tensor,
-    geometry: Geometry,
-    views: slice,
-    weighting: Weighting,
-    filter: str,
-    cutoff: float,
-    extend: bool,
-    tall: bool,
-) -> tuple[Tensor, Geometry]:
-    """The data whose backprojection is the share of the FBP of `views`, which y holds, and its geometry.
+class Settings(NamedTuple):
+    """As `RayTransform` and its `fbp` describe them."""
 
-    Its detector may be larger. For a cone this is the method of Feldkamp, Davis and Kress (J. Opt. Soc. Am.
-    A 1, 612, 1984).
+    weighting: Weighting
+    filter: str = "ram-lak"
+    cutoff: float = 1.0
+    extend: bool = False
+    tall: bool = False
+
+
+class FBP(NamedTuple):
+    """Weighting, the ramp filter, and the kernels' backprojection.
+
+    For a cone this is the method of Feldkamp, Davis and Kress (J. Opt. Soc. Am. A 1, 612, 1984).
     """
-    if isinstance(geometry, ConeBeam) and geometry.roll:
-        y, geometry = upright(y, geometry.roll, *pivot_and_aspect(geometry)), without_roll(geometry)
+
+    kernels: Kernels
+
+    def share(self, y: Tensor, geometry: Geometry, views: range, settings: Settings) -> Tensor:
+        """What the `views` of the scan, which y holds, add to its FBP. It is differentiable."""
+        step = _views_at_once(geometry, len(views), y.numel())
+
+        def part(first: int) -> Tensor:
+            some, lines = views[first : first + step], y[..., first : first + step, :]
+            data, seen = _filtered(lines, geometry, slice(some.start, some.stop, some.step), settings)
+            pair = self.kernels.backproject, self.kernels.backproject_transpose
+            forth, back = (partial(f, geometry=seen, power=DEPTH_POWERS[settings.weighting]) for f in pair)
+            return Linear(forth, back, len(seen.image_shape))(data)
+
+        x = part(0)
+        for first in range(step, len(views), step):
+            x += part(first)
+        return x
+
+    def peak(
+        self, geometry: Geometry, views: int, batch: int, device: torch.device, settings: Settings
+    ) -> float:
+        """The most float32 values that a share of so many views holds at once, its result included."""
+        step, seen = (
+            _views_at_once(geometry, views, views * geometry.view_size),
+            _enlarged(geometry, settings),
+        )
+        image, data = batch * math.prod(geometry.image_shape), batch * step * seen.view_size
+        weights = ray_weights(geometry.plane).size
+        kept = image * (step < views) + 3 * weights  # the sum so far, and the weights in both precisions
+        chunk = min(data, max(CHUNK / geometry.detectors, step) * seen.detectors)
+        filtering = data + (CPU_FFT_COPIES * chunk if device.type == "cpu" else GPU_FFT_COPIES * data)
+        if roll.rolled(geometry):
+            (matrix, resampling), upright = roll.workspace(geometry, step), step * geometry.view_size
+            kept, filtering = kept + matrix, upright + max(filtering, resampling + upright * (step < views))
+        backprojecting = data + image + self.kernels.workspace("backproject", seen, step, batch)
+        return max(WEIGHT_COPIES * weights, kept + max(filtering, backprojecting))
+
+
+def _views_at_once(geometry: Geometry, views: int, values: int) -> int:
+    return views if geometry.separable else math.ceil(views / max(1, math.ceil(values / FILTERED_AT_ONCE)))
+
+
+def _enlarged(geometry: Geometry, settings: Settings) -> Geometry:
+    """That of the filtered views, whose detector is upright and may be larger."""
+    if isinstance(geometry, ConeBeam):
+        geometry = roll.without_roll(geometry)
+        shadow = geometry.shadow(geometry.slices) if settings.tall else range(0)
+        geometry = geometry.cropped(range(min(0, shadow.start), max(geometry.rows, shadow.stop)))
     # The ramp spreads a view past the detector's short side, where the other half of the turn needs it.
-    unpaired = unpaired_columns(geometry) if weighting == "exact" else 0
-    left, right = math.ceil(max(unpaired, 0)), math.ceil(max(-unpaired, 0))
+    if settings.weighting == "exact" and (unpaired := unpaired_columns(geometry.plane)):
+        more = math.ceil(abs(unpaired))
+        center = geometry.axis_column + more * (unpaired > 0)
+        geometry = geometry._unchecked(detectors=geometry.detectors + more, center=center)
+    return geometry
+
+
+def _filtered(y: Tensor, geometry: Geometry, views: slice, settings: Settings) -> tuple[Tensor, Geometry]:
+    """The data whose backprojection is these views' share, and their geometry."""
+    if cone := roll.rolled(geometry):
+        y, geometry = roll.upright(y, cone.roll, *roll.pivot_and_aspect(cone)), roll.without_roll(cone)
+    seen, (weighting, *ramp, _) = _enlarged(geometry, settings)[views], settings
+    left, more = round(seen.axis_column - geometry.axis_column), seen.detectors - geometry.detectors
     columns = resident(_column_weights, geometry, weighting, like=y)
     rays = resident(_ray_weights, geometry.plane, like=y)[views] if weighting == "exact" else None
-    geometry = geometry[views]
 
     def apply(lines: Tensor, columns: Tensor) -> Tensor:
         if rays is None:
-            return ramp_filter(lines, filter, cutoff, extend) * columns
+            return ramp_filter(lines, *ramp) * columns
         lines = lines * columns * rays
-        return ramp_filter(pad(lines, (left, right)) if unpaired else lines, filter, cutoff, extend)
+        return ramp_filter(pad(lines, (left, more - left)) if more else lines, *ramp)
 
-    if unpaired:
-        geometry = geometry.replace(
-            detectors=geometry.detectors + left + right, center=geometry.axis_column + left
-        )
-    if not isinstance(geometry, ConeBeam):
-        stack = y.reshape(-1, *y.shape[-2:])
-        stack = _by_rows(apply, stack, columns.expand(len(stack), 1, -1), range(len(stack)))
-        return stack.reshape(*y.shape[:-2], *geometry.sinogram_shape), geometry
-    rows = _rows(geometry, tall)
-    return _by_rows(apply, y, columns, rows), geometry.cropped(rows)
-
-
-def filtered_size(
-    geometry: Geometry, batch: int, device: torch.device, tall: bool, unpaired: float
-) -> tuple[Geometry, float]:
-    """The geometry that `filtered` gives, and the float32 values that it holds beside its result."""
-    rows, held = batch, 0.0
-    if isinstance(geometry, ConeBeam):
-        rows = geometry.rows
-        if geometry.roll:
-            held = math.prod(geometry.sinogram_shape) + roll.workspace(*geometry.sinogram_shape)
-        geometry = geometry.cropped(_rows(geometry, tall))
-    geometry = geometry._unchecked(detectors=geometry.detectors + math.ceil(abs(unpaired)))
-    row = geometry.views * geometry.detectors
-    return geometry, held + FFT_COPIES * (max(row, CHUNK) if device.type == "cpu" else rows * row)
+    if isinstance(geometry, ConeBeam) and isinstance(seen, ConeBeam):
+        first = geometry.slices.start - seen.slices.start
+        return _by_rows(apply, y, columns, range(first, first + seen.rows)), seen
+    stack = y.reshape(-1, *y.shape[-2:])
+    stack = _by_rows(apply, stack, columns.expand(len(stack), 1, -1), range(len(stack)))
+    return stack.reshape(*y.shape[:-2], *seen.sinogram_shape), seen
 
 
 def ramp_filter(y: Tensor, filter: str = "ram-lak", cutoff: float = 1.0, extend: bool = False) -> Tensor:
@@ -113,11 +154,6 @@ def ramp_filter(y: Tensor, filter: str = "ram-lak", cutoff: float = 1.0, extend:
     return Linear(convolve, convolve, axes=1)(y) if y.numel() else y
 
 
-def _rows(geometry: ConeBeam, tall: bool) -> range:
-    shadow = geometry.shadow(geometry.slices) if tall else range(0)
-    return range(min(0, shadow.start), max(geometry.rows, shadow.stop))
-
-
 def _ray_weights(geometry: Geometry) -> NDArray[np.float64]:
     """Each ray's share of the angles, over a column's width."""
     return ray_weights(geometry) / geometry.axis_spacing
@@ -125,7 +161,7 @@ def _ray_weights(geometry: Geometry) -> NDArray[np.float64]:
 
 def _column_weights(geometry: Geometry, weighting: Weighting) -> NDArray[np.float64]:
     """[row, 1, detector]: the cosines of the rays to the central one, or else all of ODL's weights."""
-    cosines = geometry.cosines if isinstance(geometry, ConeBeam) else np.cos(geometry.fan_angles)[None]
+    cosines = geometry.cosines
     if weighting == "odl":  # the adjoint's: a fan's rays lie closer towards its edges
         return math.pi / geometry.views / geometry.axis_spacing / cosines[:, None]
     return cosines[:, None]

@@ -16,11 +16,11 @@ from scipy.sparse import csr_array
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from n2i.physics.geometry import ConeBeam
+from n2i.physics.geometry import ConeBeam, Geometry
 from n2i.physics.linear import Linear
 
 VIEWS_TOGETHER = 64
-MATRIX_VALUES = 100  # for each pixel: 16 weights and their places, both ways, and making them
+MATRIX = 33  # values for each pixel: 16 weights, their places, and where they start
 TAPS = np.arange(-1, 3)
 
 
@@ -48,16 +48,19 @@ def upright(y: Tensor, roll: float, pivot: tuple[float, float], aspect: float = 
     return _Resampling(shape, shape, _frozen(_to_rolled(roll, pivot, aspect))).linear()(y)
 
 
+def rolled(geometry: Geometry) -> ConeBeam | None:
+    return geometry if isinstance(geometry, ConeBeam) and geometry.roll else None
+
+
 def pivot_and_aspect(geometry: ConeBeam) -> tuple[tuple[float, float], float]:
     return (geometry.plane_row, geometry.axis_column), geometry.row_height / geometry.detector_spacing
 
 
 def without_roll(geometry: ConeBeam) -> ConeBeam:
     """The geometry of the `upright` views, which has the same slices."""
-    return geometry.replace(roll=0.0, row_spacing=geometry.row_height / math.cos(geometry.roll))
+    return geometry._unchecked(roll=0.0, row_spacing=geometry.row_height / math.cos(geometry.roll))
 
 
-@lru_cache(maxsize=64)
 def covering(geometry: ConeBeam) -> tuple[ConeBeam, Linear]:
     """An upright detector that covers the rolled one, and the map from its views to that one's."""
     shape = geometry.rows, geometry.detectors
@@ -68,14 +71,15 @@ def covering(geometry: ConeBeam) -> tuple[ConeBeam, Linear]:
     top, left = (math.floor(place) + int(TAPS[0]) for place in corners.min(1))
     bottom, right = (math.floor(place) + int(TAPS[-1]) + 1 for place in corners.max(1))
     cover = without_roll(geometry).cropped(range(top, bottom))
-    cover = cover.replace(detectors=right - left, center=geometry.axis_column - left)
+    cover = cover._unchecked(detectors=right - left, center=geometry.axis_column - left)
     to_upright[:2, 2] -= top, left
     return cover, _Resampling((cover.rows, cover.detectors), shape, _frozen(to_upright)).linear()
 
 
-def workspace(rows: int, views: int, columns: int) -> float:
-    """The float32 values that resampling holds: its matrices, and a batch of views before and after."""
-    return rows * columns * (MATRIX_VALUES + 3 * min(views, VIEWS_TOGETHER))
+def workspace(geometry: Geometry, views: int, transposed: bool = False) -> tuple[float, float]:
+    """The float32 values of a resampling's matrices, and those that making or applying them takes besides."""
+    meanwhile = max(2 * min(views, VIEWS_TOGETHER), 0 if transposed else MATRIX)
+    return (1 + transposed) * MATRIX * geometry.view_size, meanwhile * geometry.view_size
 
 
 def _to_rolled(roll: float, pivot: tuple[float, float], aspect: float) -> NDArray[np.float64]:

@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from n2i.physics.geometry import ConeBeam, Geometry
+from n2i.physics.geometry import Geometry
+from n2i.physics.roll import rolled
 from n2i.physics.transform import RayTransform
 
 
@@ -36,8 +37,8 @@ class Symmetry(NamedTuple):
         angles = geometry.angles + self.turns * math.pi / 2
         if not self.mirrored:
             return geometry.replace(angles=angles)
-        if isinstance(geometry, ConeBeam):
-            geometry = geometry.replace(roll=-geometry.roll)
+        if cone := rolled(geometry):
+            geometry = cone.replace(roll=-cone.roll)
         return geometry.replace(
             angles=np.negative(angles), center=geometry.detectors - 1 - geometry.axis_column
         )

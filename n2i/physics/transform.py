@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Any, Literal, TypeVar, get_args
 
@@ -11,14 +10,13 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
-from torch.nn.functional import pad
 
 from n2i.errors import InputError, did_you_mean
-from n2i.physics import backends, roll
+from n2i.physics import backends, roll, stages
 from n2i.physics.backends import BackendName
-from n2i.physics.coverage import unpaired_columns
-from n2i.physics.fbp import DEPTH_POWERS, Weighting, filtered, filtered_size
-from n2i.physics.geometry import ConeBeam, Geometry, Stack, Views
+from n2i.physics.fbp import FBP, Settings, Weighting
+from n2i.physics.fbp import FILTERED_AT_ONCE as FILTERED_AT_ONCE
+from n2i.physics.geometry import Geometry, Views
 from n2i.physics.linear import Linear
 
 Values = TypeVar("Values", Tensor, NDArray[Any])
@@ -29,7 +27,6 @@ AXES = {
     ("image", 2): "row, column",
     ("image", 3): "slice, row, column",
 }
-FILTERED_AT_ONCE = 2**26  # values of a cone's data, whose slabs may need far more rows than they have slices
 VALUE_BYTES = 4
 NORM_TOLERANCE, NORM_ITERATIONS = 1e-4, 50
 
@@ -116,24 +113,10 @@ class RayTransform:
                 f"views is {views!r}. Give an ascending range within the {self.geometry.views} views."
             )
         y = checked(y, (*self.geometry.sinogram_shape[:-2], len(views), self.geometry.detectors), "sinogram")
-        backend, (before, traced, after) = self._backend(y.device), _unstacked(self.geometry)
-        pair, power = (backend.backproject, backend.backproject_transpose), DEPTH_POWERS[self.weighting]
-        for stage in after:
-            y = stage.T(y)
-        step = _views_at_once(traced, len(views), y.numel())
-
-        def part(first: int) -> Tensor:
-            some, lines = views[first : first + step], y[..., first : first + step, :]
-            index = slice(some.start, some.stop, some.step)
-            data, geometry = filtered(lines, traced, index, self.weighting, filter, cutoff, extend, tall)
-            return _linear(*pair, geometry=geometry, power=power)(data)
-
-        x = part(0)
-        for first in range(step, len(views), step):
-            x += part(first)
-        for stage in before:
-            x = stage.T(x)
-        return x
+        traced, before, after, _ = stages.unstacked(self.geometry)
+        settings = Settings(self.weighting, filter, cutoff, extend, tall)
+        x = self._fbp(y.device).share(after.T(y) if after else y, traced, views, settings)
+        return before.T(x) if before else x
 
     def memory(
         self,
@@ -146,28 +129,25 @@ class RayTransform:
 
         `views` is their number in a share or a subset, and `tall` is `fbp`'s.
         """
-        device, whole = torch.device(device), self.geometry
-        geometry = whole if views is None else whole[:views]
-        image, data = math.prod(geometry.image_shape), math.prod(geometry.sinogram_shape)
-        held: float = data if work == "project" else image
-        backend, batch = self._backend(device), 1
-        if isinstance(geometry, Stack):
-            batch, all_layers = (
-                max(1, len(_measured(geometry))),
-                geometry.rows if work == "project" else len(geometry.slices),
-            )
-            held *= 1 + batch / all_layers * (batch < all_layers)
-            geometry = geometry.plane
+        device, geometry, forward = torch.device(device), self.geometry, work == "project"
+        views = min(views or geometry.views, geometry.views)
+        traced, before, after, batch = (stages.unstacked if work == "fbp" else stages.of)(geometry)
+        result, inner = (
+            views * g.view_size if forward else math.prod(g.image_shape) for g in (geometry, traced)
+        )
         if work == "fbp":
-            step = _views_at_once(geometry, geometry.views, data)
-            held += image * (step < geometry.views)
-            unpaired = unpaired_columns(whole.plane) if self.weighting == "exact" else 0
-            geometry, filtering = filtered_size(geometry[:step], batch, device, tall, unpaired)
-            held += filtering + batch * math.prod(geometry.sinogram_shape)
-        elif isinstance(geometry, ConeBeam) and geometry.roll:
-            geometry = roll.covering(geometry)[0]
-            held += math.prod(geometry.sinogram_shape) + roll.workspace(*geometry.sinogram_shape)
-        return VALUE_BYTES * (held + backend.workspace(geometry, batch))
+            peak = self._fbp(device).peak(traced, views, batch, device, Settings(self.weighting, tall=tall))
+        else:
+            peak = batch * inner + self._kernels(device).workspace(work, traced, views, batch)
+        if work != "fbp" and roll.rolled(geometry):
+            matrices, resampling = roll.workspace(geometry, views, transposed=not forward)
+            cover = views * traced.view_size
+            peak = matrices + (
+                max(peak, cover + result + resampling) if forward else cover + max(peak, resampling)
+            )
+        elif after if forward else before:  # a stack's result is padded with zeros
+            peak = max(peak, batch * inner + result)
+        return VALUE_BYTES * peak
 
     def norm(self) -> float:
         """The largest singular value, by the power method."""
@@ -190,48 +170,17 @@ class RayTransform:
     def __repr__(self) -> str:
         return f"RayTransform({self.geometry}, backend={self.backend!r}, weighting={self.weighting!r})"
 
-    def _backend(self, device: torch.device) -> backends.Backend:
-        return backends.select(self.backend, device, cone=isinstance(self.geometry, ConeBeam))
+    def _kernels(self, device: torch.device) -> backends.Kernels:
+        return backends.select(self.backend, device, self.geometry.beam)
+
+    def _fbp(self, device: torch.device) -> FBP:
+        kernels = self._kernels(device)
+        return getattr(kernels, "fbp", FBP(kernels))
 
     def _stages(self, device: torch.device) -> list[Linear]:
-        """The projection, between what brings a stack's slices to it and its views to the detector."""
-        backend, (before, geometry, after) = self._backend(device), _unstacked(self.geometry)
-        if isinstance(geometry, ConeBeam) and geometry.roll:
-            geometry, *after = roll.covering(geometry)
-        return [*before, _linear(backend.project, backend.transpose, geometry=geometry), *after]
-
-
-def _unstacked(geometry: Geometry) -> tuple[list[Linear], Geometry, list[Linear]]:
-    """A stack is a batch of planes, between maps from its slices to those with rows, and on to all rows."""
-    if not isinstance(geometry, Stack):
-        return [], geometry, []
-    measured = _measured(geometry)
-    before, after = (
-        [_cropping(measured.start - layers.start, len(measured), len(layers))] if measured != layers else []
-        for layers in (geometry.slices, range(geometry.rows))
-    )
-    return before, geometry.plane, [stage.T for stage in after]
-
-
-def _measured(stack: Stack) -> range:
-    return range(max(0, stack.slices.start), min(stack.rows, stack.slices.stop))
-
-
-def _cropping(first: int, kept: int, layers: int) -> Linear:
-    first = first if kept else 0
-    return Linear(
-        lambda x: x[:, first : first + kept], lambda x: pad(x, (0, 0, 0, 0, first, layers - first - kept)), 3
-    )
-
-
-def _views_at_once(geometry: Geometry, views: int, values: int) -> int:
-    return views if geometry.separable else math.ceil(views / max(1, math.ceil(values / FILTERED_AT_ONCE)))
-
-
-def _linear(apply: Callable[..., Tensor], transpose: Callable[..., Tensor], **options: Any) -> Linear:
-    return Linear(
-        partial(apply, **options), partial(transpose, **options), len(options["geometry"].image_shape)
-    )
+        kernels, (traced, before, after, _) = self._kernels(device), stages.of(self.geometry)
+        forth, back = (partial(f, geometry=traced) for f in (kernels.project, kernels.transpose))
+        return [stage for stage in (before, Linear(forth, back, len(traced.image_shape)), after) if stage]
 
 
 @lru_cache(maxsize=64)

@@ -16,7 +16,7 @@ from n2i.physics.backends import astra
 @pytest.fixture(autouse=True)
 def small_and_fresh(monkeypatch):
     monkeypatch.delenv("TRITON_INTERPRET", raising=False)
-    monkeypatch.setattr(doctor, "SIZES", {"fan": (16,), "cone": (8,)})
+    monkeypatch.setattr(doctor, "SIZES", {2: (16,), 3: (8,)})
     monkeypatch.setattr(doctor, "REPEATS", 1)
     monkeypatch.setattr(backends, "outcome", backends.cache(backends.outcome.__wrapped__))
 
@@ -25,7 +25,8 @@ def test_it_tells_versions_choices_checks_and_times(capsys):
     run([])
     said = capsys.readouterr().out
     assert re.search(rf"n2i +{__version__}\n", said) and torch.__version__.split("+")[0] in said
-    assert "'auto' takes numba for parallel and fan beams, and numba for cone beams" in said
+    assert "'auto' takes numba for a parallel beam, numba for a fan beam, numba for a cone beam" in said
+    assert re.search(r"parallel +astra +ok", said)
     rows = re.findall(r"(fan|cone) +(\w+) +ok \S+ +\d+(?: +[\d.]+ ms){3} +\S+\n", said)
     assert {" ".join(row) for row in rows} >= {
         "fan numba",

@@ -95,7 +95,7 @@ if find_spec("triton") and TRITON_DEVICE == "cpu":
 needs_triton = pytest.mark.skipif(not find_spec("triton"), reason="Triton is not installed")
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
 _MPS = pytest.mark.skipif(not torch.backends.mps.is_available(), reason="there is no Apple GPU")
-_BACKENDS = [
+BACKENDS = [
     pytest.param("numba", "cpu"),
     pytest.param("torch", "cpu"),
     pytest.param("astra", "cpu"),
@@ -113,14 +113,18 @@ def is_interpreted(backend, device):
 
 
 def backends_where(wanted):
-    return pytest.mark.parametrize(
-        ("backend", "device"), [case for case in _BACKENDS if wanted(*case.values)]
-    )
+    return pytest.mark.parametrize(("backend", "device"), [case for case in BACKENDS if wanted(*case.values)])
 
 
 every_backend = backends_where(
     lambda *case: not is_interpreted(*case)
 )  # that is quick enough to iterate with
+
+
+def operators(A):
+    """Each linear map, with the shape that it takes."""
+    image, sinogram = A.geometry.image_shape, A.geometry.sinogram_shape
+    return [(A, image), (A.T, sinogram), (A.fbp, sinogram), (A.replace(weighting="odl").fbp, sinogram)]
 
 
 def disc(radius, attenuation=1.0, x=0.0, y=0.0):

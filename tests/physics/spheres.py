@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from n2i.physics.geometry import ConeBeam
-from tests.physics.cases import evenly
+from tests.physics.cases import evenly, fan, parallel, unevenly
 
 # x, y, z above the source's plane, radius, attenuation; in pixels. No mirror or turn leaves them as they are.
 SMOOTH = [(1.0, -0.5, 0.5, 6.0, 1.0), (5.0, 2.0, 3.5, 4.0, 1.0), (-4.5, 1.0, -2.0, 4.5, -0.6)]
@@ -18,6 +18,28 @@ def cone(angles=None, size=32, **changes):
     return ConeBeam(
         angles=angles, detectors=size, rows=size, image_size=size, pixel_size=1, **lengths | changes
     )
+
+
+CONES = {
+    "centred": cone(),
+    "uneven, clockwise, off-centre": cone(-unevenly(90), center=14.2, source_row=17.7),
+    "rolled": cone(roll=0.08, center=16.3, source_row=13.4),
+    "rolled back, low rows": cone(roll=-0.05, row_spacing=1.3).replace(rows=40),
+    "short scan": cone(evenly(70, 215, first=40)),
+    "offset detector": cone(evenly(120), center=25.6),
+    "wide cone": cone(source_distance=60.0, detector_distance=30.0),
+}
+VOLUMES = {  # tiny
+    "stack": parallel(evenly(12, 180), 12).stacked(14),
+    "fans, other slices": fan(unevenly(13), 12).stacked(14, 0.3).replace(slices=range(-2, 11)),
+    "cone, short scan": cone(evenly(14, 240), 14, source_row=4.2, slices=range(-2, 15)),
+    "cone, rolled, offset": cone(evenly(12), 24, roll=0.1, center=8.3).replace(image_size=12),
+}
+
+
+def smooth(geometry):
+    """A volume and its exact projections."""
+    return blob_volume(*voxel_centres(geometry), SMOOTH), blob_projections(*ray_ends(geometry), SMOOTH)
 
 
 def voxel_centres(geometry):

@@ -17,6 +17,7 @@ import n2i
 from n2i.physics.backends import astra as astra_backend
 from n2i.physics.backends import numba as numba_backend
 from n2i.physics.backends import plain_torch
+from n2i.physics.fbp import FBP
 from tests.physics import cases
 from tests.physics.cases import difference, evenly, fan, noise, parallel
 
@@ -147,6 +148,14 @@ def test_torch_puts_no_float64_on_a_device():
         images = A.T(y), A.fbp(y, extend=True)
     assert all(image.is_meta for image in images)
     assert not any(tensor.is_meta and tensor.dtype == torch.float64 for tensor in watcher.made)
+
+
+def test_a_back_end_may_bring_its_own_fbp(monkeypatch):
+    A, y = n2i.RayTransform(fan(evenly(16), 16).stacked(2), "torch"), noise(2, 16, 32)
+    lender = A.replace(backend="numba")
+    assert not torch.equal(A.fbp(y), lender.fbp(y)) and A.memory("fbp", "cpu") != lender.memory("fbp", "cpu")
+    monkeypatch.setattr(plain_torch, "fbp", FBP(numba_backend), raising=False)
+    assert torch.equal(A.fbp(y), lender.fbp(y)) and A.memory("fbp", "cpu") == lender.memory("fbp", "cpu")
 
 
 def test_astra_keeps_no_projector_even_after_a_failure(monkeypatch):

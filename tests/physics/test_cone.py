@@ -12,24 +12,9 @@ from n2i.physics.geometry import Geometry
 from n2i.physics.symmetry import SYMMETRIES
 from tests.physics import spheres
 from tests.physics.cases import difference, evenly, noise, unevenly
-from tests.physics.spheres import SMOOTH, cone
+from tests.physics.spheres import cone
 
-SCANS = {
-    "centred": cone(),
-    "uneven, clockwise, off-centre": cone(-unevenly(90), center=14.2, source_row=17.7),
-    "rolled": cone(roll=0.08, center=16.3, source_row=13.4),
-    "rolled back, low rows": cone(roll=-0.05, row_spacing=1.3).replace(rows=40),
-    "short scan": cone(evenly(70, 215, first=40)),
-    "offset detector": cone(evenly(120), center=25.6),
-    "wide cone": cone(source_distance=60.0, detector_distance=30.0),
-}
-every_scan = pytest.mark.parametrize("geometry", SCANS.values(), ids=SCANS)
 TINY = cone(unevenly(5), 7, roll=0.1, center=2.7, source_row=2.2, slices=range(-1, 5))
-
-
-def smooth(geometry):
-    volume = spheres.blob_volume(*spheres.voxel_centres(geometry), SMOOTH)
-    return volume, spheres.blob_projections(*spheres.ray_ends(geometry), SMOOTH)
 
 
 def operators(A):
@@ -37,22 +22,9 @@ def operators(A):
     return A(x), A.T(y), A.fbp(y), torch.autograd.grad(A.fbp(y), y, x)[0]
 
 
-@every_scan
-def test_projections_are_the_line_integrals(geometry):
-    volume, y = smooth(geometry)
-    assert difference(RayTransform(geometry)(volume), y) < 0.01
-
-
-@every_scan
-def test_fdk_returns_a_smooth_volume(geometry):
-    (volume, y), (x, depth, _) = smooth(geometry), spheres.voxel_centres(geometry)
-    inside = torch.tensor(np.hypot(x, depth) < 12)
-    assert difference(RayTransform(geometry).fbp(y)[inside], volume[inside]) < 0.045
-
-
 def test_a_roll_that_is_left_out_or_negated_shows():
-    geometry = SCANS["rolled"]
-    volume, y = smooth(geometry)
+    geometry = spheres.CONES["rolled"]
+    volume, y = spheres.smooth(geometry)
     assert all(difference(RayTransform(geometry.replace(roll=roll))(volume), y) > 0.04 for roll in (0, -0.08))
 
 
@@ -72,13 +44,6 @@ def test_a_ball_comes_back_at_its_value_and_its_place(roll):
     distance = np.linalg.norm(places - (4, -3, 5), axis=-1)
     assert volume[distance < 3.5].mean() == pytest.approx(2, rel=0.01)
     assert np.average(places[distance < 7], 0, volume[distance < 7]) == pytest.approx((4, -3, 5), abs=0.05)
-
-
-@every_scan
-def test_the_transpose_passes_the_dot_test(geometry):
-    A, x, y = RayTransform(geometry), noise(*geometry.image_shape), noise(*geometry.sinogram_shape, seed=1)
-    y += A(x) / A(x).std()  # or the product itself is all cancellation
-    assert float((A(x).double() * y).sum()) == pytest.approx(float((x.double() * A.T(y)).sum()), rel=1e-6)
 
 
 @settings(max_examples=25, deadline=None, derandomize=True, database=None)
@@ -114,26 +79,8 @@ def test_many_views_and_threads_change_nothing():
 def test_fdk_in_parts_is_fdk(monkeypatch):
     A = RayTransform(cone(unevenly(21), 12, roll=0.05, center=8.3))
     whole = operators(A)
-    monkeypatch.setattr("n2i.physics.transform.FILTERED_AT_ONCE", 700)
+    monkeypatch.setattr("n2i.physics.fbp.FILTERED_AT_ONCE", 700)
     assert max(map(difference, operators(A), whole)) < 1e-6
-
-
-def test_gradients_are_true():
-    A = RayTransform(TINY, "torch")
-    x, y = (
-        noise(*shape, dtype=torch.float64).requires_grad_()
-        for shape in (TINY.image_shape, TINY.sinogram_shape)
-    )
-    assert torch.autograd.gradcheck(A, x, fast_mode=True)
-    assert torch.autograd.gradcheck(lambda y: A.fbp(y, extend=True, tall=True), y, fast_mode=True)
-
-
-def test_batches_and_subsets_of_views():
-    A, x = RayTransform(TINY), noise(2, 3, *TINY.image_shape)
-    y = A(x)
-    assert torch.equal(y[1, 2], A(x[1, 2])) and torch.equal(A.T(y)[1, 2], A.T(y[1, 2]))
-    assert difference(A.fbp(y, tall=True)[1, 2], A.fbp(y[1, 2], tall=True)) < 1e-6
-    assert difference(A[[3, 0]](x), y[..., [3, 0], :]) < 1e-6
 
 
 @pytest.mark.parametrize("tall", [False, True])

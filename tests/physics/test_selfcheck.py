@@ -11,7 +11,6 @@ from n2i.physics import backends
 from n2i.physics.backends import BackendError, plain_torch, selfcheck
 from n2i.physics.backends import astra as astra_backend
 from n2i.physics.backends import numba as numba_backend
-from n2i.physics.backends.plain_torch import cone as plain_cone
 from n2i.physics.resident import resident
 from tests.physics import cases
 from tests.physics.cases import difference, noise
@@ -37,7 +36,7 @@ def gpus(monkeypatch):
     """Maps the names of the back ends that GPUs have to their stand-ins. `checks` notes each self-check."""
     installed, checks, check, load = {}, [], selfcheck.check, backends._load
     monkeypatch.setattr(backends, "_load", lambda name, *rest: installed.get(name) or load(name, *rest))
-    for name in backends.GPU_KERNELS:
+    for name in backends.GPU_BACKENDS:
         supports = lambda device, name=name: device.type == "cuda" and name in installed  # noqa: E731
         monkeypatch.setattr(f"n2i.physics.backends.{name}.supports", supports)
     monkeypatch.setattr(
@@ -49,38 +48,41 @@ def gpus(monkeypatch):
 
 
 @pytest.mark.parametrize("name", OPERATORS)
-@pytest.mark.parametrize("cone", [False, True])
+@pytest.mark.parametrize("beam", selfcheck.SCANS)
 @pytest.mark.parametrize("spoil", [lambda x: 1.001 * x, lambda x: x * np.nan, lambda x: x[:1].expand_as(x)])
-def test_a_slight_fault_in_any_operator_is_found(name, cone, spoil):
-    backend = spoilt(plain_cone if cone else plain_torch, name, spoil)
-    assert f"`{name}`" in selfcheck.check(backend, CPU, cone, selfcheck.SAME_MODEL).fault
+def test_a_slight_fault_in_any_operator_is_found(name, beam, spoil):
+    backend = spoilt(backends.select("torch", CPU, beam), name, spoil)
+    assert f"`{name}`" in selfcheck.check(backend, CPU, beam).fault
 
 
 @pytest.mark.parametrize("name", ["project", "transpose"])
 @pytest.mark.parametrize(
     "spoil", [torch.zeros_like, lambda x: x.flip(-1), lambda x: x.flip(-2), lambda x: x * 0.7]
 )
-def test_astras_wider_bound_still_finds_gross_faults(name, spoil):
-    assert selfcheck.check(spoilt(astra_backend, name, spoil), CPU, False, selfcheck.OTHER_MODEL).fault
+@pytest.mark.parametrize("beam", astra_backend.BEAMS)
+def test_astras_wider_bound_still_finds_gross_faults(name, spoil, beam):
+    assert selfcheck.check(spoilt(astra_backend, name, spoil), CPU, beam, astra_backend.TOLERANCE).fault
 
 
-def test_astras_wider_bound_finds_a_shift_by_one_column():
+@pytest.mark.parametrize("beam", astra_backend.BEAMS)
+def test_astras_wider_bound_finds_a_shift_by_one_column(beam):
     backend = spoilt(astra_backend, "project", lambda y: y.roll(1, -1))
-    assert selfcheck.check(backend, CPU, False, selfcheck.OTHER_MODEL).fault
+    assert selfcheck.check(backend, CPU, beam, astra_backend.TOLERANCE).fault
 
 
-def test_astras_ray_models_pass_with_room_to_spare():
+@pytest.mark.parametrize("beam", astra_backend.BEAMS)
+def test_astras_ray_models_pass_with_room_to_spare(beam):
     def pixel_driven(y, geometry):  # as on CUDA: each view counts by the density of its rays at the pixel
         y = y / torch.from_numpy(np.cos(geometry.fan_angles))
         return plain_torch.backproject(y, geometry, 1) * geometry.pixel_size**2 / geometry.axis_spacing
 
     for backend in astra_backend, changed(plain_torch, transpose=pixel_driven):
-        assert selfcheck.check(backend, CPU, False, 0.6 * selfcheck.OTHER_MODEL).fault is None
+        assert selfcheck.check(backend, CPU, beam, 0.6 * astra_backend.TOLERANCE).fault is None
 
 
 def test_the_callers_modes_do_not_reach_the_check():
     def checked(x):
-        assert selfcheck.check(numba_backend, CPU, False, selfcheck.SAME_MODEL).fault is None
+        assert selfcheck.check(numba_backend, CPU, "fan").fault is None
         return x.sum()
 
     x, state = torch.ones(1), torch.get_rng_state()
@@ -93,9 +95,11 @@ def test_auto_takes_triton_and_checks_it_once_on_each_device(gpus):
     gpus.installed.update(triton=changed(plain_torch), astra=changed(plain_torch))
     for device in GPU, torch.device("cuda:0"), GPU:
         assert (
-            backends.select("auto", device) is backends.select("triton", device) is gpus.installed["triton"]
+            backends.select("auto", device, "fan")
+            is backends.select("triton", device, "fan")
+            is gpus.installed["triton"]
         )
-    assert backends.select("auto", CPU) is numba_backend
+    assert backends.select("auto", CPU, "fan") is numba_backend
     assert gpus.checks == [GPU, torch.device("cuda:0")]
 
 
@@ -106,23 +110,27 @@ def test_auto_takes_triton_and_checks_it_once_on_each_device(gpus):
 def test_after_a_failure_auto_warns_once_and_goes_on_but_a_name_raises(gpus, spoil, cause):
     gpus.installed.update(triton=spoilt(plain_torch, "transpose", spoil), astra=changed(plain_torch))
     with pytest.warns(UserWarning, match=f"'triton' failed its self-check on cuda:1: .*{cause}") as caught:
-        assert backends.select("auto", GPU) is backends.select("auto", GPU) is gpus.installed["astra"]
+        assert (
+            backends.select("auto", GPU, "fan")
+            is backends.select("auto", GPU, "fan")
+            is gpus.installed["astra"]
+        )
     assert len(caught) == 1
     with pytest.raises(BackendError, match=f"{cause}.*Use the back end 'auto'"):
-        backends.select("triton", GPU)
+        backends.select("triton", GPU, "fan")
 
 
 def test_the_cpu_takes_over_from_a_failed_astra(gpus):
     gpus.installed["astra"] = spoilt(plain_torch, "project", torch.zeros_like)
     with pytest.warns(UserWarning, match="'astra' failed"):
-        assert backends.select("auto", GPU) == backends.OnCpu(numba_backend)
+        assert backends.select("auto", GPU, "fan") == backends.OnCpu(numba_backend)
 
 
 def test_without_kernels_for_the_device_the_cpu_works_and_nothing_warns(gpus):
     gpus.installed["astra"] = changed(plain_torch)
     with warnings.catch_warnings(action="error"):
-        assert backends.select("auto", torch.device("mps")) == backends.OnCpu(numba_backend)
-        assert backends.select("auto", GPU, cone=True) == backends.OnCpu(backends.select("numba", CPU, True))
+        assert backends.select("auto", torch.device("mps"), "fan") == backends.OnCpu(numba_backend)
+        assert backends.select("auto", GPU, "cone") == backends.OnCpu(backends.select("numba", CPU, "cone"))
 
 
 def test_a_full_device_is_not_held_against_the_back_end(gpus):
@@ -131,9 +139,9 @@ def test_a_full_device_is_not_held_against_the_back_end(gpus):
 
     gpus.installed["triton"] = spoilt(plain_torch, "project", full)
     with pytest.raises(torch.OutOfMemoryError):
-        backends.select("auto", GPU)
+        backends.select("auto", GPU, "fan")
     gpus.installed["triton"] = changed(plain_torch)
-    assert backends.select("auto", GPU) is gpus.installed["triton"]
+    assert backends.select("auto", GPU, "fan") is gpus.installed["triton"]
 
 
 def test_the_cpus_results_go_back_to_the_device():

@@ -3,91 +3,20 @@ import gc
 import pickle
 import weakref
 
-import astra
 import numpy as np
 import pytest
 import torch
 
 from n2i import InputError, RayTransform
-from n2i.physics.convert import image_to_odl, to_astra, to_odl
 from tests.physics import cases, spheres
-from tests.physics.cases import difference, every_geometry, noise
+from tests.physics.cases import difference, noise, operators
 
 TINY = cases.fan(cases.evenly(12), 8)
 every_backend = cases.backends_where(lambda backend, device: True)  # Triton's interpreter too
 
 
-def operators(A):
-    """Each linear map, with the shape that it takes."""
-    image, sinogram = A.geometry.image_shape, A.geometry.sinogram_shape
-    return [(A, image), (A.T, sinogram), (A.fbp, sinogram), (A.replace(weighting="odl").fbp, sinogram)]
-
-
 def tiny(backend, device):
     return cases.fan([0.3, 2.0], 3) if cases.is_interpreted(backend, device) else TINY
-
-
-def is_approximate(backend, device):
-    return (backend, device) == ("astra", "cuda")
-
-
-@every_backend
-@every_geometry(size=128, views=24)
-def test_projections_of_ellipses_are_their_chord_lengths(geometry, backend, device):
-    image = cases.ellipse_image(geometry, cases.ELLIPSES, samples=4).to(device)
-    exact = cases.ellipse_projections(geometry, cases.ELLIPSES)
-    assert difference(RayTransform(geometry, backend)(image), exact) < 0.01
-
-
-@every_backend
-@every_geometry()
-def test_projections_agree_with_astras(geometry, backend, device):
-    image = cases.smooth_image(geometry)
-    kind = "strip" if geometry.beam == "parallel" else "line_fanflat"
-    projector = astra.create_projector(kind, *to_astra(geometry))
-    data, expected = astra.create_sino(image.numpy(), projector)
-    astra.data2d.delete(data)
-    astra.projector.delete(projector)
-    assert difference(RayTransform(geometry, backend)(image.to(device)), expected) < 0.01
-
-
-@every_backend
-@every_geometry()
-def test_projections_agree_with_odls(geometry, backend, device):
-    # ODL takes neither decreasing angles nor, on the CPU, an off-centre parallel beam.
-    geometry = geometry.replace(angles=np.sort(geometry.angles))
-    geometry = geometry.replace(center=None) if geometry.beam == "parallel" else geometry
-    image = cases.smooth_image(geometry)
-    expected = to_odl(geometry)(image_to_odl(image.numpy())).data
-    assert difference(RayTransform(geometry, backend)(image.to(device)), expected) < 0.01
-
-
-@every_backend
-@every_geometry()
-def test_the_transpose_passes_the_dot_test(geometry, backend, device):
-    geometry = geometry[5::31] if cases.is_interpreted(backend, device) else geometry
-    A = RayTransform(geometry, backend)
-    x = noise(2, *geometry.image_shape).to(device)
-    if is_approximate(backend, device):
-        x = cases.smooth_image(geometry).to(device)
-    # Correlated with A(x), so that the products are far from zero and a relative bound means something.
-    projected = A(x)
-    y = projected + projected.std() * noise(*geometry.sinogram_shape, seed=1).to(device)
-    left, right = (projected * y).cpu().double().sum(), (x * A.T(y)).cpu().double().sum()
-    assert float(left / right) == pytest.approx(1, rel=0.02 if is_approximate(backend, device) else 1e-5)
-
-
-@every_backend
-@every_geometry(size=6, views=5)
-def test_gradients_are_true(geometry, backend, device):
-    if device == "mps" or is_approximate(backend, device):
-        pytest.skip("gradcheck needs float64 and an exact transpose")
-    geometry = geometry[1:2] if cases.is_interpreted(backend, device) else geometry
-    # ASTRA rounds to float32. The maps are linear, so a long difference is as good as a short one.
-    options = {"eps": 1.0, "atol": 1e-5, "rtol": 1e-4} if backend == "astra" else {"atol": 1e-7, "rtol": 1e-6}
-    for operator, shape in operators(RayTransform(geometry, backend)):
-        x = noise(*shape, dtype=torch.float64).to(device).requires_grad_()
-        assert torch.autograd.gradcheck(operator, x, fast_mode=True, nondet_tol=1e-9, **options)
 
 
 @cases.backends_where(lambda backend, device: backend != "astra")
@@ -104,18 +33,11 @@ def test_a_rolled_cone_and_its_gradients_are_the_references(backend, device):
     assert max(map(difference, *found)) < 1e-5
 
 
-def test_second_derivatives_are_true():
+def test_first_and_second_derivatives_pass_torchs_checks():
     for operator, shape in operators(RayTransform(TINY)):
         x = noise(*shape, dtype=torch.float64).requires_grad_()
+        assert torch.autograd.gradcheck(operator, x, fast_mode=True, atol=1e-7, rtol=1e-6)
         assert torch.autograd.gradgradcheck(lambda x, f=operator: f(x) ** 2, x, fast_mode=True)
-
-
-@every_backend
-@every_geometry()
-def test_fbp_returns_a_discs_attenuation(geometry, backend, device):
-    sinogram = cases.ellipse_projections(geometry, cases.disc(0.5, 2.0, x=0.2, y=-0.1)).to(device)
-    values = RayTransform(geometry, backend).fbp(sinogram).cpu()[cases.inside(geometry, 0.4, x=0.2, y=-0.1)]
-    assert difference(values, torch.full_like(values, 2.0)) < 0.01
 
 
 @every_backend

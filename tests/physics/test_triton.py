@@ -1,4 +1,4 @@
-"""What the shared suite of test_transform.py leaves open. Without a GPU, the kernels are interpreted."""
+"""What the shared suite of test_operators.py leaves open. Without a GPU, the kernels are interpreted."""
 
 import json
 import math
@@ -34,8 +34,7 @@ SMALLEST = cone(angles=[0.4], image_size=2, detectors=3, rows=2)
 
 
 def assert_matches(reference, geometry, batch=1, dtype=torch.float64, tolerance=1e-9):
-    is_cone = isinstance(geometry, ConeBeam)
-    theirs = operators(backends.select(reference, torch.device("cpu"), is_cone), geometry)
+    theirs = operators(backends.select(reference, torch.device("cpu"), geometry.beam), geometry)
     for name, (operator, shape) in operators(triton_backend, geometry).items():
         values = noise(batch, *shape, dtype=dtype)
         found, expected = operator(values.to(TRITON_DEVICE)).cpu(), theirs[name][0](values)
@@ -128,11 +127,11 @@ def test_offsets_hold_past_two_to_the_31(monkeypatch, tmp_path, geometry, name):
 @interpreted
 def test_the_cpu_takes_it_only_by_name_and_in_the_interpreter(monkeypatch):
     cpu = torch.device("cpu")
-    assert backends.select("triton", cpu) is triton_backend
-    assert backends.automatic.__wrapped__(cpu, False) == "numba"
+    assert backends.select("triton", cpu, "fan") is triton_backend
+    assert backends.automatic.__wrapped__(cpu, "fan") == "numba"
     monkeypatch.delenv("TRITON_INTERPRET")
     with pytest.raises(backends.BackendError, match="cannot run on cpu"):
-        backends.select("triton", cpu)
+        backends.select("triton", cpu, "fan")
 
 
 def test_every_kernel_compiles_once_for_ampere_and_hopper_without_spills_or_atomics(tmp_path):

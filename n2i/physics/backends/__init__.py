@@ -1,13 +1,15 @@
-"""The code that traces rays. A back end is a module with the four functions of `Backend`.
+"""The code that traces rays. To add a back end, write a module here and add its name to `BackendName`.
 
-Its submodule `cone` has the same four for a cone beam with no roll.
+The module has `supports(device)`, and `BEAMS`, which maps each beam that it projects to the name of a module
+with the functions of `Kernels`. Those see no roll and no stack. It may set its self-check's `TOLERANCE`.
 """
 
 import math
 import warnings
 from functools import cache
 from importlib import import_module
-from typing import Literal, NamedTuple, Protocol, cast
+from types import ModuleType
+from typing import Literal, NamedTuple, Protocol, cast, get_args
 
 import torch
 from torch import Tensor
@@ -17,12 +19,15 @@ from n2i.physics.backends import selfcheck
 from n2i.physics.geometry import Geometry
 
 BackendName = Literal["auto", "numba", "triton", "astra", "torch"]
-MODULES = {"numba": "numba", "triton": "triton", "astra": "astra", "torch": "plain_torch"}
-GPU_KERNELS: tuple[BackendName, ...] = ("triton", "astra")  # in the order in which "auto" tries them
+NAMES: tuple[BackendName, ...] = get_args(BackendName)[1:]
+GPU_BACKENDS: tuple[BackendName, ...] = ("triton", "astra")  # in the order in which "auto" tries them
 
 
-class Backend(Protocol):
-    """Two linear maps and their transposes, on contiguous [batch, ...] tensors, without autograd."""
+class Kernels(Protocol):
+    """Two linear maps and their transposes, on contiguous [batch, ...] tensors, without autograd.
+
+    They may bring an FBP of their own, as `fbp`: an object with the functions of `n2i.physics.fbp.FBP`.
+    """
 
     def project(self, x: Tensor, geometry: Geometry) -> Tensor:
         """Line integrals."""
@@ -36,8 +41,8 @@ class Backend(Protocol):
     def backproject_transpose(self, x: Tensor, geometry: Geometry, power: int) -> Tensor:
         """The transpose of `backproject`."""
 
-    def workspace(self, geometry: Geometry, batch: int) -> float:
-        """The most float32 values that one of these holds at once, beside its input and its result."""
+    def workspace(self, operator: str, geometry: Geometry, views: int, batch: int) -> float:
+        """The most float32 values that the named function holds beside its result, for any so many views."""
 
 
 class BackendError(InputError, RuntimeError):
@@ -47,7 +52,7 @@ class BackendError(InputError, RuntimeError):
 class OnCpu(NamedTuple):
     """A back end of the CPU's, for tensors that are elsewhere."""
 
-    backend: Backend
+    backend: Kernels
 
     def project(self, x: Tensor, geometry: Geometry) -> Tensor:
         return self.backend.project(x.cpu(), geometry).to(x.device)
@@ -61,64 +66,65 @@ class OnCpu(NamedTuple):
     def backproject_transpose(self, x: Tensor, geometry: Geometry, power: int) -> Tensor:
         return self.backend.backproject_transpose(x.cpu(), geometry, power).to(x.device)
 
-    def workspace(self, geometry: Geometry, batch: int) -> float:
-        copies = batch * (math.prod(geometry.image_shape) + math.prod(geometry.sinogram_shape))
-        return copies + self.backend.workspace(geometry, batch)
+    def workspace(self, operator: str, geometry: Geometry, views: int, batch: int) -> float:
+        copies = batch * (math.prod(geometry.image_shape) + views * geometry.view_size)
+        return copies + self.backend.workspace(operator, geometry, views, batch)
 
 
-def select(name: BackendName, device: torch.device, cone: bool = False) -> Backend:
-    """The back end of that name, or for "auto" the first that works. A GPU's has passed its self-check."""
+def select(name: BackendName, device: torch.device, beam: str) -> Kernels:
+    """Of the back end of that name, or for "auto" the first that works. A GPU's has passed its self-check."""
     if name == "auto":
-        return _load(automatic(device, cone), device, cone)
-    if not supports(name, device, cone):
-        work = "project a cone beam" if cone else "run"
+        return _load(automatic(device, beam), device, beam)
+    if not supports(name, device, beam):
+        work = "run" if beam in _module(name).BEAMS else f"project a {beam} beam"
         raise BackendError(f"The back end '{name}' cannot {work} on {device} here. Use the back end 'auto'.")
-    if _needs_check(name, device) and outcome(name, device, cone).fault:
-        raise BackendError(f"{_failure(name, device, cone)} Use the back end 'auto', which takes another.")
-    return _load(name, device, cone)
+    if _needs_check(name, device) and outcome(name, device, beam).fault:
+        raise BackendError(f"{_failure(name, device, beam)} Use the back end 'auto', which takes another.")
+    return _load(name, device, beam)
 
 
 @cache  # so that it warns once
 def automatic(
-    device: torch.device, cone: bool, choices: tuple[BackendName, ...] = GPU_KERNELS
+    device: torch.device, beam: str, choices: tuple[BackendName, ...] = GPU_BACKENDS
 ) -> BackendName:
-    """The first of a GPU's own kernels that pass their self-check. Without any, the CPU does the work."""
-    if device.type == "meta":  # it has no values to copy
-        return "torch"
+    """The first of a GPU's own back ends that passes its self-check. Without any, the CPU does the work."""
     for name in choices:
-        if device.type != "cpu" and supports(name, device, cone):
-            if not outcome(name, device, cone).fault:
+        if device.type not in ("cpu", "meta") and supports(name, device, beam):
+            if not outcome(name, device, beam).fault:
                 return name
             advice = "The next one takes its place, and may be slower. `n2i doctor` tries them all."
-            warnings.warn(f"{_failure(name, device, cone)} {advice}", stacklevel=2)
-    return "numba"
+            warnings.warn(f"{_failure(name, device, beam)} {advice}", stacklevel=2)
+    return "numba" if supports("numba", device, beam) else "torch"
 
 
 @cache
-def outcome(name: str, device: torch.device, cone: bool) -> selfcheck.Outcome:
-    """Of the back end's self-check, which runs once in a process for each device."""
-    return selfcheck.check(_load(name, device, cone), device, cone, tolerance(name))
+def outcome(name: str, device: torch.device, beam: str) -> selfcheck.Outcome:
+    """Of the back end's self-check, which runs once in a process for each device and beam."""
+    return selfcheck.check(_load(name, device, beam), device, beam, tolerance(name))
 
 
 def tolerance(name: str) -> float:
-    return selfcheck.OTHER_MODEL if name == "astra" else selfcheck.SAME_MODEL
+    return getattr(_module(name), "TOLERANCE", selfcheck.TOLERANCE)
 
 
-def supports(name: str, device: torch.device, cone: bool = False) -> bool:
+def supports(name: str, device: torch.device, beam: str) -> bool:
     """Whether the back end is installed, and meant for this device and beam."""
-    if name in GPU_KERNELS:
-        return not (cone and name == "astra") and import_module(f"{__name__}.{name}").supports(device)
-    return name == "torch" or device.type != "meta"
+    return beam in _module(name).BEAMS and _module(name).supports(device)
 
 
 def _needs_check(name: str, device: torch.device) -> bool:
     return name == "triton" or (name != "numba" and device.type not in ("cpu", "meta"))
 
 
-def _failure(name: str, device: torch.device, cone: bool) -> str:
-    return f"The back end '{name}' failed its self-check on {device}: {outcome(name, device, cone).fault}."
+def _failure(name: str, device: torch.device, beam: str) -> str:
+    return f"The back end '{name}' failed its self-check on {device}: {outcome(name, device, beam).fault}."
 
 
-def _load(name: str, device: torch.device, cone: bool) -> Backend:
-    backend = cast(Backend, import_module(f"{__name__}.{MODULES[name]}{'.cone' if cone else ''}"))
-    return OnCpu(backend) if name == "numba" and device.type != "cpu" else backend
+@cache
+def _module(name: str) -> ModuleType:
+    return import_module(f"{__name__}.{'plain_torch' if name == 'torch' else name}")
+
+
+def _load(name: str, device: torch.device, beam: str) -> Kernels:
+    kernels = cast(Kernels, import_module(_module(name).BEAMS[beam]))
+    return OnCpu(kernels) if name == "numba" and device.type != "cpu" else kernels

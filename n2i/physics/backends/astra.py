@@ -11,11 +11,13 @@ from functools import cache, partial
 import torch
 from torch import Tensor
 
-from n2i.physics.backends import Backend, BackendError, automatic, select
+from n2i.physics.backends import BackendError, Kernels, automatic, select
 from n2i.physics.convert import to_astra
 from n2i.physics.geometry import Geometry
 
 CPU_PROJECTORS = {"parallel": "linear", "fan": "line_fanflat"}  # ODL's choices; there is no linear fan
+BEAMS = dict.fromkeys(CPU_PROJECTORS, __name__)
+TOLERANCE = 0.2  # of the self-check: its ray model is another, but a shift by one column is past this
 CALLS = {"project": "direct_FP", "transpose": "direct_BP"}
 
 
@@ -35,16 +37,18 @@ def transpose(y: Tensor, geometry: Geometry) -> Tensor:
 
 
 def backproject(y: Tensor, geometry: Geometry, power: int) -> Tensor:
-    return _lender(y.device).backproject(y, geometry, power)
+    return _lender(y.device, geometry).backproject(y, geometry, power)
 
 
 def backproject_transpose(x: Tensor, geometry: Geometry, power: int) -> Tensor:
-    return _lender(x.device).backproject_transpose(x, geometry, power)
+    return _lender(x.device, geometry).backproject_transpose(x, geometry, power)
 
 
-def workspace(geometry: Geometry, batch: int) -> float:
-    """ASTRA's own copy of a slice and a sinogram, or the lanes that Numba lends."""
-    return 8 * (geometry.image_size**2 + geometry.views * geometry.detectors)
+def workspace(operator: str, geometry: Geometry, views: int, batch: int) -> float:
+    """ASTRA's copy of one slice and the test for zeros, or else what the dearer lender takes."""
+    if operator in CALLS:
+        return max(1, batch / 4) * (geometry.image_size**2 + views * geometry.detectors)
+    return _lender(torch.device("cpu"), geometry).workspace(operator, geometry, views, batch)
 
 
 @cache
@@ -57,8 +61,8 @@ def _supports(kind: str) -> bool:
     return kind == "cpu" or (kind == "cuda" and torch.version.hip is None and bool(astra.use_cuda()))
 
 
-def _lender(device: torch.device) -> Backend:
-    return select(automatic(device, False, choices=("triton",)), device)
+def _lender(device: torch.device, geometry: Geometry) -> Kernels:
+    return select(automatic(device, geometry.beam, choices=("triton",)), device, geometry.beam)
 
 
 def _each_slice(operator: str, batch: Tensor, geometry: Geometry, shape: tuple[int, ...]) -> Tensor:
@@ -70,7 +74,7 @@ def _each_slice(operator: str, batch: Tensor, geometry: Geometry, shape: tuple[i
         # The rays may just miss those slices' values. If so they miss them again, but not a slice of ones.
         probe = torch.ones_like(sources[:1])
         again = apply(torch.cat([sources[doubted], probe]))
-        if not again[-1].any() and getattr(_lender(batch.device), operator)(probe, geometry).any():
+        if not again[-1].any() and getattr(_lender(batch.device, geometry), operator)(probe, geometry).any():
             raise BackendError(
                 f"ASTRA returned only zeros on {batch.device}, as it does when a call fails. The device may "
                 "be short of memory: free some, or use another back end."

@@ -3,21 +3,20 @@
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from importlib import import_module
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from n2i.physics.backends import plain_torch
-from n2i.physics.backends.plain_torch import cone as plain_cone
 from n2i.physics.geometry import ConeBeam, Geometry, ParallelBeam
 
 if TYPE_CHECKING:
-    from n2i.physics.backends import Backend
+    from n2i.physics.backends import Kernels
 
-SAME_MODEL = 1e-4  # the largest relative error of a back end that has the reference's discretisation
-OTHER_MODEL = 0.2  # and of ASTRA, which has its own; a shift by one column is past it
+TOLERANCE = 1e-4  # the largest relative error of a back end that has the reference's discretisation
 
 # Nothing in them is symmetric, and every size leaves the GPU's tiles partly filled.
 PARALLEL = ParallelBeam(
@@ -37,6 +36,7 @@ CONE = ConeBeam(
     source_row=1.7,
     slices=range(1, 6),
 )
+SCANS = {geometry.beam: geometry for geometry in (PARALLEL, CONE.fan, CONE)}
 
 
 class Outcome(NamedTuple):
@@ -46,12 +46,12 @@ class Outcome(NamedTuple):
     fault: str | None = None
 
 
-def check(backend: "Backend", device: torch.device, cone: bool, tolerance: float) -> Outcome:
+def check(backend: "Kernels", device: torch.device, beam: str, tolerance: float = TOLERANCE) -> Outcome:
     """Compare its four operators on the device with plain torch's in float64 on the CPU."""
     # A new thread has none of the caller's autocast, default device or `torch.func` transforms.
     with ThreadPoolExecutor(1) as thread:
         try:
-            errors = thread.submit(_errors, backend, device, cone).result()
+            errors = thread.submit(_errors, backend, device, beam).result()
         except torch.OutOfMemoryError:  # no fault of the back end's, and not to be remembered as one
             raise
         except Exception as error:  # a compiler, a driver or a library may raise anything
@@ -69,7 +69,7 @@ def described(error: Exception) -> str:
 
 
 def operators(
-    backend: "Backend", geometry: Geometry
+    backend: "Kernels", geometry: Geometry
 ) -> dict[str, tuple[Callable[..., Tensor], tuple[int, ...]]]:
     """Each of its linear maps, with the shape that it takes."""
     image, data = geometry.image_shape, geometry.sinogram_shape
@@ -81,14 +81,12 @@ def operators(
     }
 
 
-def _errors(backend: "Backend", device: torch.device, cone: bool) -> dict[str, float]:
-    errors = {}
-    for geometry in [CONE] if cone else [PARALLEL, CONE.fan]:
-        reference = operators(plain_cone if cone else plain_torch, geometry)  # type: ignore[arg-type]
-        for name, (operator, shape) in operators(backend, geometry).items():
-            given = blobs(shape)
-            found, expected = operator(given.float().to(device)).cpu(), reference[name][0](given)
-            errors[f"`{name}` in a {geometry.beam} beam"] = float((found - expected).norm() / expected.norm())
+def _errors(backend: "Kernels", device: torch.device, beam: str) -> dict[str, float]:
+    errors, reference = {}, operators(cast("Kernels", import_module(plain_torch.BEAMS[beam])), SCANS[beam])
+    for name, (operator, shape) in operators(backend, SCANS[beam]).items():
+        given = blobs(shape)
+        found, expected = operator(given.float().to(device)).cpu(), reference[name][0](given)
+        errors[f"`{name}` in a {beam} beam"] = float((found - expected).norm() / expected.norm())
     return errors
 
 

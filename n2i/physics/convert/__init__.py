@@ -33,6 +33,7 @@ def to_astra(geometry: Geometry) -> tuple[dict[str, Any], dict[str, Any]]:
 
     if isinstance(geometry, ConeBeam):
         return _cone_to_astra(geometry)
+    geometry = geometry.plane
     reach = geometry.half_width
     volume = astra.create_vol_geom(*geometry.image_shape, -reach, reach, -reach, reach)
     kind = "fanflat" if isinstance(geometry, FanBeam) else "parallel"
@@ -85,6 +86,7 @@ def to_odl(geometry: Geometry) -> Any:
     odl, tomo = import_module("odl"), import_module("odl.applications.tomo")
     if isinstance(geometry, ConeBeam):
         raise InputError("ODL projects a cone beam only with CUDA. Use `to_astra`, or n2i's own transform.")
+    geometry = geometry.plane
     if (np.diff(geometry.angles) <= 0).any():
         raise InputError("ODL takes only increasing angles. Sort the views and drop repeated ones.")
     if not (geometry.is_centered or isinstance(geometry, FanBeam)):

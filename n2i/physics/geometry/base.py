@@ -86,6 +86,11 @@ class Geometry:
         return self.image_size, self.image_size
 
     @property
+    def view_size(self) -> int:
+        """The number of rays in a view."""
+        return math.prod(self.sinogram_shape) // self.views
+
+    @property
     def grid(self) -> Grid:
         return Grid((1, self.image_size, self.image_size), self.pixel_size)
 
@@ -132,6 +137,11 @@ class Geometry:
     def fan_angles(self) -> NDArray[np.float64]:
         """Each column's angle to the central ray."""
         return np.arctan(self.offsets * self.divergence)
+
+    @property
+    def cosines(self) -> NDArray[np.float64]:
+        """[row, column]: of each ray's angle to the central ray. One row stands for all that are alike."""
+        return np.cos(self.fan_angles)[None]
 
     @property
     def scanned_radius(self) -> float:

@@ -86,7 +86,6 @@ class ConeBeam(VolumeGeometry, PointSource):
 
     @property
     def cosines(self) -> NDArray[np.float64]:
-        """[row, column]: of each ray's angle to the central ray."""
         heights = (np.arange(self.rows) - self.plane_row) * self.row_height / self.magnification
         return 1 / np.hypot(1, np.hypot(heights[:, None], self.offsets) * self.divergence)
 

@@ -9,8 +9,15 @@ import torch
 from torch import Tensor
 
 from n2i.physics.backends.numba import joseph, pixel_driven
-from n2i.physics.backends.numba.packing import packs
+from n2i.physics.backends.numba.packing import COSTS, packs
 from n2i.physics.geometry import Geometry
+
+BEAMS = {"parallel": __name__, "fan": __name__, "cone": f"{__name__}.cone"}
+
+
+def supports(device: torch.device) -> bool:
+    """Any whose tensors have values: they are copied to the CPU."""
+    return device.type != "meta"
 
 
 def project(x: Tensor, geometry: Geometry) -> Tensor:
@@ -37,8 +44,11 @@ def backproject_transpose(x: Tensor, geometry: Geometry, power: int) -> Tensor:
 
 
 @lru_cache(maxsize=256)
-def workspace(geometry: Geometry, batch: int) -> float:
+def workspace(operator: str, geometry: Geometry, views: int, batch: int) -> float:
+    """The widest pack. How some of the views fill the lanes depends on which they are."""
     size, columns = (length + 2 * joseph.BORDER for length in (geometry.image_size, geometry.detectors))
+    if views < geometry.views:
+        return max(COSTS) * (size**2 + views * columns)
     return max(pack.width * (size**2 + len(pack.plan.angles) * columns) for pack in packs(geometry, batch))
 
 

@@ -35,10 +35,10 @@ def backproject_transpose(x: Tensor, geometry: ConeBeam, power: int) -> Tensor:
     return _run(kernels.backproject_transpose, x, geometry, power, 1.0, to_volume=False)
 
 
-def workspace(geometry: ConeBeam, batch: int) -> float:
+def workspace(operator: str, geometry: ConeBeam, views: int, batch: int) -> float:
     """The two tables, and the factors while they are worked out in float64."""
     volume = (geometry.image_size + 2 * BORDER) ** 2 * _stride(len(geometry.slices))
-    data = min(VIEWS_TOGETHER, geometry.views) * (geometry.detectors + 2 * BORDER) * _stride(geometry.rows)
+    data = min(VIEWS_TOGETHER, views) * (geometry.detectors + 2 * BORDER) * _stride(geometry.rows)
     return LANES * (volume + data) + 8 * geometry.rows * geometry.detectors
 
 

@@ -15,6 +15,7 @@ from torch.nn.functional import pad
 
 from n2i.physics.geometry import NEAREST_DEPTH, Geometry
 
+BEAMS = {"parallel": __name__, "fan": __name__, "cone": f"{__name__}.cone"}
 CHUNK = 2**21  # samples at once
 MARGIN = (1, 2)  # zeros before and after each row, so that a clamped position and its neighbour read zero
 
@@ -41,6 +42,10 @@ class Samples(NamedTuple):
 
 
 Chunks = Iterator[tuple[slice, Samples, Tensor, Tensor]]
+
+
+def supports(device: torch.device) -> bool:
+    return True
 
 
 def project(x: Tensor, geometry: Geometry) -> Tensor:
@@ -79,10 +84,14 @@ def backproject_transpose(x: Tensor, geometry: Geometry, power: int) -> Tensor:
     return unpadded(table).contiguous()
 
 
-def workspace(geometry: Geometry, batch: int) -> float:
-    """The padded tables, and a chunk's temporaries."""
-    image, data = math.prod(geometry.image_shape), math.prod(geometry.sinogram_shape)
-    return batch * max(4 * image, data) + (16 if geometry.separable else 32) * CHUNK
+def workspace(operator: str, geometry: Geometry, views: int, batch: int) -> float:
+    """The padded tables, and the temporaries of a chunk."""
+    size, image, data = geometry.image_size, math.prod(geometry.image_shape), views * geometry.view_size
+    table, samples = (data, image * views) if "backproject" in operator else (2 * image, data * size)
+    # Measured: values for each sample, for each place, which the batch shares, and for each ray of a plane.
+    each = 5 + (12 + 40 / size * geometry.separable) / batch
+    unpadded = batch * table * (operator == "project")
+    return batch * table + max(unpadded, each * min(CHUNK, batch * samples))
 
 
 def along_rays(like: Tensor, geometry: Geometry, layers: int = 1) -> Chunks:

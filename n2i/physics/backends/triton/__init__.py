@@ -13,6 +13,7 @@ from torch import Tensor
 from n2i.physics.geometry import NEAREST_DEPTH, ConeBeam, Geometry
 from n2i.physics.resident import resident
 
+BEAMS = dict.fromkeys(("parallel", "fan", "cone"), __name__)  # in a cone they interpolate between layers too
 # A program's layers and points. Each thread takes one point, whose geometry serves all its layers.
 TILE = (4, 128)
 INTERPRETED_TILE = (16, 2**14)  # at most; the interpreter's time goes with the number of programs
@@ -47,7 +48,7 @@ def backproject_transpose(x: Tensor, geometry: Geometry, power: int) -> Tensor:
     return _launch("backproject_transpose", x, geometry, geometry.sinogram_shape, power)
 
 
-def workspace(geometry: Geometry, batch: int) -> float:
+def workspace(operator: str, geometry: Geometry, views: int, batch: int) -> float:
     return 0
 
 
@@ -58,10 +59,9 @@ def _launch(name: str, source: Tensor, geometry: Geometry, shape: tuple[int, ...
     result = source.new_empty(len(source), *shape)
     if not len(source):
         return result
-    if isinstance(geometry, ConeBeam):
-        is_cone, volumes, slices, rows = True, len(source), len(geometry.slices), geometry.rows
-    else:
-        is_cone, volumes, slices, rows = False, 1, len(source), len(source)
+    is_cone = not geometry.separable
+    slices, rows = (geometry.image_shape[0], geometry.sinogram_shape[0]) if is_cone else [len(source)] * 2
+    volumes = len(source) if is_cone else 1
     layers, points = result.shape[-3], shape[-2] * shape[-1]
     tile = _tile(layers, points)
     programs = volumes * -(-layers // tile[0]) * -(-points // tile[1])

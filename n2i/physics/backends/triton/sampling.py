@@ -35,7 +35,7 @@ class Ray(NamedTuple):
     tangent: tensor  # of its angle to the central ray
 
 
-class Stack(NamedTuple):
+class Table(NamedTuple):
     """Layers in memory. One layer has fewer than 2³¹ values, but all of them may have more."""
 
     start: tensor
@@ -68,15 +68,15 @@ def read_turn(table: tensor, view: tensor) -> tuple[tensor, tensor]:
 
 @triton.jit
 def own_tile(
-    source: Stack, result: Stack, LAYERS: constexpr, POINTS: constexpr
-) -> tuple[Stack, tensor, tensor, tensor, tensor]:
+    source: Table, result: Table, LAYERS: constexpr, POINTS: constexpr
+) -> tuple[Table, tensor, tensor, tensor, tensor]:
     """This program's source, layers and points, their places in the result, and which of those exist."""
     across, down = (result.points + POINTS - 1) // POINTS, (result.layers + LAYERS - 1) // LAYERS
     program = tl.program_id(0)
     point = program % across * POINTS + tl.arange(0, POINTS)[None, :]
     layer = program // across % down * LAYERS + tl.arange(0, LAYERS)[:, None]
     volume = (program // across // down).to(tl.int64)
-    own = Stack(source.start + volume * source.layers * source.points, source.layers, source.points)
+    own = Table(source.start + volume * source.layers * source.points, source.layers, source.points)
     places = result.start + (volume * result.layers + layer) * result.points + point
     exists = (layer < result.layers) & (point < result.points)
     return own, layer, tl.minimum(point, result.points - 1), places, exists
@@ -125,31 +125,31 @@ def within(centre: tensor, reach: tensor, count: tensor) -> tuple[tensor, tensor
 
 
 @triton.jit
-def read(stack: Stack, layer: tensor, point: tensor, wanted: tensor) -> tensor:
+def read(table: Table, layer: tensor, point: tensor, wanted: tensor) -> tensor:
     """Zero where it is not wanted, and past the layers' ends."""
-    places = stack.start + layer.to(tl.int64) * stack.points + point
-    return tl.load(places, wanted & (layer >= 0) & (layer < stack.layers), other=0.0)
+    places = table.start + layer.to(tl.int64) * table.points + point
+    return tl.load(places, wanted & (layer >= 0) & (layer < table.layers), other=0.0)
 
 
 @triton.jit
 def interpolate(
-    stack: Stack, layer: tensor, start: tensor, stride: tensor, place: tensor, length: tensor
+    table: Table, layer: tensor, start: tensor, stride: tensor, place: tensor, length: tensor
 ) -> tensor:
     """Linearly, along a line of `length` points in a layer, with zeros past its ends."""
     place = tl.minimum(tl.maximum(place, -1), length)
     left = tl.floor(place).to(tl.int32)
     point = start + left * stride
-    before = read(stack, layer, point, (left >= 0) & (left < length))
-    after = read(stack, layer, point + stride, left + 1 < length)
+    before = read(table, layer, point, (left >= 0) & (left < length))
+    after = read(table, layer, point + stride, left + 1 < length)
     return before + (after - before) * (place - left)
 
 
 @triton.jit
 def interpolate_between_layers(
-    stack: Stack, height: tensor, start: tensor, stride: tensor, place: tensor, length: tensor
+    table: Table, height: tensor, start: tensor, stride: tensor, place: tensor, length: tensor
 ) -> tensor:
-    height = tl.minimum(tl.maximum(height, -1), stack.layers)
+    height = tl.minimum(tl.maximum(height, -1), table.layers)
     layer = tl.floor(height).to(tl.int32)
-    lower = interpolate(stack, layer, start, stride, place, length)
-    upper = interpolate(stack, layer + 1, start, stride, place, length)
+    lower = interpolate(table, layer, start, stride, place, length)
+    upper = interpolate(table, layer + 1, start, stride, place, length)
     return lower + (upper - lower) * (height - layer)
