@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from n2i.errors import InputError, explained
+from n2i.errors import InputError
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")  # what a spreadsheet would evaluate
 PARTIAL = re.compile(r"(\..+\.[0-9a-f]+|\d+\.[0-9a-f]{32})\.partial")  # as `atomic` and Zarr name them
@@ -23,8 +23,8 @@ def user_path(given: str | os.PathLike[str]) -> Path:
     except ValueError:
         raise InputError(f"{os.fspath(given)!r} cannot be a file's name. Give another.") from None
     except OSError as error:
-        if error.errno in (errno.ENAMETOOLONG, errno.ELOOP):
-            raise InputError(explained(error)) from None
+        if error.errno in (errno.ENAMETOOLONG, errno.ELOOP):  # `resolve` would not name the cause
+            raise
     return path.absolute() if str(path).startswith("~") else path  # or a second reading would expand it
 
 

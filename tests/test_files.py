@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 from n2i import InputError, fingerprints
+from n2i.errors import explained
 from n2i.files import atomic, user_path, write_csv, write_text
 from n2i.fingerprints import code_fingerprint, fingerprint
 from n2i.folders import locked
@@ -54,8 +55,9 @@ def test_an_impossible_path_is_refused_with_its_cause(tmp_path):
         "a\0": "another",
         "file/x": "folder",
     }.items():
-        with pytest.raises(InputError, match=way_out), locked(user_path(tmp_path / name)):
+        with pytest.raises((InputError, OSError)) as failure, locked(user_path(tmp_path / name)):
             pass
+        assert way_out in (explained(failure.value) if failure.type is OSError else str(failure.value))
     assert len(list(tmp_path.iterdir())) == 2
 
 

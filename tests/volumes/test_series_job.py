@@ -40,5 +40,9 @@ def test_each_time_gets_a_folder_and_the_same_alpha_and_a_stop_loses_none(dynami
     assert "time_002/report.html" in Page(result.report).addresses
     with pytest.raises(n2i.InputError, match="finished"):
         n2i.reconstruct_scan(path, out, **options)
+    (notes := out / "time_002/notes.txt").write_text("mine")
+    with pytest.raises(n2i.InputError, match=r"notes\.txt: "):
+        n2i.reconstruct_scan(path, out, overwrite=True, **options)
+    notes.unlink()
     n2i.reconstruct_scan(path, out, time=1, overwrite=True, **options)
     assert {entry.name for entry in out.iterdir()} == {"slices", "report.html", "settings.yaml"}

@@ -199,6 +199,25 @@ def test_a_scan_that_changes_during_the_run_ends_it_for_good(run):
             run(path)
 
 
+@pytest.mark.parametrize("change", [Path.unlink, lambda path: path.write_bytes(b"")], ids=["gone", "cut"])
+def test_a_scan_that_goes_during_the_run_is_named(run, change):
+    with pytest.raises((InputError, OSError), match=r"scan\.npy"):
+        run(meanwhile=lambda: change(Path("scan.npy")))
+    assert not Destination(OUT).read()["finished"]
+
+
+def test_a_scan_that_changes_while_it_is_calibrated_is_refused(run, monkeypatch):
+    def read_scan(*arguments, **keywords):
+        scan = n2i.read_scan(*arguments, **keywords)
+        replace_scan()
+        return scan
+
+    monkeypatch.setattr("n2i.volumes.scan.read_scan", read_scan)
+    with pytest.raises(InputError, match="changed while it was read"):
+        run()
+    assert not OUT.exists()
+
+
 def test_a_second_run_is_refused_before_it_reads_and_leaves_nothing(run):
     def second():
         before = contents()

@@ -7,7 +7,8 @@ from n2i.folders import locked
 from n2i.training.runs.folder import Run
 from tests.cli.tiny import LPD, into
 
-FIT = ["fit", *LPD, into("run"), "--trainer.max_steps=1"]
+RUN = [*LPD, "--data.phantoms=4", "--data.image_size=16", into("run")]
+FIT = ["fit", *RUN, "--trainer.max_steps=1"]
 
 
 def test_fit_replaces_all_of_its_own_files_and_none_of_the_users(n2i_here):
@@ -21,7 +22,7 @@ def test_fit_replaces_all_of_its_own_files_and_none_of_the_users(n2i_here):
     n2i_here(*FIT)
     fitted = set(Path("run").rglob("*"))
     for command in ("test", "predict"):
-        n2i_here(command, *LPD, into("run"))
+        n2i_here(command, *RUN)
     with pytest.raises(InputError, match="would delete this data"):
         Run(Path("run")).clear("run/predictions")
     mine = [Path("run", name) for name in ("sweep.csv", "checkpoints/keep.ckpt", "logs/notes.txt")]
@@ -32,7 +33,7 @@ def test_fit_replaces_all_of_its_own_files_and_none_of_the_users(n2i_here):
     with pytest.raises(InputError, match=f"^{', '.join(map(str, mine))}: "):
         n2i_here(*FIT, "--overwrite")
     with pytest.raises(InputError, match=f"^{mine[-1]}: "):
-        n2i_here("predict", *LPD, into("run"))
+        n2i_here("predict", *RUN)
     assert set(Path("run").rglob("*")) == before
     for path in mine:
         path.unlink()
