@@ -1,8 +1,9 @@
 """CT reconstruction that learns from noisy scans alone."""
 
-import os
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
+
+from n2i.process_state import brief_spinning
 
 if TYPE_CHECKING:
     from n2i import baselines, networks, objectives
@@ -14,12 +15,6 @@ if TYPE_CHECKING:
     from n2i.training.loading import load
     from n2i.volumes.arrays import reconstruct
     from n2i.volumes.scan import reconstruct_scan
-
-# Idle OpenMP threads spin for milliseconds by default. Beside another busy process, they keep the thread
-# that they wait for off its core, and a step takes many times as long. Each runtime reads this as it loads.
-if "OMP_WAIT_POLICY" not in os.environ:
-    os.environ.setdefault("GOMP_SPINCOUNT", "3000")
-    os.environ.setdefault("KMP_BLOCKTIME", "0")
 
 __version__ = "0.1.0"
 __all__ = [
@@ -56,11 +51,12 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(import_module(_HOMES[name]), name)
-    if name in __all__:
-        return import_module(f"n2i.{name}")
-    raise AttributeError(f"module 'n2i' has no attribute {name!r}")
+    if name not in __all__:
+        raise AttributeError(f"module 'n2i' has no attribute {name!r}")
+    with brief_spinning():
+        module = import_module(_HOMES.get(name, f"n2i.{name}"))
+    globals()[name] = getattr(module, name) if name in _HOMES else module
+    return globals()[name]
 
 
 def __dir__() -> list[str]:

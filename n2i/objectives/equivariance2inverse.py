@@ -1,4 +1,4 @@
-"""A rival: held-out views, and a turned copy of the result as a second example."""
+"""A comparison method: held-out views, and a rotated copy of the result as a second example."""
 
 import math
 
@@ -7,15 +7,15 @@ from torch.nn.functional import mse_loss
 
 from n2i.errors import InputError
 from n2i.objectives.base import Batch, Objective, Reconstructor
-from n2i.objectives.synthetic import fresh_noise, turned
+from n2i.objectives.synthetic import fresh_noise, rotated
 
 
 class Equivariance2Inverse(Objective):
-    """Fit held-out views, and recover a turned copy from a new scan of it (Schut et al., arXiv 2510.23317).
+    """Fit held-out views, and recover a rotated copy from a new scan of it (Schut et al., arXiv 2510.23317).
 
         f = R(g[seen]),    loss = mean (A[held] f - g[held])² + λ · mean (R(A T f + η) - T f)²
 
-    T turns by a random angle and η is new noise. The second term teaches what a limited range of angles
+    T rotates by a random angle and η is new noise. The second term teaches what a limited range of angles
     leaves unmeasured. A step runs the network twice. Inference runs it once, on all views.
 
     Checked against the LION library's version, which cites the paper and its authors' code; not against
@@ -47,5 +47,5 @@ class Equivariance2Inverse(Objective):
         seen, held = batch.split
         f = reconstruct(y[:, seen], A[seen])
         misfit = mse_loss(A[held](f), y[:, held]) / A.geometry.half_width**2
-        x = turned(f, batch)
+        x = rotated(f, batch)
         return misfit + self.equivariance * mse_loss(reconstruct(A(x) + fresh_noise(batch), A), x)

@@ -1,4 +1,4 @@
-"""A rival: add noise, and learn to take away twice as much."""
+"""A comparison method: add noise, and learn to take away twice as much."""
 
 import math
 

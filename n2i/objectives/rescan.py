@@ -8,7 +8,7 @@ from torch.nn.functional import mse_loss
 from n2i.errors import InputError
 from n2i.objectives.base import Batch, Objective, Reconstructor
 from n2i.objectives.held_out import HeldOutViews, view_error
-from n2i.objectives.synthetic import fresh_noise, turned, uniform
+from n2i.objectives.synthetic import fresh_noise, rotated, uniform
 
 SHRINK = (1.2, 1.8)
 
@@ -18,7 +18,7 @@ class Rescan(Objective):
 
         f = R(g[seen]),    x = T f,    loss = HeldOutViews + weight · mean (R(A x + η) - x)²
 
-    T turns f and shrinks it, η is fresh noise like the scan's, and no gradient passes through x. Held-out
+    T rotates f and shrinks it, η is fresh noise like the scan's, and no gradient passes through x. Held-out
     views are a true but noisy teacher, and a small data set holds little else. The second term is a quiet
     one with endless new noise, from all views. Shrinking makes f's edges as sharp as real ones, so that the
     network is not taught its own blur. It is kin to equivariant imaging (Chen et al., arXiv 2103.14756).
@@ -36,7 +36,7 @@ class Rescan(Objective):
         A, y = batch.transform, batch.sinogram
         seen, held = batch.split
         f = reconstruct(y[:, seen], A[seen])
-        x = turned(f.detach(), batch, uniform(*SHRINK, batch), "bicubic").relu()
+        x = rotated(f.detach(), batch, uniform(*SHRINK, batch), "bicubic").relu()
         again = reconstruct(A(x) + fresh_noise(batch), A)
         return view_error(f, y[:, held], A[held]) + self.weight * mse_loss(again, x)
 

@@ -1,4 +1,4 @@
-"""A rival: held-out views, unweighted."""
+"""A comparison method: held-out views, unweighted."""
 
 from collections.abc import Sequence
 

@@ -23,8 +23,8 @@ def uniform(low: float, high: float, batch: Batch) -> float:
     return low + (high - low) * float(torch.rand((), generator=batch.generator))
 
 
-def turned(images: Tensor, batch: Batch, shrink: float = 1.0, mode: str = "bilinear") -> Tensor:
-    """Images [batch, row, column] turned by a random angle, and made `shrink` times smaller."""
+def rotated(images: Tensor, batch: Batch, shrink: float = 1.0, mode: str = "bilinear") -> Tensor:
+    """Images [batch, row, column] rotated by a random angle, and made `shrink` times smaller."""
     angle = uniform(0, 2 * math.pi, batch)
     cos, sin = shrink * math.cos(angle), shrink * math.sin(angle)
     with torch.autocast(images.device.type, enabled=False):

@@ -14,7 +14,7 @@ from n2i.training.schedule import WorkTimer
 from n2i.training.trainer import make_trainer
 
 TRAINING_SHARE = 0.95  # of the time allowed; the rest is for the last step and its validation
-VALIDATIONS = 12  # in the time allowed, unless they are dear
+VALIDATIONS = 12  # in the time allowed, unless they are costly
 PATIENCE = 6  # validations without a new best, after which training stops
 
 
@@ -37,22 +37,19 @@ def adapt(
     module.start_from(read_checkpoint(start), start)
     allowed = timedelta(minutes=minutes * TRAINING_SHARE)
     stopping = EarlyStopping("val_loss", patience=PATIENCE, check_on_train_epoch_end=False)
-    schedule = {
-        "max_steps": -1,
-        "max_epochs": -1,
-        "val_check_interval": allowed / validations,
-    }
-    callbacks = {
-        "callbacks": [
-            WorkTimer(allowed),
-            stopping,
-            checkpoints.Recorded(config),
-            *settings.get("callbacks", []),
-        ]
-    }
-    trainer = make_trainer(config["trainer"] | schedule | settings | callbacks)
+    schedule = {"max_steps": -1, "max_epochs": -1, "val_check_interval": allowed / validations}
+    callbacks = [
+        WorkTimer(allowed),
+        stopping,
+        checkpoints.RecordConfig(config),
+        *settings.get("callbacks", []),
+    ]
+    trainer = make_trainer(config["trainer"] | schedule | settings | {"callbacks": callbacks})
     last = checkpoints.path(trainer, "last")
     if last.exists():
         read_checkpoint(last)  # names it if it is damaged
-    trainer.fit(module, datamodule=data, ckpt_path=last if last.exists() else None, weights_only=True)
+    try:
+        trainer.fit(module, datamodule=data, ckpt_path=last if last.exists() else None, weights_only=True)
+    except SystemExit as stop:  # Lightning turns a KeyboardInterrupt into the end of the caller's program
+        raise (stop.__context__ if isinstance(stop.__context__, KeyboardInterrupt) else stop) from None
     return checkpoints.path(trainer, "best")

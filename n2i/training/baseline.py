@@ -16,10 +16,10 @@ from n2i.files import write_csv, write_text
 from n2i.physics.backends import BackendName
 from n2i.physics.geometry import Geometry
 from n2i.physics.transform import RayTransform
-from n2i.training.scored import Scored, psnr, slices
+from n2i.training.scored import ScoredModule, psnr, slices
 
 
-class Baseline(Scored):
+class Baseline(ScoredModule):
     """A fixed reconstructor.
 
     Args:
@@ -38,7 +38,7 @@ class Baseline(Scored):
         return super().facts() | {"note": getattr(self.baseline, "note", None)}
 
 
-class Swept(Scored):
+class TunedBaseline(ScoredModule):
     """The member of a family of baselines that has the best PSNR.
 
     Args:

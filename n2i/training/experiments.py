@@ -38,7 +38,7 @@ def read_config(path: Path) -> dict[str, Any]:
     except UnicodeDecodeError as error:
         raise InputError(f"{path}: it is not UTF-8 or UTF-16 text. Save it as UTF-8.") from error
     except (yaml.YAMLError, RecursionError, ValueError) as error:
-        raise InputError(f"{path}: it is not valid YAML. Mend it here:\n{error}") from error
+        raise InputError(f"{path}: it is not valid YAML. Correct it here:\n{error}") from error
     sections = ("model", "data", "trainer")
     if not isinstance(config, dict) or not all(isinstance(config.get(key), dict | None) for key in sections):
         raise InputError(f"{path}: it is not an experiment. Write the sections model:, data: and trainer:.")

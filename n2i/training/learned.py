@@ -25,15 +25,15 @@ from n2i.physics.geometry import Geometry
 from n2i.physics.splits import Splitting
 from n2i.physics.symmetry import SYMMETRIES, Symmetry
 from n2i.physics.units import normalise
-from n2i.training import loading, schedule
+from n2i.training import internals, loading, schedule
 from n2i.training.model import Model, Options
 from n2i.training.muon import Muon
-from n2i.training.scored import Scored
+from n2i.training.scored import ScoredModule
 
 BETAS = (0.9, 0.99)  # the paper's
 
 
-class Learned(Scored):
+class Learned(ScoredModule):
     """A network and the objective that trains it, under any Lightning Trainer.
 
     It logs `train_loss` and `val_loss` and, where the batches have a ground truth, PSNR and SSIM.
@@ -45,9 +45,9 @@ class Learned(Scored):
         backend: Of the ray transform.
         constrained: Band-limit the output and mask it to the scanned circle, in training too.
         nonnegative: Set negative values to zero at inference.
-        symmetries: At inference, average over this many turns and mirror images of the scan. A volume
+        symmetries: At inference, average over this many rotations and mirror images of the scan. A volume
             network averages as many passes of its own.
-        augment: Turn and mirror each training scan at random, which is exact.
+        augment: Rotate and mirror each training scan at random, which is exact.
         optimizer: "muon" needs about five times the learning rate of "adam".
         learning_rate: Its peak. It falls along a cosine, to zero at the end of training.
         warmup_steps: Over which it rises first, if that is no more than a tenth of the training.
@@ -86,6 +86,7 @@ class Learned(Scored):
         self.steps, self.seconds, self.saw_truth = 0, 0.0, isinstance(objective, Supervised)
         self._losses: list[dict[str, float]] = []
         self._callback = Callback()
+        self._share_of_time, self._step_before = 0.0, 0
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
@@ -141,6 +142,10 @@ class Learned(Scored):
         if stage == "fit" and isinstance(objective, Objective):
             self._callback = objective.make_callback()
 
+    def configure_callbacks(self) -> list[Any]:
+        is_timed = self.trainer.state.fn == "fit" and internals.validation_seconds(self.trainer) is not None
+        return [schedule.TimedValidation()] if is_timed else []
+
     def configure_optimizers(self) -> torch.optim.Optimizer:
         optimizer = (Muon if self.optimizer == "muon" else torch.optim.Adam)(self.parameters(), 1.0, BETAS)
         for group in optimizer.param_groups:
@@ -148,13 +153,23 @@ class Learned(Scored):
         return optimizer
 
     def progress(self) -> float:
-        return schedule.progress(self.trainer)
+        """From 0 to 1, and the same on all processes: by steps, or else by the time when the batch began."""
+        share = schedule.share_of_steps(self.trainer)
+        return self._share_of_time if share is None else share
+
+    @property
+    def has_stepped(self) -> bool:
+        """Whether the last batch changed the weights, and did not only accumulate gradients."""
+        return self.global_step != self._step_before
 
     def on_train_start(self) -> None:
         self._started = time.monotonic() - self.seconds
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
-        self.rate = schedule.rate(self.trainer, self.learning_rate, self.warmup_steps)
+        self._step_before = self.global_step
+        if schedule.share_of_steps(self.trainer) is None:
+            self._share_of_time = schedule.share_of_time(self.trainer)
+        self.rate = schedule.rate(self.global_step, self.progress(), self.learning_rate, self.warmup_steps)
         for group in self.trainer.optimizers[0].param_groups:
             group["lr"] = self.rate * group["share"]
 
@@ -174,7 +189,7 @@ class Learned(Scored):
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
         self.steps = self.global_step
-        if self.progress() >= 1 and not self.trainer.fit_loop._should_accumulate():
+        if self.progress() >= 1 and self.has_stepped:
             self.trainer.should_stop = True  # which makes Lightning validate once more
 
     def validation_step(self, batch: Any, batch_idx: int) -> None:

@@ -30,6 +30,7 @@ from n2i import networks, objectives
 from n2i.errors import InputError, check_format, did_you_mean
 from n2i.files import atomic, user_path
 from n2i.physics.splits import Splitting
+from n2i.process_state import preserved
 from n2i.training.model import Model, Options
 
 FORMAT = 1
@@ -41,6 +42,7 @@ OWN_CLASSES = {
 Checkpoint = dict[str, Any]
 
 
+@preserved()
 def load(weights: str | os.PathLike[str], *, trust: bool = False) -> Model:
     """A trained model, whose `reconstruct(y, geometry)` gives images.
 

@@ -49,7 +49,7 @@ def ssim(image: Tensor, truth: Tensor) -> float:
     return float(cast(Tensor, structural_similarity_index_measure(*pair, data_range=1.0)))
 
 
-class Scored(LightningModule, ABC):
+class ScoredModule(LightningModule, ABC):
     """Scores are kept by slice name and gathered at the end, whatever the batch size or process count.
 
     It logs `val_psnr`, `val_ssim`, `test_psnr` and `test_ssim`, and writes no file.

@@ -8,10 +8,10 @@ import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.loggers import Logger
-from lightning.pytorch.trainer.connectors.checkpoint_connector import _CheckpointConnector
 
 from n2i.errors import InputError
 from n2i.training.hardware import has_fast_bfloat16
+from n2i.training.internals import ignore_slurm_checkpoints
 from n2i.training.runs.checkpoints import AtomicIO, Checkpoints
 from n2i.training.runs.logs import CurveLogger, Curves
 from n2i.training.runs.progress import RunProgress
@@ -25,14 +25,6 @@ DEFAULTS: dict[str, Any] = {
     "enable_model_summary": False,
     "use_distributed_sampler": False,  # the DataModule deals out the slices itself, and pads none
 }
-
-
-class _NamedCheckpointsOnly(_CheckpointConnector):
-    """Under SLURM, Lightning would load any hpc_ckpt_N.ckpt in the folder unasked. No setting stops it."""
-
-    @property
-    def _hpc_resume_path(self) -> None:
-        return None
 
 
 def make_trainer(settings: dict[str, Any], loggers: Sequence[Logger] = ()) -> Trainer:
@@ -54,7 +46,7 @@ def make_trainer(settings: dict[str, Any], loggers: Sequence[Logger] = ()) -> Tr
         "precision": _precision(settings),
     }
     trainer = Trainer(**settings)
-    trainer._checkpoint_connector = _NamedCheckpointsOnly(trainer)
+    ignore_slurm_checkpoints(trainer)
     return trainer
 
 

@@ -14,6 +14,7 @@ from n2i.passes.engine import Engine
 from n2i.passes.progress import Progress
 from n2i.passes.transform import LazyScan
 from n2i.physics.geometry import Geometry
+from n2i.process_state import preserved
 from n2i.settings import PathLike, takes
 from n2i.volumes.fitting import Task, choose
 from n2i.volumes.options import MethodName, Options
@@ -24,6 +25,7 @@ Data = TypeVar("Data", Tensor, NDArray[Any])
 
 
 @takes(Options, arrays=True)
+@preserved()
 def reconstruct(
     y: Data,
     geometry: Geometry,

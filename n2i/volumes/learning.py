@@ -3,7 +3,7 @@
 import logging
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -27,14 +27,12 @@ TASK = "Training"
 @contextmanager
 def _without_tips() -> Iterator[None]:
     """Lightning's notes on hardware, services and deprecations would be all that a Python caller sees."""
-    before = logging.root.manager.disable
-    logging.disable(max(before, logging.INFO))
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", category=FutureWarning, module="lightning")
-            yield
-    finally:
-        logging.disable(before)
+    with ExitStack() as stack, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", category=FutureWarning, module="lightning")
+        for logger in map(logging.getLogger, ("lightning.pytorch", "lightning.fabric")):
+            stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(max(logger.level, logging.WARNING))
+        yield
 
 
 @_without_tips()
@@ -46,7 +44,11 @@ def learn(task: Task, network: str, options: Options) -> Path:
     config: dict[str, Any] = read_config(find_config(EXPERIMENTS[network])) | {
         "seed_everything": int(options.seed)
     }
-    settings = {"default_root_dir": folder, "enable_progress_bar": False, "callbacks": [_Telling(progress)]}
+    settings = {
+        "default_root_dir": folder,
+        "enable_progress_bar": False,
+        "callbacks": [_ProgressCallback(progress)],
+    }
     settings, minutes = processes.hardware | settings, float(options.minutes)
     if network == "volume":
         patches = ScanPatches(sinograms, geometry, rows, minutes, engine.budget.for_arrays, **config["data"])
@@ -57,7 +59,7 @@ def learn(task: Task, network: str, options: Options) -> Path:
     )
 
 
-class _Telling(Callback):
+class _ProgressCallback(Callback):
     def __init__(self, progress: Progress) -> None:
         self.progress = progress
 

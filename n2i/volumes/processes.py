@@ -3,11 +3,14 @@
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from datetime import timedelta
+from functools import cache
+from itertools import count
 from typing import Any, TypeVar
 
 import torch
+from torch import distributed
 
 from n2i.errors import InputError
 from n2i.passes.planning import Budget
@@ -15,8 +18,14 @@ from n2i.volumes.options import Options
 
 T = TypeVar("T")
 LAUNCHER_COUNTS = ("WORLD_SIZE", "SLURM_NTASKS")  # set by torchrun and by SLURM
-PATIENCE = timedelta(days=7)  # for the others: shares of a volume can end hours apart
+LAUNCH_VARIABLES = ("MASTER_ADDR", "MASTER_PORT", "NODE_RANK", "LOCAL_RANK", "WORLD_SIZE")  # Lightning's
+JOIN_TIMEOUT = timedelta(minutes=10)  # for all to arrive; from then on the heartbeat tells a lost process
+WAIT_TIMEOUT = timedelta(days=7)  # shares of a volume can end hours apart
 USABLE_SHARE = 0.8  # of a GPU's free memory; its allocator and the FFT's plans take the rest
+
+# Each process runs the whole program, so a second call finds them running and must not start more.
+_launch: dict[str, str] = {}
+_joins = count()
 
 
 class Processes:
@@ -26,6 +35,7 @@ class Processes:
         """`alone` takes no notice of other processes that a launcher has started."""
         self.options, self.accelerator = options, _accelerator(options)
         self.devices = _device_count(self.accelerator, options.devices)
+        os.environ.update({} if alone else _launch)
         launched = not alone and any(os.environ.get(name, "1") not in ("", "1") for name in LAUNCHER_COUNTS)
         self.fabric: Any = (
             self._fabric(launched) if launched or self.devices * options.num_nodes > 1 else None
@@ -54,16 +64,18 @@ class Processes:
 
     @contextmanager
     def launched(self) -> Iterator[None]:
-        before = torch.get_num_threads()
-        if self.fabric:
-            self.fabric.launch()
-        if self.options.threads:
-            torch.set_num_threads(self.options.threads)
-        try:
-            self.wait()
+        """Use it within `process_state.preserved`, which undoes the variables, threads and process group."""
+        with ExitStack() as stack:
+            if self.count > 1:
+                from n2i.training.heartbeat import Heartbeat
+
+                self.fabric.strategy.launcher.launch(self._join)
+                stack.enter_context(Heartbeat(self.fabric.strategy))
+            if self.fabric:
+                self.fabric.launch()
+            if self.options.threads:
+                torch.set_num_threads(self.options.threads)
             yield
-        finally:
-            torch.set_num_threads(before)
 
     def wait(self) -> None:
         if self.fabric:
@@ -81,6 +93,25 @@ class Processes:
         least = self.fabric.all_gather(free).min() if self.fabric else free
         return Budget(self.options.memory_bytes, USABLE_SHARE * float(least))
 
+    def _join(self) -> None:
+        """Lightning would open the group, but could not open it a second time under torchrun."""
+        cluster = self.fabric.strategy.cluster_environment
+        os.environ.update(MASTER_ADDR=cluster.main_address, MASTER_PORT=str(cluster.main_port))
+        _launch.update({name: os.environ[name] for name in LAUNCH_VARIABLES if name in os.environ})
+        if distributed.is_initialized():
+            return
+        try:
+            store = distributed.PrefixStore(f"n2i/{next(_joins)}", _store(self.rank, self.count))
+            store.set(f"joined/{self.rank}", "")
+            store.wait([f"joined/{rank}" for rank in range(self.count)], JOIN_TIMEOUT)
+        except distributed.DistError as error:
+            raise InputError(
+                f"The {self.count} processes could not meet at {cluster.main_address}:{cluster.main_port} "
+                f"({error}). Check that each of them starts, and can reach that address."
+            ) from error
+        backend = "nccl" if self.accelerator == "cuda" else "gloo"
+        distributed.init_process_group(backend, None, WAIT_TIMEOUT, self.count, self.rank, store)
+
     def _fabric(self, launched: bool) -> Any:
         if not launched and not hasattr(sys.modules["__main__"], "__file__"):
             raise InputError(
@@ -88,10 +119,14 @@ class Processes:
                 "Call this from a script, use the `n2i reconstruct` command, or pass devices=1."
             )
         from lightning.fabric import Fabric
-        from lightning.fabric.strategies import DDPStrategy
 
         several = self.devices * self.options.num_nodes > 1
-        return Fabric(strategy=DDPStrategy(timeout=PATIENCE) if several else "auto", **self.hardware)
+        return Fabric(strategy="ddp" if several else "auto", **self.hardware)
+
+
+@cache
+def _store(rank: int, processes: int) -> distributed.Store:
+    return next(distributed.rendezvous("env://", rank, processes, timeout=JOIN_TIMEOUT))[0]
 
 
 def _accelerator(options: Options) -> str:

@@ -7,6 +7,7 @@ from typing import Any
 from n2i.files import user_path
 from n2i.folders import locked
 from n2i.passes.progress import Progress, SilentProgress
+from n2i.process_state import preserved
 from n2i.scans import read_scan
 from n2i.scans.settings import ScanSettings
 from n2i.settings import PathLike, takes
@@ -18,6 +19,7 @@ from n2i.volumes.series_job import SeriesJob
 
 
 @takes(Options, ScanSettings)
+@preserved()
 def reconstruct_scan(
     path: PathLike, out: PathLike, *, progress: Progress | None = None, **keywords: Any
 ) -> Reconstruction:

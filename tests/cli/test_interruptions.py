@@ -7,7 +7,8 @@ import pytest
 import torch
 
 from n2i import InputError
-from n2i.training.learned import Learned
+from n2i.errors import Interrupted
+from tests.cli.callbacks import callback
 from tests.cli.tiny import BEST, LPD, checkpoint, finish, into, wait_for, weights
 
 LONG = [*BEST, "--trainer.max_steps=270", "--trainer.precision=32"]  # past the end of an epoch
@@ -35,9 +36,7 @@ def test_a_run_stopped_by_each_signal_ends_with_the_same_weights(n2i_here, n2i_p
 
 
 @pytest.mark.parametrize("accumulate", [1, 2])
-def test_a_crash_or_ctrl_c_at_any_step_resumes_exactly(n2i_here, monkeypatch, accumulate):
-    from n2i.errors import Interrupted
-
+def test_a_crash_or_ctrl_c_at_any_step_resumes_exactly(n2i_here, accumulate):
     flags = [
         *LPD,
         "--trainer.max_steps=8",
@@ -47,17 +46,9 @@ def test_a_crash_or_ctrl_c_at_any_step_resumes_exactly(n2i_here, monkeypatch, ac
     ]
     flags += [f"--trainer.accumulate_grad_batches={accumulate}", "--model.augment=true", "--ckpt_path=last"]
     n2i_here("fit", *flags, into("alone"))
-    step = Learned.training_step
-
-    def interrupted(self, *arguments):
-        signal.raise_signal(signal.SIGINT) if self.global_step != getattr(self, "stopped_at", None) else None
-        self.stopped_at = self.global_step
-        return step(self, *arguments)
-
-    monkeypatch.setattr(Learned, "training_step", interrupted)
     for done in range(1, 8):
         with pytest.raises(Interrupted):
-            n2i_here("fit", *flags, into("stopped"))
+            n2i_here("fit", *flags, into("stopped"), callback("Signal", steps=[done]))
         assert checkpoint("stopped")["global_step"] == done
     n2i_here("fit", *flags, into("stopped"))
     assert torch.equal(weights("stopped"), weights("alone"))

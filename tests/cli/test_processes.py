@@ -8,7 +8,8 @@ import pytest
 import tifffile
 import torch
 
-from tests.cli.tiny import LPD, VOLUMES, finish, into, metrics, weights, write_scan
+from tests.cli.callbacks import callback
+from tests.cli.tiny import LPD, VOLUMES, checkpoint, finish, into, metrics, weights, write_scan
 
 TORCHRUN = [sys.executable, "-m", "torch.distributed.run", "--nproc_per_node=2", "--master_addr=127.0.0.1"]
 TWO = ["--trainer.devices=2", "--trainer.accelerator=cpu"]
@@ -55,8 +56,9 @@ def test_seventeen_slices_on_two_processes_count_as_seventeen(n2i_here, n2i_proc
 
 
 PLAIN = """
+import datetime, time
 import lightning, n2i, torch
-from n2i.data import Sinograms
+from n2i.data import Sinograms, Volumes
 from n2i.training import Learned
 
 lightning.seed_everything(0)
@@ -67,12 +69,34 @@ trainer.fit(module, data)
 scores = trainer.test(module, data)
 if trainer.is_global_zero:
     torch.save(scores, "scores.pt")
+
+
+class Late(lightning.Callback):
+    def on_train_batch_end(self, trainer, module, *_):
+        time.sleep(0.06 * trainer.global_rank)
+        events.append((module.progress(), module.rate))
+
+    def on_validation_end(self, *_):
+        time.sleep(0.06 * trainer.global_rank)
+        events.append("validated")
+
+
+events, second = [], datetime.timedelta(seconds=1)
+clock = {"max_epochs": -1, "max_time": 2 * second, "val_check_interval": second / 20}
+trainer = lightning.Trainer(**clock, callbacks=Late(), devices=2, accelerator="cpu")
+module = Learned(n2i.networks.VolumeUNet(8), n2i.objectives.HeldOutPatches())
+trainer.fit(module, Volumes(size=16, scans=1, patch=8))
+torch.save(events, f"events{trainer.global_rank}.pt")
 """
 
 
-def test_lightnings_own_trainer_on_two_processes_gives_the_commands_score(n2i_here, n2i_process):
+def test_lightnings_own_trainer_on_two_processes_gives_the_commands_score_and_keeps_one_clock(
+    n2i_here, n2i_process
+):
     Path("plain.py").write_text(PLAIN)
     finish(n2i_process("plain.py", launcher=[sys.executable]))
+    assert torch.load("events0.pt") == torch.load("events1.pt")
+    assert torch.load("events0.pt")[-1] == "validated"
     n2i_here("fit", *LPD, "--trainer.max_steps=3", "--data.batch_size=2")
     n2i_here("test", *LPD)
     assert torch.load("scores.pt")[0]["test_psnr"] == pytest.approx(metrics("runs/lpd_min")["psnr"], abs=1e-4)
@@ -88,3 +112,39 @@ def test_two_processes_reconstruct_a_scan(n2i_here, n2i_process, tmp_path):
     np.testing.assert_allclose(two, one, atol=1e-5)
     assert len(two) == 3
     assert out.count("Report:") == 1
+
+
+def test_fit_ends_with_a_message_when_a_process_is_killed(n2i_process, monkeypatch, tmp_path):
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[2]))
+    killing = callback("Signal", steps=[3], name="SIGKILL", rank=1)
+    _, err = finish(n2i_process("fit", *LPD, *TWO, "--trainer.val_check_interval=2", killing, into("run")), 1)
+    assert "Process 0 of 2 has lost another" in err and checkpoint(tmp_path / "run")["global_step"] == 2
+
+
+SLOW_THEN_SILENT = """
+import os, signal, time
+import n2i, torch
+from n2i.process_state import preserved
+from n2i.training import heartbeat
+from n2i.volumes.options import Options
+from n2i.volumes.processes import Processes
+
+heartbeat.BEAT, heartbeat.SILENCE = 0.1, 4.0
+before = dict(os.environ)
+with preserved(), (processes := Processes(Options(devices=2, accelerator="cpu"))).launched():
+    time.sleep(5 * processes.rank)
+    processes.wait()
+assert os.environ == before and not torch.distributed.is_initialized()
+print("waited", flush=True)
+
+with preserved(), (processes := Processes(Options(devices=2, accelerator="cpu"))).launched():
+    if not processes.is_first:
+        os.kill(os.getpid(), signal.SIGSTOP)
+    processes.wait()
+"""
+
+
+def test_a_slow_process_is_waited_for_and_a_silent_one_ends_the_next_job(n2i_process, tmp_path):
+    (tmp_path / "jobs.py").write_text(SLOW_THEN_SILENT)
+    out, err = finish(n2i_process("jobs.py", launcher=[sys.executable]), 1)  # which awaits both processes
+    assert out.count("waited") == 2 and "Process 0 of 2 has lost another" in err

@@ -9,7 +9,7 @@ import torch
 
 import n2i
 from n2i import InputError
-from n2i.training.runs import checkpoints
+from tests.cli.callbacks import callback
 from tests.cli.tiny import DATA, QUIET, checkpoint, into, metrics, weights
 
 SMALL = [*DATA, "--data.phantoms=8", *QUIET]
@@ -118,20 +118,12 @@ def test_a_resume_on_other_data_replaces_the_best_and_outdates_the_scores(n2i_he
     assert [path.name for path in RUN.glob("metrics*")] == ["metrics.json"]
 
 
-def test_a_kill_between_the_two_checkpoints_changes_nothing(n2i_here, monkeypatch):
+def test_a_kill_between_the_two_checkpoints_changes_nothing(n2i_here):
     flags = [*UNET, steps(4), "--trainer.val_check_interval=2", "--ckpt_path=last"]
     n2i_here("fit", *flags, into("alone"))
     assert checkpoint("alone", "best")["global_step"] == 4
-    copy = checkpoints._copy
-
-    def killed(source, target):
-        if torch.load(source, weights_only=True)["global_step"] == 4:
-            raise OSError("killed")
-        copy(source, target)
-
-    with monkeypatch.context() as patch, pytest.raises(OSError, match="killed"):
-        patch.setattr(checkpoints, "_copy", killed)
-        n2i_here("fit", *flags)
+    n2i_here("fit", *flags, callback("CopyBest"))
+    shutil.copy("earlier.ckpt", RUN / "checkpoints/best.ckpt")  # last.ckpt is written first
     assert checkpoint(RUN, "best")["global_step"] == 2
     n2i_here("test", *UNET)
     assert metrics(RUN)["steps"] == 4

@@ -1,6 +1,5 @@
 """The experiments whose data are patches of volumes."""
 
-import signal
 from pathlib import Path
 
 import numpy as np
@@ -12,8 +11,8 @@ import n2i
 from n2i import InputError
 from n2i.data import Volumes
 from n2i.errors import Interrupted
-from n2i.training import Learned
 from n2i.training.scored import psnr
+from tests.cli.callbacks import callback
 from tests.cli.tiny import QUIET, VOLUMES, checkpoint, into, metrics, weights, write_scan
 
 
@@ -27,20 +26,12 @@ def test_test_scores_the_whole_volumes_that_predict_writes(n2i_here):
     assert np.array_equal(np.load("run/examples.npz")["reference"], [truth[4] for truth in truths])
 
 
-def test_a_run_stopped_before_at_and_after_a_change_of_scans_resumes_exactly(n2i_here, monkeypatch):
+def test_a_run_stopped_before_at_and_after_a_change_of_scans_resumes_exactly(n2i_here):
     flags = [*VOLUMES, "--trainer.max_steps=7", "--ckpt_path=last"]
     n2i_here("fit", *flags, into("alone"))
-    step = Learned.training_step
-
-    def interrupted(self, *arguments):
-        if self.global_step + 1 in (2, 3, 4):
-            signal.raise_signal(signal.SIGINT)
-        return step(self, *arguments)
-
-    monkeypatch.setattr(Learned, "training_step", interrupted)
     for done in (2, 3, 4):
         with pytest.raises(Interrupted):
-            n2i_here("fit", *flags, into("stopped"))
+            n2i_here("fit", *flags, into("stopped"), callback("Signal", steps=[done]))
         assert checkpoint("stopped")["global_step"] == done
     n2i_here("fit", *flags, into("stopped"))
     assert torch.equal(weights("stopped"), weights("alone"))

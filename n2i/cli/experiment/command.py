@@ -20,7 +20,8 @@ from n2i.errors import InputError, Interrupted
 from n2i.files import write_text
 from n2i.folders import locked
 from n2i.passes.heap import keep_freed_memory
-from n2i.training.runs.checkpoints import Checkpoints, Recorded
+from n2i.training.heartbeat import HeartbeatCallback
+from n2i.training.runs.checkpoints import Checkpoints, RecordConfig
 from n2i.training.runs.folder import Run
 from n2i.training.runs.logs import finish_wandb, wandb_logger
 from n2i.training.runs.results import Results
@@ -67,7 +68,7 @@ class Experiment:
         try:
             outcome = getattr(self, self.command)(trainer)
         except Interrupted as stop:
-            raise Interrupted(f"{stop.message} Add `--ckpt_path last` to go on.", stop.signal) from None
+            raise Interrupted(f"{stop.message} Add `--ckpt_path last` to resume.", stop.signal) from None
         except MisconfigurationException as error:
             raise InputError(f"trainer: {error}") from error
         finally:
@@ -115,6 +116,7 @@ class Experiment:
         fingerprints = self._read_data() if is_first else {}
         given = self.settings["callbacks"] or []
         callbacks = [*(given if isinstance(given, list) else [given]), *self._callbacks(fingerprints)]
+        callbacks.append(HeartbeatCallback())
         try:
             trainer = make_trainer(self.settings | {"callbacks": callbacks})
         except (MisconfigurationException, ValueError, TypeError) as error:
@@ -139,14 +141,14 @@ class Experiment:
             return [self._writer()]
         if self.command != "fit":
             return [self.results]
-        callbacks = [self.results, Recorded(storable(self.cli.resolved))]
-        basis = digest(fingerprints)
+        callbacks = [self.results, RecordConfig(storable(self.cli.resolved))]
+        data_id = digest(fingerprints)
         former = digest(self.layers.run.record().get("fit", {}).get("data", fingerprints))
         if fingerprints and self.layers.checkpoint:
-            same_data = (self.layers.checkpoint["n2i"].get("basis") or former) == basis
+            same_data = (self.layers.checkpoint["n2i"].get("basis") or former) == data_id
             check_resume(self.layers, self.settings["max_steps"], same_data, self.cli.config["overwrite"])
         if self.settings["enable_checkpointing"] is not False:
-            callbacks.append(Checkpoints(basis, former))
+            callbacks.append(Checkpoints(data_id, former))
         return callbacks
 
     def _writer(self) -> Callback:

@@ -10,7 +10,6 @@ from typing import Any
 
 import yaml
 from jsonargparse import DefaultHelpFormatter
-from lightning.pytorch import seed_everything
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from n2i import baselines, networks, objectives
@@ -18,7 +17,7 @@ from n2i.cli.experiment.layers import Layers
 from n2i.data.module import Sinograms
 from n2i.data.patches.simulated import Volumes
 from n2i.errors import InputError
-from n2i.training.baseline import Baseline, Swept
+from n2i.training.baseline import Baseline, TunedBaseline
 from n2i.training.experiments import EXPERIMENTS
 from n2i.training.learned import Learned
 from n2i.training.trainer import DEFAULTS
@@ -40,7 +39,7 @@ class ExperimentCLI(LightningCLI):
         names = ", ".join(sorted(path.stem for path in EXPERIMENTS.glob("*.yaml")))
         example = f"n2i {command} --config lpd_min --data.source phantoms"
         super().__init__(
-            Learned if layers.trains else Swept if layers.has("sweep") else Baseline,
+            Learned if layers.trains else TunedBaseline if layers.has("sweep") else Baseline,
             Volumes if layers.has("patch", "data") else Sinograms,
             save_config_callback=None,
             trainer_defaults=DEFAULTS,
@@ -89,26 +88,18 @@ class ExperimentCLI(LightningCLI):
             self.config = parser.parse_args([*configs, folder, *self.layers.flags])
         except ArgumentError as error:
             raise InputError(self._explained(str(error))) from error
-        self.resolved = yaml.safe_load(parser.dump(self.config, skip_none=False))
-        for key in (
-            "overwrite",
-            "trust",
-            "ckpt_path",
-            "like_input",
-        ):  # of this command, not of the experiment
-            self.resolved.pop(key, None)
-
-    def instantiate_classes(self) -> None:
-        self.config_init = self.parser.instantiate(self.config)
-        self.model, self.datamodule = self.config_init["model"], self.config_init["data"]
-
-    def _set_seed(self) -> None:
         seed = self.config["seed_everything"]
         if isinstance(seed, bool) or not 0 <= seed < 2**32:
             raise InputError(
                 f"seed_everything is {seed}. Give a whole number from 0, so that the run can resume."
             )
-        seed_everything(seed, verbose=False)
+        self.resolved = yaml.safe_load(parser.dump(self.config, skip_none=False))
+        for key in ("overwrite", "trust", "ckpt_path", "like_input"):  # of the command, not the experiment
+            self.resolved.pop(key, None)
+
+    def instantiate_classes(self) -> None:
+        self.config_init = self.parser.instantiate(self.config)
+        self.model, self.datamodule = self.config_init["model"], self.config_init["data"]
 
     def _explained(self, message: str) -> str:
         if not (match := UNKNOWN_KEY.search(message)):

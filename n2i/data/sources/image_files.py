@@ -1,4 +1,4 @@
-"""Telling image files apart and opening them. TIFF, .npy, PNG and HDF5 are read here."""
+"""Recognising image files and opening them. TIFF, .npy, PNG and HDF5 are read here."""
 
 import math
 from collections.abc import Sequence

@@ -31,7 +31,7 @@ class AtomicIO(TorchCheckpointIO):
             partial.write_bytes(memory.getbuffer())
 
 
-class Recorded(Callback):
+class RecordConfig(Callback):
     """Puts a run's config into each of its checkpoints. It says more than the module can of itself."""
 
     def __init__(self, config: dict[str, Any]) -> None:
@@ -47,12 +47,12 @@ class Checkpoints(Checkpoint):
     SIGTERM and Ctrl-C let the step finish and save it. A second Ctrl-C stops at once.
 
     Args:
-        basis: A fingerprint of the data. Losses found on another do not compare, so their best is replaced.
-        former_basis: That of a checkpoint which does not record its own.
+        data_id: A fingerprint of the data. Losses found on another do not compare, so their best is replaced.
+        former_data_id: That of a checkpoint which does not record its own.
     """
 
-    def __init__(self, basis: str | None = None, former_basis: str | None = None) -> None:
-        self.basis, self.former_basis = basis, former_basis
+    def __init__(self, data_id: str | None = None, former_data_id: str | None = None) -> None:
+        self.data_id, self.former_data_id = data_id, former_data_id
         self.best_loss, self.is_best = math.inf, False
         self.signal = 0
         self.handlers: dict[signal.Signals, Any] = {}
@@ -64,13 +64,13 @@ class Checkpoints(Checkpoint):
             if (best := best_checkpoint(Path(trainer.default_root_dir))) != path(trainer, "best"):
                 _copy(best, path(trainer, "best"))
             kept = peek(best) if trainer.ckpt_path else None
-            if kept and kept["n2i"].get("basis", self.former_basis) == self.basis:
+            if kept and kept["n2i"].get("basis", self.former_data_id) == self.data_id:
                 self.best_loss = kept["n2i"].get("best_loss", math.inf)
         self.best_loss = trainer.strategy.broadcast(self.best_loss)
 
     def on_save_checkpoint(self, trainer: Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
         checkpoint.setdefault("n2i", {}).update(
-            best_loss=self.best_loss, basis=self.basis, is_best=self.is_best
+            best_loss=self.best_loss, basis=self.data_id, is_best=self.is_best
         )
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
@@ -81,13 +81,13 @@ class Checkpoints(Checkpoint):
             }
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
-        if trainer.fit_loop._should_accumulate():
+        if not module.has_stepped:
             return
         if trainer.should_stop or module.progress() >= 1:
             return  # the last validation follows, and saves
         overdue = time.monotonic() - self.saved_time > EVERY_SECONDS
         signals, overdues = zip(*module.from_all((self.signal, overdue)), strict=True)
-        if any(signals) or any(overdues) or trainer.global_step - self.saved_step >= EVERY_STEPS:
+        if any(signals) or overdues[0] or trainer.global_step - self.saved_step >= EVERY_STEPS:
             self._save(trainer, module)
         if any(signals):
             raise Interrupted(f"Stopped after step {trainer.global_step}, which is saved.", max(signals))

@@ -17,6 +17,7 @@ from n2i.files import write_csv
 from n2i.training.runs.panels import Example, draw_panel
 
 COLUMNS = ("step", "seconds", "train_loss", "val_loss", "learning_rate", "val_psnr", "val_ssim")
+STEP_KEY = "trainer/global_step"  # what Lightning logs to W&B as the step
 
 
 class CurveLogger(Logger):
@@ -65,24 +66,25 @@ def read_curve(path: Path) -> list[dict[str, str]]:
 
 
 def wandb_logger(folder: Path, run_id: str, config: Mapping[str, Any] | None = None) -> WandbLogger:
-    """W&B's variables and settings files apply as usual."""
+    """W&B's variables and settings files apply as usual. Lightning's way to start it draws a warning."""
     import wandb
 
     own, mode = _wandb_settings(), wandb_mode()
     (folder / "logs").mkdir(parents=True, exist_ok=True)
-    logger = WandbLogger(
+    run = wandb.init(
         name=folder.resolve().name,
-        save_dir=folder / "logs",
+        dir=folder / "logs",
         id=run_id,
         project=os.environ.get("WANDB_PROJECT") or own.project or "n2i",
-        config=config,
+        config=dict(config or {}),
         group=os.environ.get("WANDB_RUN_GROUP") or own.run_group,
         mode=mode,
         resume="allow" if mode == "online" else None,
         settings=wandb.Settings(console="off", x_disable_stats=mode != "online"),
     )
-    logger._wandb_init.pop("anonymous", None)  # Lightning always passes it, and W&B then complains
-    return logger
+    run.define_metric(STEP_KEY)
+    run.define_metric("*", step_metric=STEP_KEY, step_sync=True)
+    return WandbLogger(experiment=run, save_dir=folder / "logs", id=run_id, project=run.project)
 
 
 def wandb_mode() -> Any:
@@ -108,7 +110,7 @@ class Curves(Callback):
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
         self.losses.append(module.train_loss)
-        if trainer.fit_loop._should_accumulate():
+        if not module.has_stepped:
             return
         every = max(1, trainer.log_every_n_steps)  # type: ignore[attr-defined]
         if trainer.global_step % every == 0 or trainer.global_step == trainer.max_steps:

@@ -88,7 +88,7 @@ class Results(Callback):
         }
         if not trainer.is_global_zero:
             return
-        remove(folder, (SCORES, OUTDATED))  # metrics.json comes last, and vouches for the rest
+        remove(folder, (SCORES, OUTDATED))  # metrics.json comes last, and shows that the rest is whole
         rows = [{"slice": name, "psnr": score.psnr, "ssim": score.ssim} for name, score in scores.items()]
         write_csv(folder / "slices.csv", rows)
         log_table(trainer, "test/slices", rows, {f"test/{key}": mean for key, mean in module.summary.items()})
