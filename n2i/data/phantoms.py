@@ -10,8 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from n2i.data.sources.walnuts import IMAGE_SIZE
-from n2i.data.truth import PARTS, Slice, Source, resample
+from n2i.data.truth import IMAGE_SIZE, PARTS, Slice, Source, resample
 
 VERSION = 1  # raise it with any change to the pictures, so that shards are rebuilt
 SHELL, KERNEL, MEMBRANE = 0.77, 0.52, 0.5  # typical values in the normalised walnuts

@@ -12,6 +12,7 @@ from scipy import ndimage
 from n2i.errors import InputError, did_you_mean
 
 PARTS = ("train", "validation", "test")
+IMAGE_SIZE = 248  # the paper's, for walnuts and phantoms
 
 
 class EmptyPartError(InputError):

@@ -12,7 +12,7 @@ from scipy import ndimage
 from n2i.data.sources.image_files import open_stack
 from n2i.data.sources.image_stack import file_stamp
 from n2i.data.sources.levels import survey
-from n2i.data.truth import EmptyPartError, Slice, Source, resample
+from n2i.data.truth import IMAGE_SIZE, EmptyPartError, Slice, Source, resample
 from n2i.errors import InputError
 
 DEFAULT_FOLDER = Path("data/walnuts")
@@ -21,7 +21,6 @@ GROUND_TRUTH = re.compile(r"full_AGD_50_(\d{6})\.tiff?")  # the fdk_pos* files b
 
 RELEASE_SIZE = 501
 CROP = slice(2, 498)  # this, every second pixel and SCALE are from the code of the N2I-LPD paper
-IMAGE_SIZE = 248
 SCALE = 0.07584485627272729
 
 TEST_WALNUTS = (8, 25, 30, 32)
