@@ -1,5 +1,6 @@
 """What a network of volumes is. Any other module is taken to see one slice at a time."""
 
+import math
 from collections.abc import Sequence
 from itertools import starmap
 from typing import TypeAlias
@@ -77,8 +78,8 @@ class _Refinement(LazyArray):
     def steps(self, region: Region, parts: int) -> Sequence[Step]:
         network, tile = self.network, self.network.tile // parts
         needed = tuple(starmap(self._around, zip(region, self.inputs[0].extent, strict=True)))
-        box, (depth, height, width) = within(region, needed), shape_of(needed)
-        memory = bytes_of(region) + network.bytes_per_voxel * min(tile, depth * height * width)
+        box, voxels = within(region, needed), math.prod(shape_of(needed))
+        memory = bytes_of(region) + network.bytes_per_voxel * min(max(tile, (3 * network.halo) ** 3), voxels)
         return [Step([needed], lambda f: network.refine(f, self.passes, box, tile), memory)]
 
     def _around(self, span: range, bounds: range) -> range:

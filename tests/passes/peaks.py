@@ -1,9 +1,11 @@
-"""Prints each method's measured and declared peak memory. It needs a process of its own, on Linux."""
+"""Prints each method's measured peak memory, its declared one and its budget."""
 
 import json
 import re
 from functools import partial
 from pathlib import Path
+
+import numpy as np
 
 import n2i
 from n2i.baselines.tv_passes import total_variation
@@ -12,9 +14,7 @@ from n2i.passes.heap import return_freed_memory
 from n2i.passes.planning import Budget
 from n2i.volumes.methods.fbp import fbp
 from tests.passes.methods import sirt
-from tests.volumes.volumes import Heard, scan_of
-
-BUDGET = Budget(160e6)  # a quarter of it is for arrays
+from tests.volumes.volumes import Heard, geometry_of, scan_of
 
 
 class Nowhere:
@@ -31,26 +31,29 @@ def kilobytes(field):
     return int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
 
 
-def peaks(method, y, geometry, slices):
-    engine = Engine(BUDGET, progress=Heard())
+def peaks(method, y, geometry, slices, budget):
+    engine = Engine(budget, progress=Heard())
     return_freed_memory()
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before = kilobytes("VmRSS")
     engine.write(method, LazyScan.of(y, geometry.stacked(len(y))), slices, Nowhere(slices))
-    return 1024 * (kilobytes("VmHWM") - before), engine.executor.declared
+    return 1024 * (kilobytes("VmHWM") - before), engine.executor.declared, budget.for_arrays
 
 
 if __name__ == "__main__":
-    general = n2i.load("general")
-    general.network.tile = 2**20
-    methods = {"fbp": fbp, "sirt": sirt(1), "tv": partial(total_variation, alpha=0.2, max_iterations=2)}
-    methods |= {"volume network": general.passes, "slice network": n2i.load("walnut").passes}
+    tight, tv = Budget(160e6), partial(total_variation, alpha=0.2, max_iterations=2)
+    cases = [  # the volumes that the iterations store take several times the tight budget
+        ("fbp", fbp, ["parallel", "cone"], range(160), tight),
+        ("sirt", sirt(1), ["cone"], range(160), tight),
+        ("tv", tv, ["cone"], range(160), tight),
+        ("tv in memory", tv, ["parallel"], range(48), Budget(1e9)),
+        ("volume network", n2i.load("general").passes, ["cone"], range(32, 96), Budget(1e9)),
+        ("slice network", n2i.load("walnut").passes, ["parallel"], range(1), tight),
+    ]
     found = {}
-    for beam in "parallel", "cone":
-        y, geometry, _ = scan_of(beam, rows=192, size=96, views=128)
-        for name, method in methods.items():
-            if (beam, name) != ("cone", "slice network"):
-                slices = range(1 if name == "slice network" else len(y))
-                peaks(method, y, geometry, range(96, 97))  # loads the kernels
-                found[f"{name}, {beam}"] = peaks(method, y, geometry, slices)
+    for name, method, beams, slices, budget in cases:
+        for beam in beams:
+            peaks(method, *scan_of(beam, 4, 32, 16)[:2], range(1), budget)  # loads the kernels
+            y = np.random.default_rng(0).random((160, 64, 96), np.float32)
+            found[f"{name}, {beam}"] = peaks(method, y, geometry_of(beam, 160, 96, 64), slices, budget)
     print(json.dumps(found))

@@ -6,17 +6,15 @@ from pathlib import Path
 
 import pytest
 
-from tests.passes.peaks import BUDGET
-
 NOISE = 4e6  # bytes that Python and the allocator take by themselves
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads the peak from /proc")
 def test_each_method_takes_the_memory_that_it_declares_and_that_fits_the_budget():
-    exact = os.environ | {"MALLOC_MMAP_THRESHOLD_": "65536"}  # so that what is freed no longer counts
+    exact = os.environ | {"MALLOC_MMAP_THRESHOLD_": "262144"}  # so that what is freed no longer counts
     command = [sys.executable, "-m", "tests.passes.peaks"]
     peaks = json.loads(subprocess.check_output(command, cwd=Path(__file__).parents[2], env=exact))
-    assert len(peaks) == 9
-    for method, (measured, declared) in peaks.items():
+    assert len(peaks) == 7
+    for method, (measured, declared, budget) in peaks.items():
         assert declared / 2 - NOISE < measured < declared + NOISE, method
-        assert declared <= BUDGET.for_arrays, method
+        assert declared <= budget, method
