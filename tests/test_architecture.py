@@ -1,4 +1,5 @@
 import ast
+import re
 from pathlib import Path
 
 import pytest
@@ -41,3 +42,9 @@ def test_the_mathematics_does_not_know_lightning(folder):
 @pytest.mark.parametrize("folder", ORDER[:-1])
 def test_no_parsed_arguments_leave_the_commands(folder):
     assert not [file for file, name in imports(folder) if name[0] == "argparse" or name[-1] == "Namespace"]
+
+
+@pytest.mark.parametrize("folder", ORDER[1:])
+def test_only_physics_asks_a_geometry_for_its_class(folder):
+    asking = re.compile(r"(isinstance|issubclass)\([^()]*\b(\w+Beam|PointSource|Stack|VolumeGeometry)\b")
+    assert not [path.name for path in (PACKAGE / folder).rglob("*.py") if asking.search(path.read_text())]
