@@ -15,7 +15,6 @@ from n2i.errors import InputError, did_you_mean
 from n2i.physics import backends, roll, stages
 from n2i.physics.backends import BackendName
 from n2i.physics.fbp import FBP, Settings, Weighting
-from n2i.physics.fbp import FILTERED_AT_ONCE as FILTERED_AT_ONCE
 from n2i.physics.geometry import Geometry, Views
 from n2i.physics.linear import Linear
 

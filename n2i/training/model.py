@@ -28,7 +28,7 @@ from n2i.physics.transform import RayTransform, as_tensor, checked
 from n2i.physics.units import normalise
 
 Sinogram = TypeVar("Sinogram", Tensor, NDArray[Any])
-SLICE_BYTES = 400  # for each pixel or ray, at the peak of the shipped slice network
+SLICE_BYTES = 700  # for each pixel or ray, at the peak of the shipped slice network
 
 
 @dataclass(frozen=True)
