@@ -15,7 +15,8 @@ from n2i.errors import InputError, did_you_mean
 PathLike: TypeAlias = str | os.PathLike[str]
 Check: TypeAlias = Callable[[Any], str | None]
 """Says what to give instead of a bad value."""
-P, R = ParamSpec("P"), TypeVar("R")
+P = ParamSpec("P")
+R = TypeVar("R")
 
 
 class UnknownKeyword(InputError, TypeError):

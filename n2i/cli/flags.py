@@ -10,7 +10,7 @@ from n2i.settings import Setting, Settings
 
 def add_flags(parser: argparse.ArgumentParser, settings: type[Settings], into: Any = None) -> None:
     """Only the flags that are given reach the parsed arguments, where `settings.among` finds them."""
-    groups = {None: into or parser}
+    groups: dict[str | None, Any] = {None: into or parser}
     for one in settings.declared().values():
         if one.group not in groups:
             groups[one.group] = parser.add_argument_group(one.group)

@@ -10,6 +10,7 @@ from matplotlib import colormaps
 from PIL import Image
 
 from n2i.evaluation.stored import Array
+from n2i.scans import frames
 
 Window: TypeAlias = tuple[float, float]
 """The values that are drawn as the two ends of a colour scale."""
@@ -44,10 +45,7 @@ def difference(image: Array, other: Array) -> Array:
 def binned(image: Array, factor: int) -> Array:
     """The means of squares of pixels. A side that is shorter than the square is left as it is."""
     down, across = (factor if size >= factor else 1 for size in np.shape(image))
-    rows, columns = len(image) // down, np.shape(image)[1] // across
-    return (
-        np.asarray(image)[: rows * down, : columns * across].reshape(rows, down, columns, across).mean((1, 3))
-    )
+    return frames.binned(frames.binned(np.asarray(image, np.float64), down, axis=0), across)
 
 
 def embedded(image: Array, span: Window, colours: str = GREY) -> str:

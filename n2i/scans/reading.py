@@ -49,15 +49,13 @@ def read_scan(path: PathLike, **keywords: Any) -> Scan:
     grid = lay_out(placed, raw, given)
     stages = [*corrections, *grid.stages]
 
+    chosen |= {"angle_unit": placed.angle_unit, "direction": placed.direction, "layout": raw.layout}
     used = dataclasses.replace(
         given,
         center=center,
         roll=placed.roll,
         source_row=placed.pivot if placed.geometry.divergence else None,
         image_size=grid.geometry.image_size,
-        angle_unit=placed.angle_unit,
-        direction=placed.direction,
-        layout=raw.layout,
         truncated=truncated,
         **chosen,
     )

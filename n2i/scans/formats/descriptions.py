@@ -4,8 +4,9 @@ from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
 
-from n2i.errors import InputError, did_you_mean
+from n2i.errors import InputError
 from n2i.scans.formats import geometry_file
+from n2i.scans.formats.common.entries import choose_entry
 from n2i.scans.formats.containers.text import decode, read_text
 from n2i.scans.formats.datasets import heltomo_parameters
 from n2i.scans.formats.vendors import nikon, north_star, skyscan, waygate
@@ -57,9 +58,7 @@ def find_description(path: Path, entry: str | None = None) -> Setup | None:
     found = descriptions_of(path)
     if entry is not None and found:
         stems = {file.stem: file for file in found}
-        if entry not in stems:
-            raise InputError(f"{path}: it has no entry '{entry}'. {did_you_mean(entry, stems)}")
-        found = [stems[entry]]
+        found = [stems[choose_entry(path, list(stems), entry)[0]]]
     if len(found) > 1:
         names = ", ".join(file.name for file in found)
         raise InputError(

@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,7 +11,7 @@ from numpy.typing import NDArray
 from n2i.errors import InputError, import_extra
 from n2i.scans.formats.angle_list import read_angles
 from n2i.scans.formats.common.arranged import Rescaled
-from n2i.scans.formats.containers.images import ImageFrames, plain_planes, read_errors
+from n2i.scans.formats.containers.images import ImageFrames, plain_planes, quiet_read
 from n2i.scans.formats.containers.text import read_text, to_number
 from n2i.scans.frames import Frames, sampled
 from n2i.scans.raw import Angles, Orientation, RawScan, Setup, Step
@@ -118,8 +117,7 @@ def _mdoc_tilts(path: Path) -> NDArray[np.float64]:
 
 def _header(path: Path) -> Header:
     mrcfile = import_extra("mrcfile", "mrc", path)
-    with read_errors(path), warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")  # of the marks that files from before 2014 lack
+    with quiet_read(path):  # files from before 2014 lack some marks
         with path.open("rb") as stream:
             plain = stream.read(HEADER_BYTES)
         # mrcfile would allocate whatever length the header states.

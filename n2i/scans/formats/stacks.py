@@ -24,16 +24,8 @@ from n2i.scans.frames import Frames, Transposed
 from n2i.scans.raw import RawScan, Setup, Step
 from n2i.scans.settings import ScanSettings
 
-LAYOUTS = {
-    "projections": (0, 1, 2),
-    "sinograms": (1, 0, 2),
-    "transposed": (2, 0, 1),
-}  # to [view, row, column]
-STORED_AS = {
-    "projections": "view, row, column",
-    "sinograms": "row, view, column",
-    "transposed": "row, column, view",
-}
+# As for `numpy.transpose`, to [view, row, column].
+LAYOUTS = {"projections": (0, 1, 2), "sinograms": (1, 0, 2), "transposed": (2, 0, 1)}
 KINDS = {".npy": "NumPy", ".png": "PNG"}
 
 
@@ -194,7 +186,8 @@ def _layout(stored: Frames, files: int, setup: Setup, given: str | None, steps: 
         fitting = [usual]
     layout = given or fitting[0]
     if given or files == 1:
-        order = STORED_AS[layout] if stored.shape[0] > 1 else STORED_AS[layout].removeprefix("row, ")
+        axes = [("view", "row", "column")[axis] for axis in np.argsort(LAYOUTS[layout])]
+        order = ", ".join(axes).removeprefix("row, " * (stored.shape[0] == 1))
         size = " × ".join(map(str, stored.shape[stored.shape[0] == 1 :]))
         steps.append(Step("Layout", f"The array of {size} is [{order}].", "given" if given else "guessed"))
     return layout

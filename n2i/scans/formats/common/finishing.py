@@ -1,6 +1,7 @@
 """What every format's scan goes through between its reader and the calibration."""
 
 import dataclasses
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ from n2i.scans.formats import folders
 from n2i.scans.formats.common.arranged import Shifted, oriented
 from n2i.scans.formats.common.fields import average_fields
 from n2i.scans.formats.common.wrapped import Unwrapped, can_wrap, is_wrapped
-from n2i.scans.frames import check_frames
+from n2i.scans.frames import Frames, check_frames
 from n2i.scans.raw import RawScan, Step
 from n2i.scans.settings import ScanSettings
 
@@ -20,14 +21,10 @@ def finish(path: Path, raw: RawScan, given: ScanSettings) -> RawScan:
         raise InputError(f"{path}: {raw.format} fixes the order of its axes. Leave --layout out.")
     if raw.times == 1 and given.time:
         raise InputError(f"{path}: it holds one time, and no time {given.time}. Leave --time out.")
-    if given.flats:
-        raw.flats = folders.open_fields(
-            "Flats", folders.named_files(given.flats), raw.frames, "given", raw.steps
-        )
-    if given.darks:
-        raw.darks = folders.open_fields(
-            "Darks", folders.named_files(given.darks), raw.frames, "given", raw.steps
-        )
+    for kind, named in ("flats", given.flats), ("darks", given.darks):
+        if named:
+            files = folders.named_files(named)
+            setattr(raw, kind, folders.open_fields(kind.title(), files, raw.frames, "given", raw.steps))
     if given.unwrap and (given.values or raw.values) != "line_integrals":
         _unwrap(raw)
     _orient(raw)
@@ -41,14 +38,15 @@ def finish(path: Path, raw: RawScan, given: ScanSettings) -> RawScan:
     return raw
 
 
+def _change_all(raw: RawScan, change: Callable[[Frames], Frames]) -> None:
+    raw.frames = change(raw.frames)
+    raw.flats, raw.darks = (one and one._replace(frames=change(one.frames)) for one in (raw.flats, raw.darks))
+
+
 def _unwrap(raw: RawScan) -> None:
     if not is_wrapped([raw.frames, raw.flats.frames] if raw.flats else [raw.frames]):
         return
-    raw.frames = Unwrapped(raw.frames) if can_wrap(raw.frames) else raw.frames
-    raw.flats, raw.darks = (
-        fields._replace(frames=Unwrapped(fields.frames)) if fields and can_wrap(fields.frames) else fields
-        for fields in (raw.flats, raw.darks)
-    )
+    _change_all(raw, lambda frames: Unwrapped(frames) if can_wrap(frames) else frames)
     finding = "The brightest counts were saved as negative numbers, and are read as unsigned."
     raw.steps.append(Step("Wrapped counts", finding, "guessed"))
 
@@ -57,11 +55,7 @@ def _orient(raw: RawScan) -> None:
     orientation = raw.setup.orientation
     if orientation is None or not any(orientation):
         return
-    raw.frames = oriented(raw.frames, orientation)
-    raw.flats, raw.darks = (
-        fields._replace(frames=oriented(fields.frames, orientation)) if fields else None
-        for fields in (raw.flats, raw.darks)
-    )
+    _change_all(raw, lambda frames: oriented(frames, orientation))
     words = ("flipped top to bottom", "flipped left to right", "transposed")
     done = " and ".join(word for word, applies in zip(words, orientation, strict=True) if applies)
     raw.steps.append(Step("Orientation", f"Each frame is {done}. Rows and columns count after that.", "read"))

@@ -3,6 +3,7 @@
 import io
 import logging
 import math
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import groupby
@@ -109,6 +110,13 @@ def read_errors(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: it cannot be read ({error}). Check that the copy is complete.") from error
     finally:
         tifffile.logger().removeFilter(collect)
+
+
+@contextmanager
+def quiet_read(path: Path) -> Iterator[None]:
+    """`read_errors`, for a library that also warns of what is odd in a file."""
+    with read_errors(path), warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        yield
 
 
 def _npy_planes(path: Path) -> tuple[list[Plane], bool]:

@@ -1,8 +1,7 @@
 """The MATLAB files of the HelTomo toolbox and the Helsinki Tomography Challenge, in versions 5 and 7.3."""
 
-import warnings
-from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Collection
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,15 +14,12 @@ from n2i.errors import InputError
 from n2i.scans.formats.common import orbits
 from n2i.scans.formats.common.entries import choose_entry
 from n2i.scans.formats.containers import hdf5, mat5
+from n2i.scans.formats.containers.images import quiet_read
 from n2i.scans.frames import Frames, InMemory, Transposed, check_stack
 from n2i.scans.raw import Angles, RawScan, Reference, Setup, Step
 from n2i.scans.settings import ScanSettings
 
-BINS = {
-    "total": "sinogramTotal",
-    "low": "sinogramLow",
-    "high": "sinogramHigh",
-}  # of a photon-counting detector
+BINS = {name: f"sinogram{name.title()}" for name in ("total", "low", "high")}  # of a photon-counting detector
 SINOGRAMS = {"sinogram", *BINS.values()}
 
 Choice = Callable[[Collection[str]], str]  # of a struct's fields, the one to read
@@ -65,7 +61,7 @@ def _structs(path: Path) -> list[str]:
     with path.open("rb") as file:
         if file.read(6) != b"MATLAB":
             return []
-    with _matlab_errors(path):
+    with quiet_read(path):
         structs = [
             name for name, shape, kind in scipy.io.whosmat(path) if kind == "struct" and shape == (1, 1)
         ]
@@ -88,22 +84,8 @@ def _sinogram(path: Path, name: str, fields: Collection[str], energy: str | None
     return BINS[energy or bins[0]]
 
 
-@contextmanager
-def _matlab_errors(path: Path) -> Iterator[None]:
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            yield
-    except InputError:
-        raise
-    except Exception as error:  # SciPy meets a damaged file with errors of many kinds
-        raise InputError(
-            f"{path}: this MATLAB file is damaged ({error}). Check that the copy is complete."
-        ) from error
-
-
 def _load(path: Path, name: str) -> Any:
-    with _matlab_errors(path):
+    with quiet_read(path):
         mat5.check_variable(path, name)
         return scipy.io.loadmat(path, variable_names=[name], simplify_cells=True)[name]
 
@@ -115,9 +97,8 @@ def _read_v5(path: Path, name: str, choose: Choice) -> tuple[Frames, dict[str, A
     sinogram = np.asarray(struct[chosen])
     check_stack(path, sinogram.shape, sinogram.dtype)
     # A 3D sinogram is [column, view, row], for ASTRA's MATLAB interface.
-    return InMemory(sinogram[:, None] if sinogram.ndim == 2 else sinogram.transpose(1, 2, 0)), struct[
-        "parameters"
-    ]
+    frames = InMemory(sinogram[:, None] if sinogram.ndim == 2 else sinogram.transpose(1, 2, 0))
+    return frames, struct["parameters"]
 
 
 def _read_v73(path: Path, name: str, choose: Choice) -> tuple[Frames, dict[str, Any]]:
@@ -185,7 +166,7 @@ def _only_image(path: Path) -> Any:
     if hdf5.is_hdf5(path):
         with hdf5.opened(path) as file:
             return next((item[()].T for item in file.values() if fits(getattr(item, "shape", ()))), None)
-    with _matlab_errors(path):
+    with quiet_read(path):
         found = [
             name
             for name, shape, kind in scipy.io.whosmat(path)
