@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from n2i.errors import InputError
 
 if TYPE_CHECKING:
-    from n2i.evaluation.doctor import Trial
+    from n2i.evaluation.doctor import BackendTrial
 
 EXAMPLE = """example:
   n2i doctor > doctor.txt"""
@@ -52,7 +52,7 @@ def run(argv: list[str]) -> None:
         raise InputError(f"These failed: {', '.join(failed)}. Use another back end, and report the above.")
 
 
-def _row(trial: "Trial") -> str:
+def _row(trial: "BackendTrial") -> str:
     (error, fault), timing = trial.outcome, trial.timing
     verdict = ("FAILED" if fault else "ok") + ("" if math.isnan(error) else f" {error:.0e}")
     cells = [trial.beam, trial.backend, verdict]

@@ -7,7 +7,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from importlib.metadata import PackageNotFoundError, version
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -34,7 +34,7 @@ class Timing(NamedTuple):
     error: float  # the largest of the three's relative differences from the CPU's
 
 
-class Trial(NamedTuple):
+class BackendTrial(NamedTuple):
     backend: str
     beam: str
     outcome: selfcheck.Outcome
@@ -73,7 +73,7 @@ def chosen(device: torch.device) -> dict[str, str]:
         return {beam: backends.automatic(device, beam) for beam in selfcheck.SCANS}
 
 
-def trials(device: torch.device, timed: bool = True) -> Iterator[Trial]:
+def trials(device: torch.device, timed: bool = True) -> Iterator[BackendTrial]:
     """Check each back end that is meant for the device, and time it. A fan's time stands for a parallel's."""
     for beam in selfcheck.SCANS:
         for name in backends.NAMES:
@@ -94,8 +94,8 @@ def seconds(call: Callable[[], object], device: torch.device) -> float:
     return min(times)
 
 
-def _trial(name: BackendName, device: torch.device, beam: str, timed: bool) -> Trial:
-    trial = Trial(name, beam, selfcheck.Outcome(math.nan))
+def _trial(name: BackendName, device: torch.device, beam: str, timed: bool) -> BackendTrial:
+    trial = BackendTrial(name, beam, selfcheck.Outcome(math.nan))
     try:
         trial = trial._replace(outcome=backends.outcome(name, device, beam))
         if trial.outcome.fault or not timed:
@@ -137,7 +137,7 @@ def _scan(beam: str, size: int) -> Geometry:
     tiny = selfcheck.SCANS[beam]
     sizes = dict.fromkeys(("detectors", "image_size", "rows"), size) | {"angles": angles, "pixel_size": 1}
     lengths = dict.fromkeys(("source_distance", "detector_distance"), 2.5 * size)
-    values = sizes | lengths | {"detector_spacing": 2 if tiny.divergence else 1}
+    values: dict[str, Any] = sizes | lengths | {"detector_spacing": 2 if tiny.divergence else 1}
     return type(tiny)(**{name: value for name, value in values.items() if hasattr(tiny, name)})
 
 

@@ -38,7 +38,7 @@ FILTERED_AT_ONCE = 2**26  # values of a cone's data, whose slabs may need far mo
 CHUNK = 2**17  # values filtered at once on a CPU, which then stay in its cache
 
 
-class Settings(NamedTuple):
+class FBPSettings(NamedTuple):
     """As `RayTransform` and its `fbp` describe them."""
 
     weighting: Weighting
@@ -48,7 +48,7 @@ class Settings(NamedTuple):
     tall: bool = False
 
 
-class FBP(NamedTuple):
+class RampFBP(NamedTuple):
     """Weighting, the ramp filter, and the kernels' backprojection.
 
     For a cone this is the method of Feldkamp, Davis and Kress (J. Opt. Soc. Am. A 1, 612, 1984).
@@ -56,7 +56,7 @@ class FBP(NamedTuple):
 
     kernels: Kernels
 
-    def share(self, y: Tensor, geometry: Geometry, views: range, settings: Settings) -> Tensor:
+    def share(self, y: Tensor, geometry: Geometry, views: range, settings: FBPSettings) -> Tensor:
         """What the `views` of the scan, which y holds, add to its FBP. It is differentiable."""
         step = _views_at_once(geometry, len(views), y.numel())
 
@@ -73,7 +73,7 @@ class FBP(NamedTuple):
         return x
 
     def peak(
-        self, geometry: Geometry, views: int, batch: int, device: torch.device, settings: Settings
+        self, geometry: Geometry, views: int, batch: int, device: torch.device, settings: FBPSettings
     ) -> float:
         """The most float32 values that a share of so many views holds at once, its result included."""
         step, seen = (
@@ -82,7 +82,9 @@ class FBP(NamedTuple):
         )
         image, data = batch * math.prod(geometry.image_shape), batch * step * seen.view_size
         weights = ray_weights(geometry.plane).size
-        kept = image * (step < views) + 3 * weights  # the sum so far, and the weights in both precisions
+        kept: float = (
+            image * (step < views) + 3 * weights
+        )  # the sum so far, and the weights in both precisions
         chunk = min(data, max(CHUNK / geometry.detectors, step) * seen.detectors)
         filtering = data + (CPU_FFT_COPIES * chunk if device.type == "cpu" else GPU_FFT_COPIES * data)
         if roll.rolled(geometry):
@@ -96,7 +98,7 @@ def _views_at_once(geometry: Geometry, views: int, values: int) -> int:
     return views if geometry.separable else math.ceil(views / max(1, math.ceil(values / FILTERED_AT_ONCE)))
 
 
-def _enlarged(geometry: Geometry, settings: Settings) -> Geometry:
+def _enlarged(geometry: Geometry, settings: FBPSettings) -> Geometry:
     """That of the filtered views, whose detector is upright and may be larger."""
     if isinstance(geometry, ConeBeam):
         geometry = roll.without_roll(geometry)
@@ -110,11 +112,12 @@ def _enlarged(geometry: Geometry, settings: Settings) -> Geometry:
     return geometry
 
 
-def _filtered(y: Tensor, geometry: Geometry, views: slice, settings: Settings) -> tuple[Tensor, Geometry]:
+def _filtered(y: Tensor, geometry: Geometry, views: slice, settings: FBPSettings) -> tuple[Tensor, Geometry]:
     """The data whose backprojection is these views' share, and their geometry."""
     if cone := roll.rolled(geometry):
         y, geometry = roll.upright(y, cone.roll, *roll.pivot_and_aspect(cone)), roll.without_roll(cone)
-    seen, (weighting, *ramp, _) = _enlarged(geometry, settings)[views], settings
+    seen, weighting = _enlarged(geometry, settings)[views], settings.weighting
+    ramp = settings.filter, settings.cutoff, settings.extend
     left, more = round(seen.axis_column - geometry.axis_column), seen.detectors - geometry.detectors
     columns = resident(_column_weights, geometry, weighting, like=y)
     rays = resident(_ray_weights, geometry.plane, like=y)[views] if weighting == "exact" else None

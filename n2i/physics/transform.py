@@ -14,7 +14,7 @@ from torch import Tensor
 from n2i.errors import InputError, did_you_mean
 from n2i.physics import backends, roll, stages
 from n2i.physics.backends import BackendName
-from n2i.physics.fbp import FBP, Settings, Weighting
+from n2i.physics.fbp import FBPSettings, RampFBP, Weighting
 from n2i.physics.geometry import Geometry, Views
 from n2i.physics.linear import Linear
 
@@ -113,7 +113,7 @@ class RayTransform:
             )
         y = checked(y, (*self.geometry.sinogram_shape[:-2], len(views), self.geometry.detectors), "sinogram")
         traced, before, after, _ = stages.unstacked(self.geometry)
-        settings = Settings(self.weighting, filter, cutoff, extend, tall)
+        settings = FBPSettings(self.weighting, filter, cutoff, extend, tall)
         x = self._fbp(y.device).share(after.T(y) if after else y, traced, views, settings)
         return before.T(x) if before else x
 
@@ -135,7 +135,9 @@ class RayTransform:
             views * g.view_size if forward else math.prod(g.image_shape) for g in (geometry, traced)
         )
         if work == "fbp":
-            peak = self._fbp(device).peak(traced, views, batch, device, Settings(self.weighting, tall=tall))
+            peak = self._fbp(device).peak(
+                traced, views, batch, device, FBPSettings(self.weighting, tall=tall)
+            )
         else:
             peak = batch * inner + self._kernels(device).workspace(work, traced, views, batch)
         if work != "fbp" and roll.rolled(geometry):
@@ -172,9 +174,9 @@ class RayTransform:
     def _kernels(self, device: torch.device) -> backends.Kernels:
         return backends.select(self.backend, device, self.geometry.beam)
 
-    def _fbp(self, device: torch.device) -> FBP:
+    def _fbp(self, device: torch.device) -> RampFBP:
         kernels = self._kernels(device)
-        return getattr(kernels, "fbp", FBP(kernels))
+        return getattr(kernels, "fbp", RampFBP(kernels))
 
     def _stages(self, device: torch.device) -> list[Linear]:
         kernels, (traced, before, after, _) = self._kernels(device), stages.of(self.geometry)

@@ -17,7 +17,7 @@ import n2i
 from n2i.physics.backends import astra as astra_backend
 from n2i.physics.backends import numba as numba_backend
 from n2i.physics.backends import plain_torch
-from n2i.physics.fbp import FBP
+from n2i.physics.fbp import RampFBP
 from tests.physics import cases
 from tests.physics.cases import difference, evenly, fan, noise, parallel
 
@@ -154,7 +154,7 @@ def test_a_back_end_may_bring_its_own_fbp(monkeypatch):
     A, y = n2i.RayTransform(fan(evenly(16), 16).stacked(2), "torch"), noise(2, 16, 32)
     lender = A.replace(backend="numba")
     assert not torch.equal(A.fbp(y), lender.fbp(y)) and A.memory("fbp", "cpu") != lender.memory("fbp", "cpu")
-    monkeypatch.setattr(plain_torch, "fbp", FBP(numba_backend), raising=False)
+    monkeypatch.setattr(plain_torch, "fbp", RampFBP(numba_backend), raising=False)
     assert torch.equal(A.fbp(y), lender.fbp(y)) and A.memory("fbp", "cpu") == lender.memory("fbp", "cpu")
 
 

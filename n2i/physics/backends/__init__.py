@@ -26,7 +26,7 @@ GPU_BACKENDS: tuple[BackendName, ...] = ("triton", "astra")  # in the order in w
 class Kernels(Protocol):
     """Two linear maps and their transposes, on contiguous [batch, ...] tensors, without autograd.
 
-    They may bring an FBP of their own, as `fbp`: an object with the functions of `n2i.physics.fbp.FBP`.
+    They may bring an FBP of their own, as `fbp`: an object with the functions of `n2i.physics.fbp.RampFBP`.
     """
 
     def project(self, x: Tensor, geometry: Geometry) -> Tensor:

@@ -80,7 +80,7 @@ def _tile(*counts: int) -> tuple[int, ...]:
 
 
 def _table(geometry: Geometry) -> NDArray[np.float64]:
-    """The fields of `sampling.Scan`, then each view's cosine and sine. Arguments would all be float32."""
+    """The `sampling.ScanFields`, then each view's cosine and sine. Arguments would all be float32."""
     pixel, divergence = geometry.pixel_size, geometry.divergence
     plane = [pixel, geometry.axis_column, geometry.axis_spacing / pixel, divergence * pixel, NEAREST_DEPTH]
     height = [0.0, 0.0, 0.0]

@@ -10,7 +10,7 @@ import triton.language as tl
 from triton.language import constexpr, tensor
 
 from n2i.physics.backends.triton.sampling import (
-    Table,
+    LayerTable,
     depth_at,
     interpolate,
     interpolate_between_layers,
@@ -41,7 +41,7 @@ def project(
 ) -> None:  # fmt: skip
     """Each ray adds up the image where it crosses each row, or each column (Joseph, 1982)."""
     image, row, point, places, exists = own_tile(
-        Table(source, slices, size * size), Table(result, rows, views * columns), LAYERS, POINTS
+        LayerTable(source, slices, size * size), LayerTable(result, rows, views * columns), LAYERS, POINTS
     )
     scan, middle = read_scan(table), (size - 1) * 0.5
     cos, sin = read_turn(table, point // columns)
@@ -72,7 +72,7 @@ def transpose(
 ) -> None:  # fmt: skip
     """Each pixel adds up the rays that cross its row or its column less than a pixel away."""
     data, layer, point, places, exists = own_tile(
-        Table(source, rows, views * columns), Table(result, slices, size * size), LAYERS, POINTS
+        LayerTable(source, rows, views * columns), LayerTable(result, slices, size * size), LAYERS, POINTS
     )
     scan, middle = read_scan(table), (size - 1) * 0.5
     x, y, height = point % size - middle, middle - point // size, layer - scan.source_slice
@@ -120,7 +120,7 @@ def backproject(
 ) -> None:  # fmt: skip
     """Each pixel adds up the views where it projects on them."""
     data, layer, point, places, exists = own_tile(
-        Table(source, rows, views * columns), Table(result, slices, size * size), LAYERS, POINTS
+        LayerTable(source, rows, views * columns), LayerTable(result, slices, size * size), LAYERS, POINTS
     )
     scan, middle = read_scan(table), (size - 1) * 0.5
     x, y = point % size - middle, middle - point // size
@@ -144,7 +144,7 @@ def backproject_transpose(
 ) -> None:  # fmt: skip
     """Each ray adds up the pixels between its two neighbours."""
     image, row, point, places, exists = own_tile(
-        Table(source, slices, size * size), Table(result, rows, views * columns), LAYERS, POINTS
+        LayerTable(source, slices, size * size), LayerTable(result, rows, views * columns), LAYERS, POINTS
     )
     scan, middle = read_scan(table), (size - 1) * 0.5
     cos, sin = read_turn(table, point // columns)

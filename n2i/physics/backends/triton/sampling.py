@@ -14,7 +14,7 @@ import triton.language as tl
 from triton.language import constexpr, tensor
 
 
-class Scan(NamedTuple):
+class ScanFields(NamedTuple):
     pixel: tensor  # its width in the user's unit
     axis: tensor  # the column that it projects on
     spacing: tensor  # of the columns, at the axis
@@ -35,7 +35,7 @@ class Ray(NamedTuple):
     tangent: tensor  # of its angle to the central ray
 
 
-class Table(NamedTuple):
+class LayerTable(NamedTuple):
     """Layers in memory. One layer has fewer than 2³¹ values, but all of them may have more."""
 
     start: tensor
@@ -43,12 +43,12 @@ class Table(NamedTuple):
     points: tensor
 
 
-SCAN_FIELDS = constexpr(len(Scan._fields))
+SCAN_FIELDS = constexpr(len(ScanFields._fields))
 
 
 @triton.jit
-def read_scan(table: tensor) -> Scan:
-    return Scan(
+def read_scan(table: tensor) -> ScanFields:
+    return ScanFields(
         tl.load(table),
         tl.load(table + 1),
         tl.load(table + 2),
@@ -68,22 +68,22 @@ def read_turn(table: tensor, view: tensor) -> tuple[tensor, tensor]:
 
 @triton.jit
 def own_tile(
-    source: Table, result: Table, LAYERS: constexpr, POINTS: constexpr
-) -> tuple[Table, tensor, tensor, tensor, tensor]:
+    source: LayerTable, result: LayerTable, LAYERS: constexpr, POINTS: constexpr
+) -> tuple[LayerTable, tensor, tensor, tensor, tensor]:
     """This program's source, layers and points, their places in the result, and which of those exist."""
     across, down = (result.points + POINTS - 1) // POINTS, (result.layers + LAYERS - 1) // LAYERS
     program = tl.program_id(0)
     point = program % across * POINTS + tl.arange(0, POINTS)[None, :]
     layer = program // across % down * LAYERS + tl.arange(0, LAYERS)[:, None]
     volume = (program // across // down).to(tl.int64)
-    own = Table(source.start + volume * source.layers * source.points, source.layers, source.points)
+    own = LayerTable(source.start + volume * source.layers * source.points, source.layers, source.points)
     places = result.start + (volume * result.layers + layer) * result.points + point
     exists = (layer < result.layers) & (point < result.points)
     return own, layer, tl.minimum(point, result.points - 1), places, exists
 
 
 @triton.jit
-def ray_to(scan: Scan, column: tensor, cos: tensor, sin: tensor) -> Ray:
+def ray_to(scan: ScanFields, column: tensor, cos: tensor, sin: tensor) -> Ray:
     offset = (column - scan.axis) * scan.spacing
     tangent = offset * scan.divergence
     a, b = cos + tangent * sin, sin - tangent * cos  # the ray is the line a x + b y = offset
@@ -92,7 +92,7 @@ def ray_to(scan: Scan, column: tensor, cos: tensor, sin: tensor) -> Ray:
 
 
 @triton.jit
-def depth_at(scan: Scan, flat: tensor, line: tensor, place: tensor, cos: tensor, sin: tensor) -> tensor:
+def depth_at(scan: ScanFields, flat: tensor, line: tensor, place: tensor, cos: tensor, sin: tensor) -> tensor:
     """At a place on one of a ray's lines. Both count from the image's middle, rightwards or downwards."""
     x, y = tl.where(flat, line, place), -tl.where(flat, place, line)
     return 1 + scan.divergence * (y * cos - x * sin)
@@ -100,7 +100,7 @@ def depth_at(scan: Scan, flat: tensor, line: tensor, place: tensor, cos: tensor,
 
 @triton.jit
 def seen_at(
-    scan: Scan, x: tensor, y: tensor, cos: tensor, sin: tensor, power: tensor
+    scan: ScanFields, x: tensor, y: tensor, cos: tensor, sin: tensor, power: tensor
 ) -> tuple[tensor, tensor, tensor]:
     """The column that a pixel projects on, 1 / its depth, and its weight in FBP, for a power up to 2."""
     depth = 1 + scan.divergence * (y * cos - x * sin)
@@ -125,7 +125,7 @@ def within(centre: tensor, reach: tensor, count: tensor) -> tuple[tensor, tensor
 
 
 @triton.jit
-def read(table: Table, layer: tensor, point: tensor, wanted: tensor) -> tensor:
+def read(table: LayerTable, layer: tensor, point: tensor, wanted: tensor) -> tensor:
     """Zero where it is not wanted, and past the layers' ends."""
     places = table.start + layer.to(tl.int64) * table.points + point
     return tl.load(places, wanted & (layer >= 0) & (layer < table.layers), other=0.0)
@@ -133,7 +133,7 @@ def read(table: Table, layer: tensor, point: tensor, wanted: tensor) -> tensor:
 
 @triton.jit
 def interpolate(
-    table: Table, layer: tensor, start: tensor, stride: tensor, place: tensor, length: tensor
+    table: LayerTable, layer: tensor, start: tensor, stride: tensor, place: tensor, length: tensor
 ) -> tensor:
     """Linearly, along a line of `length` points in a layer, with zeros past its ends."""
     place = tl.minimum(tl.maximum(place, -1), length)
@@ -146,7 +146,7 @@ def interpolate(
 
 @triton.jit
 def interpolate_between_layers(
-    table: Table, height: tensor, start: tensor, stride: tensor, place: tensor, length: tensor
+    table: LayerTable, height: tensor, start: tensor, stride: tensor, place: tensor, length: tensor
 ) -> tensor:
     height = tl.minimum(tl.maximum(height, -1), table.layers)
     layer = tl.floor(height).to(tl.int32)
