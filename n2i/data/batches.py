@@ -5,15 +5,15 @@ loader workers and a run on several processes take the same steps.
 """
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import count, groupby
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import Dataset, DistributedSampler
+from torch.utils.data import Dataset
 
 from n2i.data.measured import validation_split
 from n2i.data.shards import Shard
@@ -122,23 +122,6 @@ class TrainingBatches(Batches):
         return self.entries[
             np.random.default_rng([self.seed, ORDER, shuffle]).permutation(len(self.entries))[index]
         ]
-
-
-@dataclass
-class ResumableSampler(DistributedSampler[int]):
-    """An epoch's batch numbers, from wherever the trainer now stands.
-
-    Each process has its share already. Lightning would deal out any sampler again but a distributed one.
-    """
-
-    first: Callable[[], int]
-    length: int
-
-    def __iter__(self) -> Iterator[int]:
-        return count(self.first())
-
-    def __len__(self) -> int:
-        return self.length
 
 
 def draw_split(splitting: Splitting, views: int, rng: np.random.Generator, scattered: bool = False) -> Split:

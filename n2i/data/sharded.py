@@ -8,9 +8,10 @@ from typing import Any, ClassVar, Literal
 from lightning.pytorch import LightningDataModule
 from rich.console import Console
 from rich.progress import track
-from torch.utils.data import DataLoader, DistributedSampler
+from torch.utils.data import DataLoader
 
-from n2i.data.batches import Batches, Entry, Group, ResumableSampler, TrainingBatches, run_seed
+from n2i.data.batches import Batches, Entry, Group, TrainingBatches, run_seed
+from n2i.data.loaders import ResumableSampler, make_loader, rank_and_count
 from n2i.data.measured import validation_split
 from n2i.data.shards import Shard, digest
 from n2i.errors import InputError
@@ -85,7 +86,7 @@ class ShardedData(LightningDataModule, ABC):
 
     def batches(self, part: str, with_truth: bool = True) -> Batches:
         """This process's share of a part."""
-        place = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+        place = rank_and_count(self.trainer)
         contents = not self.has_truth, with_truth and self.has_truth
         return Batches(self.entries(part), self.splitting, self.batch_size, *contents, *place)
 
@@ -93,10 +94,9 @@ class ShardedData(LightningDataModule, ABC):
         batches = TrainingBatches(**vars(self.batches("train")), seed=run_seed(), scattered=self.scattered)
         if not (trainer := self.trainer):
             return self._loader(batches)
-        together = trainer.accumulate_grad_batches
-        steps = math.ceil(len(batches) / together)
-        length = together * (steps if trainer.max_epochs not in (None, -1) else max(steps, EPOCH_STEPS))
-        return self._loader(batches, ResumableSampler(lambda: trainer.global_step * together, length))
+        steps = math.ceil(len(batches) / trainer.accumulate_grad_batches)
+        steps = steps if trainer.max_epochs not in (None, -1) else max(steps, EPOCH_STEPS)
+        return self._loader(batches, ResumableSampler(trainer, steps))
 
     def val_dataloader(self) -> DataLoader[list[Group]]:
         return self._loader(self.batches("validation"))
@@ -108,13 +108,5 @@ class ShardedData(LightningDataModule, ABC):
         return self._loader(self.batches(self.test_on, with_truth=False))
 
     def _loader(self, batches: Batches, sampler: Any = None) -> DataLoader[list[Group]]:
-        if sampler is None:  # in order, and of the kind that Lightning does not deal out again
-            sampler = DistributedSampler(batches, num_replicas=1, rank=0, shuffle=False)
-        return DataLoader(
-            batches,
-            batch_size=None,
-            sampler=sampler,
-            collate_fn=list,
-            num_workers=self.num_workers,
-            multiprocessing_context=self.start_method if self.num_workers else None,
-        )
+        context = self.start_method if self.num_workers else None
+        return make_loader(batches, sampler, num_workers=self.num_workers, multiprocessing_context=context)

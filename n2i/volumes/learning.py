@@ -37,26 +37,19 @@ def _without_tips() -> Iterator[None]:
 
 @_without_tips()
 def learn(task: Task, network: str, options: Options) -> Path:
-    """Train on some of the slices, or go on with an earlier training. Returns the best checkpoint."""
+    """Train on some of the slices, or resume an earlier training. Returns the best checkpoint."""
     sinograms, geometry, rows, engine, processes, out = task
     folder, progress = out.training, engine.progress
     progress.say(f"Training on the scan itself, for at most {options.minutes:g} minutes.")
-    config: dict[str, Any] = read_config(find_config(EXPERIMENTS[network])) | {
-        "seed_everything": int(options.seed)
-    }
-    settings = {
-        "default_root_dir": folder,
-        "enable_progress_bar": False,
-        "callbacks": [_ProgressCallback(progress)],
-    }
-    settings, minutes = processes.hardware | settings, float(options.minutes)
+    config = read_config(find_config(EXPERIMENTS[network])) | {"seed_everything": int(options.seed)}
+    settings = processes.hardware | {"default_root_dir": folder, "enable_progress_bar": False}
+    settings["callbacks"], minutes = [_ProgressCallback(progress)], float(options.minutes)
     if network == "volume":
         patches = ScanPatches(sinograms, geometry, rows, minutes, engine.budget.for_arrays, **config["data"])
         return adapt(config, patches, minutes, settings, "general", patches.validations)
     y = np.stack([sinograms[row] for row in evenly_spaced(rows, TRAINING_ROWS)])
-    return adapt(
-        config, MeasuredSinograms.from_arrays(y, geometry.plane, **config["data"]), minutes, settings
-    )
+    data = MeasuredSinograms.from_arrays(y, geometry.plane, **config["data"])
+    return adapt(config, data, minutes, settings)
 
 
 class _ProgressCallback(Callback):
@@ -64,7 +57,7 @@ class _ProgressCallback(Callback):
         self.progress = progress
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
-        self.progress.advance(TASK, min(1.0, module.progress()))
+        self.progress.advance(TASK, module.progress())
 
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:
         loss = float(trainer.callback_metrics["val_loss"])

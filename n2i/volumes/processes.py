@@ -99,6 +99,7 @@ class Processes:
         os.environ.update(MASTER_ADDR=cluster.main_address, MASTER_PORT=str(cluster.main_port))
         _launch.update({name: os.environ[name] for name in LAUNCH_VARIABLES if name in os.environ})
         if distributed.is_initialized():
+            distributed.barrier()  # the heartbeat starts with all there
             return
         try:
             store = distributed.PrefixStore(f"n2i/{next(_joins)}", _store(self.rank, self.count))

@@ -11,9 +11,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 from lightning.pytorch import LightningDataModule
-from torch.utils.data import DataLoader, Dataset, DistributedSampler
+from torch.utils.data import DataLoader, Dataset
 
-from n2i.data.batches import STEP, Group, ResumableSampler, run_seed
+from n2i.data.batches import STEP, Group, run_seed
+from n2i.data.loaders import ResumableSampler, make_loader, rank_and_count
 from n2i.errors import InputError
 from n2i.objectives.targets import Block, PatchRequest
 from n2i.physics.splits import Splitting
@@ -48,26 +49,18 @@ class PatchData(LightningDataModule, ABC):
         return depth, *[4 * round((self.patch**3 / max(4, depth)) ** 0.5 / 4)] * 2  # type: ignore[return-value]
 
     def train_dataloader(self) -> DataLoader[PatchRequest]:
-        trainer = self.trainer
-        together = trainer.accumulate_grad_batches if trainer else 1
-        sampler = ResumableSampler(
-            lambda: trainer.global_step * together if trainer else 0, together * EPOCH_STEPS
-        )
-        return _loader(_Steps(self, run_seed(), *self._place), sampler)
+        steps = _Steps(self, run_seed(), *rank_and_count(self.trainer))
+        return make_loader(steps, ResumableSampler(self.trainer, EPOCH_STEPS))
 
     def val_dataloader(self) -> DataLoader[list[Group]]:
         return self._dealt(self.validation_blocks(), lambda block: block.group())
 
-    @property
-    def _place(self) -> tuple[int, int]:
-        return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
-
     def _dealt(self, blocks: Sequence[T], load: Callable[[T], Group]) -> DataLoader[list[Group]]:
         """This process's share. One that runs out first gets empty batches."""
-        rank, processes = self._place
-        share: Any = [[load(block)] for block in blocks[rank::processes]]
+        rank, processes = rank_and_count(self.trainer)
+        share = [[load(block)] for block in blocks[rank::processes]]
         share += [[]] * (-(-len(blocks) // processes) - len(share))
-        return _loader(share, DistributedSampler(share, num_replicas=1, rank=0, shuffle=False))
+        return make_loader(share)
 
 
 @dataclass
@@ -84,7 +77,3 @@ class _Steps(Dataset[PatchRequest]):
         seeds = rng.integers(2**62, size=(self.processes, size))[self.rank].tolist()
         chosen = [blocks[seed % len(blocks)] for seed in seeds]
         return PatchRequest(chosen, seeds, self.data.patch_shape(depth), generation, self.data.refreshes)
-
-
-def _loader(batches: Any, sampler: Any) -> DataLoader[Any]:
-    return DataLoader(batches, batch_size=None, sampler=sampler, collate_fn=lambda batch: batch)
