@@ -40,7 +40,7 @@ class WorkTimer(Timer):
 class TimedValidation(Callback):
     """Keeps a `val_check_interval` that is a time, for all processes."""
 
-    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         self.since = time.monotonic()
         set_validation_due(trainer, False)
 

@@ -41,7 +41,8 @@ def learn(task: Task, network: str, options: Options) -> Path:
     sinograms, geometry, rows, engine, processes, out = task
     folder, progress = out.training, engine.progress
     progress.say(f"Training on the scan itself, for at most {options.minutes:g} minutes.")
-    config = read_config(find_config(EXPERIMENTS[network])) | {"seed_everything": int(options.seed)}
+    config = read_config(find_config(EXPERIMENTS[network]))
+    config["seed_everything"] = int(options.seed)
     settings = processes.hardware | {"default_root_dir": folder, "enable_progress_bar": False}
     settings["callbacks"], minutes = [_ProgressCallback(progress)], float(options.minutes)
     if network == "volume":
