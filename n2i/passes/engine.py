@@ -17,7 +17,7 @@ from torch import Tensor
 from n2i.errors import InputError
 from n2i.passes.arrays import Apply, LazyArray
 from n2i.passes.execution import Executor
-from n2i.passes.planning import Budget, Slab, plan, share_of
+from n2i.passes.planning import Budget, PlannedSlab, plan, share_of
 from n2i.passes.progress import Progress
 from n2i.passes.regions import Region, bytes_of, overlap
 from n2i.passes.scratch import Scratch
@@ -160,8 +160,8 @@ class Engine:
             )
         return volume
 
-    def _deliver(self, slabs: Sequence[Slab], sink: Sink, budget: Budget) -> None:
-        def deliver(slab: Slab, values: Tensor) -> None:
+    def _deliver(self, slabs: Sequence[PlannedSlab], sink: Sink, budget: Budget) -> None:
+        def deliver(slab: PlannedSlab, values: Tensor) -> None:
             is_gapless = len(slab.kept) == len(values)
             kept = values if is_gapless else values[[index - slab.kept[0] for index in slab.kept]]
             sink.write(slab.kept, kept.numpy())

@@ -13,10 +13,10 @@ from torch import Tensor
 from n2i.errors import InputError
 from n2i.passes.arrays import LazyArray, Step
 from n2i.passes.heap import return_freed_memory
-from n2i.passes.planning import PROGRAM_BYTES, Budget, Slab, plan
+from n2i.passes.planning import PROGRAM_BYTES, Budget, PlannedSlab, plan
 from n2i.passes.regions import Region, shape_of, within
 
-Deliver: TypeAlias = Callable[[Slab, Tensor], object]
+Deliver: TypeAlias = Callable[[PlannedSlab, Tensor], object]
 Tick: TypeAlias = Callable[[float], object]
 """Is told the share of some work that is done."""
 
@@ -37,7 +37,9 @@ class Executor:
     declared: float = field(default=0.0, init=False)
     has_warned: bool = field(default=False, init=False)
 
-    def run(self, slabs: Sequence[Slab], budget: Budget, deliver: Deliver, tick: Tick = no_tick) -> None:
+    def run(
+        self, slabs: Sequence[PlannedSlab], budget: Budget, deliver: Deliver, tick: Tick = no_tick
+    ) -> None:
         """Of one array. A CPU has no core to spare, and does one thing at a time. A GPU waits for no file."""
         if not slabs:
             return
@@ -45,7 +47,7 @@ class Executor:
         inputs, done, total = slabs[0].array.inputs, 0, sum(len(slab.kept) for slab in slabs)
         windows = [_Window(array, self) for array in inputs]
 
-        def blocks(slab: Slab, step: Step, tick: Tick = no_tick) -> list[Tensor]:
+        def blocks(slab: PlannedSlab, step: Step, tick: Tick = no_tick) -> list[Tensor]:
             left, needs = budget.less(slab.held), zip(windows, step.needs, strict=True)
             return [
                 each.at(need, left, _part(tick, k, 1, len(inputs))) for k, (each, need) in enumerate(needs)
@@ -70,10 +72,12 @@ class Executor:
         self.fill(values, region, slabs, budget, tick)
         return values
 
-    def fill(self, out: Tensor, region: Region, slabs: Sequence[Slab], budget: Budget, tick: Tick) -> None:
+    def fill(
+        self, out: Tensor, region: Region, slabs: Sequence[PlannedSlab], budget: Budget, tick: Tick
+    ) -> None:
         self.run(slabs, budget, lambda slab, values: out[within(slab.region, region)].copy_(values), tick)
 
-    def check(self, slabs: Sequence[Slab], budget: Budget) -> None:
+    def check(self, slabs: Sequence[PlannedSlab], budget: Budget) -> None:
         """Warns, once, if even thin slabs pass the budget. Those past the machine's memory are refused."""
         worst = max(slabs, key=lambda slab: slab.peak)
         self.declared = max(self.declared, budget.taken + worst.peak)
@@ -87,7 +91,7 @@ class Executor:
             self.warn(f"{cause}, which is more than --memory {budget.main / GB:g}. {remedy}")
 
     @torch.no_grad()
-    def _compute(self, slab: Slab, blocks: Callable[[Step], list[Tensor]]) -> Tensor:
+    def _compute(self, slab: PlannedSlab, blocks: Callable[[Step], list[Tensor]]) -> Tensor:
         def result(step: Step) -> Tensor:
             given = blocks(step)
             if step.memory > LARGE_BYTES:
@@ -108,8 +112,8 @@ class Executor:
 
     def _overlapped(
         self,
-        slabs: Sequence[Slab],
-        blocks: Callable[[Slab, Step], list[Tensor]],
+        slabs: Sequence[PlannedSlab],
+        blocks: Callable[[PlannedSlab, Step], list[Tensor]],
         deliver: Deliver,
         tick: Tick,
     ) -> None:

@@ -34,7 +34,7 @@ class Budget(NamedTuple):
         return self._replace(taken=self.taken + taken)
 
 
-class Slab(NamedTuple):
+class PlannedSlab(NamedTuple):
     array: LazyArray
     kept: Sequence[int]  # the slices that it delivers
     region: Region  # that it computes: those, and any between them
@@ -48,19 +48,19 @@ class Slab(NamedTuple):
         return max(self.peak / budget.free, self.on_device / (budget.device or math.inf))
 
 
-def plan(array: LazyArray, wanted: Sequence[int], inner: Region, budget: Budget) -> list[Slab]:
+def plan(array: LazyArray, wanted: Sequence[int], inner: Region, budget: Budget) -> list[PlannedSlab]:
     """The tallest slabs that fit, for the `wanted` slices in order, with `inner` along the other axes.
 
     The plan does not depend on the number of processes or on what is done, so neither changes the result.
     """
 
-    def slab(start: int, parts: int, count: int) -> Slab:
+    def slab(start: int, parts: int, count: int) -> PlannedSlab:
         return _slab(array, wanted[start : start + count], inner, parts, budget)
 
     def load(start: int, parts: int, count: int) -> float:
         return _load_with_inputs(slab(start, parts, count), budget)
 
-    slabs, start = list[Slab](), 0
+    slabs, start = list[PlannedSlab](), 0
     while start < len(wanted):
         count, parts = _run_length(wanted, start, array.gap, array.tallest), 1
         if load(start, parts, count) > 1:
@@ -76,9 +76,11 @@ def plan(array: LazyArray, wanted: Sequence[int], inner: Region, budget: Budget)
     return slabs
 
 
-def share_of(slabs: Sequence[Slab], missing: set[int], layer: int, rank: int, processes: int) -> list[Slab]:
+def share_of(
+    slabs: Sequence[PlannedSlab], missing: set[int], layer: int, rank: int, processes: int
+) -> list[PlannedSlab]:
     """One process's run of the slabs that lack a slice. No `layer` of slices is split between processes."""
-    groups, position = list[list[Slab]](), 0
+    groups, position = list[list[PlannedSlab]](), 0
     for slab in slabs:
         if position % layer == 0:
             groups.append([])
@@ -94,7 +96,7 @@ def share_of(slabs: Sequence[Slab], missing: set[int], layer: int, rank: int, pr
     return share
 
 
-def _slab(array: LazyArray, kept: Sequence[int], inner: Region, parts: int, budget: Budget) -> Slab:
+def _slab(array: LazyArray, kept: Sequence[int], inner: Region, parts: int, budget: Budget) -> PlannedSlab:
     region = range(kept[0], kept[-1] + 1), *inner
     steps, result = array.steps(region, parts), bytes_of(region)
     total = result if len(steps) != 1 else 0
@@ -107,7 +109,7 @@ def _slab(array: LazyArray, kept: Sequence[int], inner: Region, parts: int, budg
             on_device = max(on_device, total + sum(map(bytes_of, step.needs)) + step.memory)
         else:  # while an input moves on, it holds both its old block and its new one
             peak = max(peak, total + sum(blocks) + max([step.memory, *blocks]))
-    return Slab(array, kept, region, steps, held, peak, on_device)
+    return PlannedSlab(array, kept, region, steps, held, peak, on_device)
 
 
 def _block_bytes(array: LazyArray, region: Region) -> int:
@@ -115,7 +117,7 @@ def _block_bytes(array: LazyArray, region: Region) -> int:
     return 0 if view is not None and view.is_contiguous() else bytes_of(region)
 
 
-def _load_with_inputs(slab: Slab, budget: Budget) -> float:
+def _load_with_inputs(slab: PlannedSlab, budget: Budget) -> float:
     """Its inputs are computed in what it leaves free, which should hold their thinnest slabs undivided."""
     loads, left = [slab.load(budget)], budget.less(slab.held)
     for step in slab.steps[:1]:
