@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -89,6 +90,19 @@ class Scan:
             return list(range(len(self.sinograms)))
         parts = re.sub(r"\s*:\s*", ":", str(text)).replace(",", " ").split() or [""]
         return sorted({row for part in parts for row in self._rows(part)})
+
+    def cone_warning(self, rows: Iterable[int]) -> str | None:
+        """A warning if some of the rows are too far from the source plane to be fan-beam slices."""
+        near = self.default_slices
+        far = set(rows).difference(near)
+        if not self.cone or not far:
+            return None
+        worst = max(far, key=self.cone.angle)
+        return (
+            f"Row {worst} is at a cone angle of {self.cone.angle(worst):.2g}°. It is reconstructed as a "
+            "fan-beam slice, which blurs and shifts whatever changes along the axis. The rows near the "
+            f"source plane are {near[0]}:{near[-1] + 1}; {len(far)} of those asked for lie outside."
+        )
 
     def __repr__(self) -> str:
         return f"<Scan {self.path}: {self.format}, {len(self.sinograms)} rows, {self.geometry}>"

@@ -62,7 +62,8 @@ def test_a_fan_of_many_rows_points_to_the_cone(cone):
     assert cone.volume_geometry is cone.geometry and "beam: cone" in cone.warnings[0]
     assert cone.default_slices == [7, 8, 9, 10, 11, 12, 13]
     assert cone.select(None) == list(range(21))
-    assert cone.cone.angle(0) == pytest.approx(np.degrees(np.arctan(10 * 1.5 / 225)))
+    assert cone.cone_warning(cone.default_slices) is None
+    assert f"{np.degrees(np.arctan(10 * 1.5 / 225)):.1f}°" in cone.cone_warning([0, 10])
 
 
 @pytest.mark.parametrize("kind", ["hdf5", "tiff"])
