@@ -88,7 +88,7 @@ class Engine:
         self.budget, self.device, self.folder, self.check = budget, device, folder, check
         self.progress, self.group = progress or Progress(), group or Alone()
         self.executor = Executor(device, self.progress.warn)
-        self._scratch = Scratch(Path())  # each run has its own
+        self._scratch: Scratch | None = None  # while a method runs
 
     def store(self, array: LazyArray) -> Stored:
         """Computes an array for several passes to read. It stays in memory if it fits, and else on disk."""
@@ -185,13 +185,14 @@ class Engine:
         group.wait()
 
     def _free(self) -> Budget:
-        return self.budget.less(self._scratch.resident_bytes)
+        return self.budget.less(self._scratch.resident_bytes if self._scratch else 0)
 
     @contextmanager
     def _session(self) -> Iterator[None]:
         with ExitStack() as stack:
             folder = self.folder or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="n2i-")))
             self._scratch = Scratch(folder, in_charge=self.group.rank == 0)
+            stack.callback(setattr, self, "_scratch", None)
             self._scratch.restore()
             self.group.wait()
             yield
@@ -199,7 +200,8 @@ class Engine:
     @contextmanager
     def _resumable(self) -> Iterator[Scratch]:
         """Makes a checkpoint now and then, and on Ctrl-C. No other process need know."""
-        scratch = self._scratch
+        if not (scratch := self._scratch):
+            raise InputError("An engine stores and sums only for a method that it runs. Give it one.")
         if self.folder and scratch.is_due:
             self.check()
             scratch.checkpoint()

@@ -80,7 +80,12 @@ class Scratch:
             return
         buffers = list(self.live)
         new = [buffer for buffer in buffers if buffer.file.name not in self.saved]
-        self._check_room(sum(bytes_of(buffer.extent) for buffer in new if buffer.memory is not None))
+        self.saved_at = time.monotonic()
+        if (
+            2 * sum(bytes_of(buffer.extent) for buffer in new if buffer.memory is not None)
+            > self._free_bytes()
+        ):
+            return  # the result needs the room more
         for buffer in new:
             buffer.spill()
             with buffer.file.open("r+b") as file:
@@ -88,7 +93,7 @@ class Scratch:
         files = sorted(buffer.file.name for buffer in buffers)
         journal = {"format": FORMAT, "version": __version__, "results": self.results, "files": files}
         write_text(self._journal, json.dumps(journal))
-        self.saved, self.saved_at = set(files), time.monotonic()
+        self.saved = set(files)
 
     @property
     def _journal(self) -> Path:
@@ -100,9 +105,12 @@ class Scratch:
             if file.name not in used:
                 file.unlink()
 
-    def _check_room(self, needed: int) -> None:
+    def _free_bytes(self) -> int:
         self.folder.mkdir(parents=True, exist_ok=True)
-        if needed > (free := shutil.disk_usage(self.folder).free):
+        return shutil.disk_usage(self.folder).free
+
+    def _check_room(self, needed: int) -> None:
+        if needed > (free := self._free_bytes()):
             raise InputError(
                 f"{self.folder}: the method needs {needed / 1e9:.3g} GB more of scratch files, and this disk "
                 f"has {free / 1e9:.3g} GB free. Make room, or raise --memory, or ask for fewer --slices."

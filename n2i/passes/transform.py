@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -199,17 +198,11 @@ class _Backprojection(_Traced):
         A = RayTransform(geometry.part(slices, rows))
 
         def step(views: range) -> Step:
-            trace: Callable[[Tensor], Tensor]
-            if self.options is None:
+            needs, options = [(rows, views, columns)], self.options
+            if options is None:
                 some = A[views.start : views.stop]
-                trace, memory = some.T, some.memory("transpose", self.A.device)
-            else:
-                trace = partial(A.fbp_share, views=views, **self.options)
-                memory = A.memory("fbp", self.A.device, len(views), self.options.get("tall", False))
-
-            def compute(y: Tensor) -> Tensor:
-                return trace(y)[box]
-
-            return Step([(rows, views, columns)], compute, memory)
+                return Step(needs, lambda y: some.T(y)[box], some.memory("transpose", self.A.device))
+            memory = A.memory("fbp", self.A.device, len(views), options.get("tall", False))
+            return Step(needs, lambda y: A.fbp_share(y, views, **options)[box], memory)
 
         return [step(views) for views in divided(rays.views, parts)]

@@ -56,7 +56,9 @@ class ScanJob:
         self.processes, self.progress = processes, progress
         self.geometry = scan.volume_geometry.stacked(len(scan.sinograms), scan.row_spacing)
         self.fitter = fitter = choose(options, self.geometry)
-        self.slices = list(fitter.default_slices) if options.slices is None else scan.select(options.slices)
+        self.slices = (
+            list(fitter.default_slices) if options.slices is None else scan.select(str(options.slices))
+        )
         size, pixel_size = scan.geometry.image_size, scan.geometry.pixel_size
         grid = Voxels(self.slices, size, pixel_size, scan.row_spacing, scan.unit)
         self.store: Store = (ZarrStore if options.format == "zarr" else TiffStore)(

@@ -1,3 +1,4 @@
+import shutil
 import threading
 from functools import partial
 
@@ -119,6 +120,17 @@ def test_a_checkpoint_that_lacks_a_file_is_dropped(tmp_path):
         run(sirt(2), y, geometry, progress=Stopping("Iterating", 0.5), folder=tmp_path)
     next(tmp_path.glob("*.f32")).unlink()
     np.testing.assert_array_equal(run(sirt(2), y, geometry, folder=tmp_path), run(sirt(2), y, geometry))
+
+
+def test_a_full_disk_skips_checkpoints_and_refuses_only_what_must_go_there(tmp_path, monkeypatch):
+    y, geometry, _ = scan_of("parallel")
+    usage = shutil.disk_usage(tmp_path)._replace(free=1000)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage)
+    monkeypatch.setattr("n2i.passes.scratch.CHECKPOINT_SECONDS", 0)
+    assert run(sirt(1), y, geometry, folder=tmp_path).any()
+    assert not list(tmp_path.iterdir())
+    with pytest.raises(n2i.InputError, match=r"of scratch files.*--memory"):
+        run(sirt(1), y, geometry, SMALL, folder=tmp_path)
 
 
 def test_an_error_in_overlapped_writing_is_raised():
