@@ -35,9 +35,17 @@ class Slice(ABC):
     def load(self) -> NDArray[np.float32]:
         """The square image: air at about 0, the densest material at about 1."""
 
+    @property
+    def name_like_input(self) -> str:
+        """The path that `write_like_input` writes, below its folder."""
+        raise self._has_no_file()
+
     def write_like_input(self, image: NDArray[np.float32], folder: Path) -> None:
         """Undo `load` on an image: write it into the folder with this slice's file name, size and units."""
-        raise InputError(
+        raise self._has_no_file()
+
+    def _has_no_file(self) -> InputError:
+        return InputError(
             f"{self.name} comes from no file, so it has no size or units to keep. Leave the flag out."
         )
 

@@ -7,9 +7,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from n2i.errors import InputError
 from n2i.files import atomic
+from n2i.folders import begins, survey
 from n2i.report.pictures import Array
 
+SIGNATURE = "n2i inspect"
 WINDOW = (0.5, 99.8)  # percentiles of the grey scale
 MARK: dict[str, Any] = {"color": "tab:orange", "linewidth": 0.8, "linestyle": "--"}
 PANEL = (6.5, 5.6)  # inches
@@ -33,6 +36,7 @@ class Preview(NamedTuple):
 
 
 def draw_preview(preview: Preview, path: Path) -> None:
+    _check_replaceable(path)
     reach, slices = preview.half_width, preview.slices
     tallness = len(slices) * slices.step * preview.slice_spacing / (2 * reach)
     heights = [1.0, min(1.0, FLATTEST / 2 + max(FLATTEST / 2, 0.85 * tallness))] if preview.cuts else [1.0]
@@ -59,7 +63,17 @@ def draw_preview(preview: Preview, path: Path) -> None:
             axes.set(title=f"Coarse FBP along the axis, at {at} = 0", xlabel=f"{along}{unit}", ylabel="slice")
             axes.set_aspect(preview.slice_spacing)
     with atomic(path) as partial:
-        figure.savefig(partial, format="png", dpi=120)
+        figure.savefig(partial, format="png", dpi=120, metadata={"Software": SIGNATURE})
+
+
+def _check_replaceable(path: Path) -> None:
+    """Earlier releases signed no preview. Theirs are Matplotlib's, and 1,560 (0x618) pixels wide."""
+    is_preview = begins(rb".PNG(.*%s|.{12}\0\0\x06\x18.*Matplotlib)" % SIGNATURE.encode())
+    if survey(path.parent, [path.name], {".*": is_preview}).foreign:
+        raise InputError(
+            f"{path}: the preview would replace a file that n2i cannot show that it wrote. "
+            "Move that away, or give another name with --out."
+        )
 
 
 def _sinogram(axes: Axes, preview: Preview) -> None:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from n2i.errors import InputError
@@ -14,18 +15,24 @@ from n2i.report import charts, feature_charts
 from n2i.report.gallery import Gallery, gallery
 from n2i.report.generalisation_section import generalisation_section
 from n2i.report.page import write_page
+from n2i.report.publishing import publish
 from n2i.report.score_tables import main_table, results, study_table
-from n2i.report.tables import Table
 
 __all__ = ["main_table", "write_report"]
 
+PAGE = "report/index.html"
 GREY = (0.0, 1.0)  # the data range of the scores
-TABLE_FILES = re.compile(r"(results|generalisation|features|study-.*)\.(md|csv|tex)")
 
 
 def write_report(runs: Path) -> Path:
     """Write RUNS/report/index.html, which is returned, with results.csv and tables/ beside it."""
-    runs = Path(runs)
+    with TemporaryDirectory(prefix="n2i-") as draft:
+        _draft(Path(runs), Path(draft))
+        publish(Path(draft), Path(runs))
+    return Path(runs, PAGE)
+
+
+def _draft(runs: Path, draft: Path) -> None:
     found, studies = main_runs(runs), read_studies(runs)
     images, points = generalisation.read(runs), features.read(runs)
     measured = generalisation_section(images) if images else None
@@ -35,9 +42,8 @@ def write_report(runs: Path) -> Path:
     main = results(tested) if tested else None
     feature_table = feature_charts.table(points) if points else None
     sections = _study_sections(studies)
-    page = runs / "report/index.html"
     write_page(
-        page,
+        draft / PAGE,
         "study.html",
         title=printable(runs.resolve().name),
         data=describe_data(tested[0]) if tested else None,
@@ -52,19 +58,15 @@ def write_report(runs: Path) -> Path:
         feature_charts=feature_charts.page_charts(points),
         feature_table=feature_table,
     )
-    tables = [
-        main,
-        measured.table if measured else None,
-        feature_table,
-        *(part["table"] for part in sections),
-    ]
-    _write_tables(page.parent / "tables", [table for table in tables if table])
-    for path in (page.parent / "results.csv", runs / "results.csv"):
+    for table in filter(None, [main, measured.table if measured else None, feature_table]):
+        table.write(draft / "report/tables")
+    for section in sections:
+        section["table"].write(draft / "report/tables")
+    for path in (draft / "report/results.csv", draft / "results.csv"):
         if main:
             write_csv(path, main.records)
         else:
             write_text(path, "method,psnr,ssim\n")
-    return page
 
 
 def _nothing_to_report(runs: Path) -> str:
@@ -128,13 +130,3 @@ def _study_sections(studies: Sequence[Study]) -> list[dict[str, Any]]:
             "charts": drawn,
         }
     return list(sections.values())
-
-
-def _write_tables(folder: Path, tables: Sequence[Table]) -> None:
-    """An earlier report's tables go, lest they be taken for this one's."""
-    for table in tables:
-        table.write(folder)
-    names = {table.name for table in tables}
-    for path in folder.glob("*"):
-        if TABLE_FILES.fullmatch(path.name) and path.stem not in names:
-            path.unlink()

@@ -219,6 +219,11 @@ def test_fit_says_what_it_read_and_predict_can_keep_the_inputs_form(n2i_here, ca
     [written] = Path("runs/unet_min/predictions").iterdir()
     assert written.name == "s11.tif"
     assert np.abs(tifffile.imread(written) - tifffile.imread("slices/s11.tif")).mean() < 120
+    n2i_here("predict", "--config=unet_min", "--like_input", *QUIET)
+    tifffile.imwrite(written, np.eye(2))
+    with pytest.raises(InputError, match=r"s11\.tif: .*cannot show"):
+        n2i_here("predict", "--config=unet_min", "--like_input", *QUIET)
+    assert tifffile.imread(written).shape == (2, 2)
 
 
 def test_epochs_can_end_a_run(n2i_here):

@@ -192,6 +192,7 @@ def test_a_slice_written_like_its_input_reads_as_that_input(tmp_path, name):
     inputs = slices(tmp_path / "in")
     for each in inputs:
         each.write_like_input(each.load(), tmp_path / "out")
+        assert (tmp_path / "out" / each.name_like_input).is_file()
     for given, written in zip(inputs, slices(tmp_path / "out"), strict=True):
         assert written.name == (f"a.nii/{given.index:05}.tiff" if name == "nifti" else given.name)
         np.testing.assert_allclose(written.stack.plane(0), given.stack.plane(given.index), atol=1e-3)

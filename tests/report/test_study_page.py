@@ -1,5 +1,7 @@
 import json
 import os
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -7,6 +9,8 @@ import pytest
 from n2i.cli.report import run
 from n2i.errors import InputError
 from n2i.evaluation.stored import read_rows
+from n2i.folders import files_at
+from n2i.report.publishing import RECORD
 from n2i.report.study_page import write_report
 from n2i.training.runs.folder import OUTDATED
 from tests.report.made_up import Page, add_sweep, make_run, nuts
@@ -77,6 +81,30 @@ def test_an_earlier_reports_numbers_do_not_outlive_their_run(tmp_path):
     assert "No run here has been tested" in Page(write_report(tmp_path)).text
     assert read_rows(tmp_path / "results.csv") == []
     assert not list((tmp_path / "report/tables").iterdir())
+
+
+@pytest.mark.parametrize("has_record", [True, False])
+def test_a_report_replaces_its_own_files_and_none_of_the_users(tmp_path, has_record):
+    make_run(tmp_path / "a")
+    write_studies(tmp_path, {"name": "views", "rows": [{"label": "a", "run": "a"}]})
+    page, tables = write_report(tmp_path), tmp_path / "report/tables"
+    copy = Path(shutil.copy(tables / "study-views.tex", tables / "study-views-final.tex"))
+    if not has_record:
+        (tmp_path / RECORD).unlink()
+    make_run(tmp_path / "b")
+    for mine in tmp_path / "results.csv", tables / "study-views.md", page:
+        own = mine.read_bytes()
+        mine.write_bytes(own + b"a note" if has_record else b"method,psnr,ssim\nmine,30,0.9\n")
+        before = {path: path.read_bytes() for path in files_at(tmp_path)}
+        with pytest.raises(InputError, match=f"^{mine}: .*cannot show"):
+            write_report(tmp_path)
+        assert {path: path.read_bytes() for path in files_at(tmp_path)} == before
+        mine.write_bytes(own)
+    write_report(tmp_path)
+    assert len(read_rows(tmp_path / "results.csv")) == 2
+    (tmp_path / "studies.json").unlink()
+    write_report(tmp_path)
+    assert list(tables.glob("study-*")) == [copy]
 
 
 def test_a_folder_without_runs_points_to_one_with_them(tmp_path):

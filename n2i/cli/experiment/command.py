@@ -101,8 +101,11 @@ class Experiment:
         return f"{scores.format(**self.results.metrics)}. Picture: {self.folder / 'picture.png'}{note}"
 
     def predict(self, trainer: Trainer) -> str:
-        with self.layers.run.predicting() if trainer.is_global_zero else nullcontext():
+        try:
             trainer.predict(self.model, datamodule=self.data, return_predictions=False)
+        finally:
+            if trainer.is_global_zero:
+                self.layers.run.note_predictions()
         return (
             f"Wrote {len(self.data.names(self.data.test_on))} {self._items} to {self.folder / 'predictions'}"
         )
@@ -161,6 +164,13 @@ class Experiment:
             )
         return InputLikeWriter(folder, self.data.truth.slices(self.data.test_on))
 
+    def _predicted_files(self) -> list[str]:
+        if self.command != "predict":
+            return []
+        if self.cli.config["like_input"]:
+            return [each.name_like_input for each in self.data.truth.slices(self.data.test_on)]
+        return [file_name(name) for name in self.data.names(self.data.test_on)]
+
     def _open_folder(self, trainer: Trainer, fingerprints: dict[str, str]) -> None:
         config, run = self.cli.resolved, self.layers.run
         if self.command == "fit" and self.cli.config["overwrite"] and not resumes_here(self.layers):
@@ -168,9 +178,11 @@ class Experiment:
         configures = (
             self.command == "fit" or not self.layers.trains or not (self.folder / "config.yaml").exists()
         )
-        names = self.data.names(self.data.test_on) if self.command == "predict" else []
-        predictions = [f"predictions/{file_name(name)}" for name in names]
-        run.check_writable(self.command, [*["config.yaml"] * configures, *predictions])
+        predictions = [f"predictions/{name}" for name in self._predicted_files()]
+        others = ["config.yaml"] * configures + ["sweep.csv"] * self.layers.has("sweep")
+        run.check_writable(self.command, [*others, *predictions])
+        if predictions:
+            run.note_predictions(coming=predictions)
         if configures:
             write_text(self.folder / "config.yaml", yaml.safe_dump(config, sort_keys=False))
         facts = {"seed": config["seed_everything"], "data": fingerprints, "config": config}

@@ -51,12 +51,17 @@ class FileSlice(Slice):
         image = (unpadded(self.stack.plane(self.index)) - low) / (high - low)
         return resample(np.pad(image.clip(0, 1) if clips else image, self._margins()), self.size)
 
+    @property
+    def name_like_input(self) -> str:
+        name = self.name if len(self.stack) == 1 else f"{self.name.rpartition('/')[0]}/{self.index:05}"
+        return name if self.stack.copies_keep_format else f"{name}.tiff"
+
     def write_like_input(self, image: NDArray[np.float32], folder: Path) -> None:
         rows, columns = self.stack.shape[1:3]
         (top, _), (left, _) = self._margins()
         image = resample(image, max(rows, columns))[top : top + rows, left : left + columns]
-        name = self.name if len(self.stack) == 1 else f"{self.name.rpartition('/')[0]}/{self.index:05}"
-        self.stack.write_copy(self.window.low + image * (self.window.high - self.window.low), folder / name)
+        low, high, _ = self.window
+        self.stack.write_copy(low + image * (high - low), folder / self.name_like_input)
 
     def _margins(self) -> list[tuple[int, int]]:
         """That make the slice square."""

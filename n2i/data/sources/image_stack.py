@@ -61,6 +61,11 @@ class Stack(ABC):
         """Which series it belongs to and its height in that, where the file says so."""
         return None
 
+    @property
+    def copies_keep_format(self) -> bool:
+        """Only that of a single image does. Other copies are TIFFs."""
+        return len(self) == 1 and not self.is_volume_format
+
     def __len__(self) -> int:
         return self.shape[0]
 
@@ -78,15 +83,13 @@ class Stack(ABC):
         return plane
 
     def write_copy(self, image: NDArray[np.floating], target: Path) -> None:
-        """Write one plane in this file's units: in its format if that is of one image, and else as TIFF."""
-        keeps_format = len(self) == 1 and not self.is_volume_format
-        target = target if keeps_format else target.with_name(f"{target.name}.tiff")
+        """Write one plane in this file's units."""
         if target.resolve() == self.path.resolve():
             raise InputError(
                 f"{target}: the result would replace its input. Name another folder for the run."
             )
         with atomic(target) as partial:
-            (type(self) if keeps_format else Stack)._write(self, image, partial)
+            (type(self) if self.copies_keep_format else Stack)._write(self, image, partial)
 
     def _write(self, image: NDArray[np.floating], target: Path) -> None:
         with target.open("wb") as file:

@@ -44,13 +44,16 @@ class WalnutSlice(Slice):
         image = stack.plane(0)[CROP, CROP] / SCALE
         return resample(image[::2, ::2] if self.size == IMAGE_SIZE else image, self.size)
 
+    @property
+    def name_like_input(self) -> str:
+        return f"{self.name.partition('/')[0]}/Reconstructions/{self.path.name}"
+
     def write_like_input(self, image: NDArray[np.float32], folder: Path) -> None:
         step = (CROP.stop - CROP.start) / self.size
         first = CROP.start + (0 if self.size == IMAGE_SIZE else (step - 1) / 2)  # where its first pixel lies
         shape = RELEASE_SIZE, RELEASE_SIZE
         whole = ndimage.affine_transform(image, [1 / step] * 2, -first / step, shape, order=1, mode="nearest")
-        target = folder / self.name.partition("/")[0] / "Reconstructions" / self.path.name
-        open_stack(self.path).write_copy(whole * SCALE, target)
+        open_stack(self.path).write_copy(whole * SCALE, folder / self.name_like_input)
 
 
 class Walnuts(Source):

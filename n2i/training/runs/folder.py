@@ -3,8 +3,8 @@
 import json
 import platform
 import uuid
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
@@ -16,7 +16,7 @@ import yaml
 from n2i.errors import InputError, check_format
 from n2i.files import user_path, write_text
 from n2i.fingerprints import fingerprint
-from n2i.folders import Rules, anything, begins, delete, files_at, is_checkpoint, refuse_foreign, survey
+from n2i.folders import Rules, anything, begins, delete, is_checkpoint, refuse_foreign, survey
 
 FORMAT = 1  # of run.json
 PACKAGES = ("n2i", "torch", "lightning", "torchmetrics", "numba", "numpy", "h5py", "astra-toolbox", "odl")
@@ -57,20 +57,11 @@ class Run:
         names = [*WRITTEN_BY.get(command, ()), "run.json", *names]
         refuse_foreign(survey(self.folder, names, self._rules()).in_the_way)
 
-    @contextmanager
-    def predicting(self) -> Iterator[None]:
-        """Lists the predictions in run.json, since they are named after the data."""
-        foreign = set(survey(self.folder, ["predictions"], self._rules()).foreign)
-        record = {key: value for key, value in self.record().items() if key != "predictions"}
-        self._write(record | {"not_predictions": sorted(map(self._name, foreign))})  # in case of a kill
-        try:
-            yield
-        finally:
-            files = [file for file in files_at(self.folder / "predictions") if file not in foreign]
-            record.pop("not_predictions", None)
-            self._write(
-                record | {"predictions": {self._name(file): fingerprint([file], file) for file in files}}
-            )
+    def note_predictions(self, coming: Iterable[str] = ()) -> None:
+        """List them in run.json, since they are named after the data. Those `coming` have only a name yet."""
+        own = survey(self.folder, ["predictions"], self._rules()).own
+        known = {self._name(file): fingerprint([file], file) for file in own}
+        self._write(self.record() | {"predictions": known | dict.fromkeys(coming)})
 
     def outdate_scores(self) -> None:
         with suppress(FileNotFoundError):
@@ -104,11 +95,9 @@ class Run:
         tested = "test" in record or any(_stored(self.folder / name, "psnr") for name in (SCORES, OUTDATED))
 
         def is_prediction(path: Path) -> object:
-            if "predictions" in record:
-                return record["predictions"].get(self._name(path)) == fingerprint([path], path)
-            if "predict" not in record or self._name(path) in record.get("not_predictions", ()):
-                return False
-            return record["predict"]["config"].get("like_input") or begins(rb"(II|MM).*tifffile\.py")(path)
+            if "predictions" not in record:  # earlier releases listed none
+                return "predict" in record and begins(rb"(II|MM).*tifffile\.py")(path)
+            return record["predictions"].get(self._name(path), "") in (None, fingerprint([path], path))
 
         return {
             r"run\.json": lambda _: record,

@@ -1,11 +1,12 @@
 from pathlib import Path
 
 import pytest
+import tifffile
 
 from n2i import InputError
 from n2i.folders import locked
 from n2i.training.runs.folder import Run
-from tests.cli.tiny import LPD, into
+from tests.cli.tiny import DATA, LPD, QUIET, into
 
 RUN = [*LPD, "--data.phantoms=4", "--data.image_size=16", into("run")]
 FIT = ["fit", *RUN, "--trainer.max_steps=1"]
@@ -39,6 +40,24 @@ def test_fit_replaces_all_of_its_own_files_and_none_of_the_users(n2i_here):
         path.unlink()
     n2i_here(*FIT, "--overwrite")
     assert set(Path("run").rglob("*")) == fitted
+
+
+def test_predictions_are_known_after_a_kill_and_a_tiff_that_was_there_first_is_not_one(tmp_path):
+    run, (mine, cut_short) = Run(tmp_path), (tmp_path / "predictions" / name for name in ("a.tif", "b.png"))
+    mine.parent.mkdir()
+    tifffile.imwrite(mine, [[0.0]])
+    run.note_predictions(coming=["predictions/b.png"])
+    run.note("predict", {})
+    cut_short.write_text("a prediction")
+    with pytest.raises(InputError, match=f"^{mine}: "):
+        run.clear()
+
+
+def test_a_sweep_does_not_replace_a_table_of_the_users(n2i_here):
+    Path("run").mkdir()
+    Path("run/sweep.csv").write_text("mine")
+    with pytest.raises(InputError, match=r"sweep\.csv: .*cannot show"):
+        n2i_here("test", "--config=fbp_tuned", *DATA, "--data.phantoms=4", *QUIET, into("run"))
 
 
 def test_clearing_shards_keeps_a_file_that_only_has_the_name_of_one(n2i_here):
