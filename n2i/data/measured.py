@@ -103,6 +103,15 @@ def validation_split(views: int) -> Split:
     return splitting.splits(views)[splitting.sets // 2]
 
 
+def measured_columns(sinograms: Any) -> range | None:
+    """From the first to the last, if a scan's views are continued past them."""
+    if not hasattr(sinograms, "weights"):
+        return None
+    weights = sinograms.weights[len(sinograms) // 2]
+    found = np.flatnonzero(weights.any(axis=0))
+    return range(found[0], found[-1] + 1) if 2 < len(found) < weights.shape[-1] else None
+
+
 def angle_order(geometry: Geometry) -> NDArray[np.int64]:
     return np.argsort(geometry.angles, kind="stable")
 
