@@ -21,5 +21,5 @@ def per_slice(setup: Setup) -> str:
         model = build_model(config | {"objective": {"class_path": config["objective"]}}, "3:1")
         calls[name] = partial(model.reconstruct, y, geometry)
     rows = [[name, duration(setup.seconds(call, warm=False))] for name, call in calls.items()]
-    note = f"On {setup.threads[0]} threads. The paper's networks run on four splits, and ours on eight turns."
+    note = f"On {setup.threads[0]} threads. The paper's networks average 4 splits, ours 8 symmetries."
     return table("One slice", note, ["Method", "Time"], rows)

@@ -46,7 +46,7 @@ class Trial(NamedTuple):
         error = (volume[first : first + len(self.truth)] - self.truth)[:, _depth(self.truth.shape[1]) > 0]
         return -10 * math.log10(np.mean(error**2))
 
-    def rival(self) -> float:
+    def baseline(self) -> float:
         fbp = n2i.RayTransform(self.geometry).fbp(self.y)
         return max(self.psnr(gaussian_filter(fbp, sigma)) for sigma in SMOOTHINGS)
 
@@ -54,10 +54,10 @@ class Trial(NamedTuple):
 def untrained(setup: Setup) -> str:
     rows = []
     for trial in _trials(setup):
-        rival, start = trial.rival(), time.perf_counter()
-        gain = trial.psnr(n2i.reconstruct(trial.y, trial.geometry, weights="general")) - rival
+        baseline, start = trial.baseline(), time.perf_counter()
+        gain = trial.psnr(n2i.reconstruct(trial.y, trial.geometry, weights="general")) - baseline
         ours = f"{gain:+.2f} ({time.perf_counter() - start:.0f} s)"
-        rows.append([trial.name, f"{rival:.2f}", ours, _svmbir(trial, rival, setup)])
+        rows.append([trial.name, f"{baseline:.2f}", ours, _svmbir(trial, baseline, setup)])
     note = "PSNR in dB, and gains over it. svMBIR has its best settings, and is timed for those alone."
     return table("Volumes, with no training", note, ["Scan", "Best Gaussian", "`general`", "svMBIR"], rows)
 
@@ -65,8 +65,8 @@ def untrained(setup: Setup) -> str:
 def trained(setup: Setup) -> str:
     rows = []
     for trial in _trials(setup):
-        rival = trial.rival()
-        rows.append([trial.name, f"{rival:.2f}", *_gains(trial, rival, setup)])
+        baseline = trial.baseline()
+        rows.append([trial.name, f"{baseline:.2f}", *_gains(trial, baseline, setup)])
     return table("Volumes, trained on the scan", "PSNR in dB, and gains over it.", ["Scan", *GAINS], rows)
 
 
@@ -75,19 +75,19 @@ def scintillator(setup: Setup) -> str:
     for trial in _trials(setup, ("parallel",), SCINTILLATOR):
         width = blur_width(noise_correlation(trial.y, np.arange(trial.geometry.views)) or 0)
         undone = trial._replace(y=Deblur(width, width)(trial.y.copy()))
-        rival = max(trial.rival(), undone.rival())
-        rows.append([trial.name, "left", f"{rival:.2f}", *_gains(trial, rival, setup)])
-        rows.append([trial.name, f"undone, σ = {width}", f"{rival:.2f}", *_gains(undone, rival, setup)])
-    note = "PSNR in dB, and gains over it. The rival may undo the blur too, as `--deblur auto` does."
+        baseline = max(trial.baseline(), undone.baseline())
+        rows.append([trial.name, "left", f"{baseline:.2f}", *_gains(trial, baseline, setup)])
+        rows.append([trial.name, f"undone, σ = {width}", f"{baseline:.2f}", *_gains(undone, baseline, setup)])
+    note = "PSNR in dB, and gains over it. The baseline may undo the blur too, as `--deblur auto` does."
     return table(f"Behind a scintillator of σ = {SCINTILLATOR} pixels", note, ["Scan", "Blur", *GAINS], rows)
 
 
-def _gains(trial: Trial, rival: float, setup: Setup) -> list[str]:
+def _gains(trial: Trial, baseline: float, setup: Setup) -> list[str]:
     minutes = 0.01 if setup.quick else MINUTES
     results = (
         n2i.reconstruct(trial.y, trial.geometry, minutes=minutes, weights=w) for w in ("general", None)
     )
-    return [f"{trial.psnr(result) - rival:+.2f}" for result in results]
+    return [f"{trial.psnr(result) - baseline:+.2f}" for result in results]
 
 
 def _trials(setup: Setup, beams: tuple[str, ...] = ("parallel", "cone"), blur: float = 0) -> Iterator[Trial]:
@@ -146,7 +146,7 @@ def _cone(truth: Array) -> tuple[Array, Geometry]:
     return n2i.RayTransform(fine)(zoom(truth, (1, *[2 - 1 / size] * 2), order=1)), geometry
 
 
-def _svmbir(trial: Trial, rival: float, setup: Setup) -> str:
+def _svmbir(trial: Trial, baseline: float, setup: Setup) -> str:
     if trial.geometry.divergence:
         return "has no cone beam"
     if not find_spec("svmbir"):
@@ -170,5 +170,5 @@ def _svmbir(trial: Trial, rival: float, setup: Setup) -> str:
             # It counts its axes in another way. The best of the eight is the right one.
             turns = (np.rot90(side, k, (1, 2)) for side in (volume, volume[:, ::-1]) for k in range(4))
             seconds = time.perf_counter() - start
-            results.append((max(map(trial.psnr, turns)) - rival, seconds, sharpness, threshold))
+            results.append((max(map(trial.psnr, turns)) - baseline, seconds, sharpness, threshold))
     return "{:+.2f} ({:.0f} s, sharpness {}, T {})".format(*max(results))

@@ -1,5 +1,6 @@
 import ast
 import re
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -10,6 +11,7 @@ PACKAGE = Path(n2i.__file__).parent
 ORDER = ["physics", "passes", "networks", "baselines", "objectives", "scans", "data", "training"]
 ORDER += ["evaluation", "report", "volumes", "studies", "cli"]
 KNOW_LIGHTNING = {"data", "training", "volumes", "studies", "cli"}
+SHARED_NAMES = {"Group", "Options", "Step"}  # two classes each
 
 
 def imports(folder):
@@ -48,3 +50,12 @@ def test_no_parsed_arguments_leave_the_commands(folder):
 def test_only_physics_asks_a_geometry_for_its_class(folder):
     asking = re.compile(r"(isinstance|issubclass)\([^()]*\b(\w+Beam|PointSource|Stack|VolumeGeometry)\b")
     assert not [path.name for path in (PACKAGE / folder).rglob("*.py") if asking.search(path.read_text())]
+
+
+def test_a_class_name_belongs_to_one_class():
+    names = Counter(
+        name
+        for path in PACKAGE.rglob("*.py")
+        for name in re.findall(r"^class ([A-Z]\w*)", path.read_text("utf-8"), re.M)
+    )
+    assert {name for name, count in names.items() if count > 1} <= SHARED_NAMES

@@ -23,7 +23,7 @@ from n2i.physics.splits import Split, Splitting
 ORDER, STEP = range(2)  # independent streams of random numbers
 
 
-class Entry(NamedTuple):
+class ShardEntry(NamedTuple):
     """Where a slice is stored."""
 
     shard: Shard
@@ -66,7 +66,7 @@ class Group(NamedTuple):
 class Batches(Dataset[list[Group]]):
     """This process's share of the entries, in order. One that runs out first gets empty batches."""
 
-    entries: Sequence[Entry]
+    entries: Sequence[ShardEntry]
     splitting: Splitting
     size: int
     keeps_out: bool  # some views, from all training
@@ -91,7 +91,7 @@ class Batches(Dataset[list[Group]]):
         first = (number * self.processes + self.rank) * self.size
         return range(first, first + self.size)
 
-    def _group(self, entries: Sequence[Entry], geometry: Geometry, split: Split, seed: int) -> Group:
+    def _group(self, entries: Sequence[ShardEntry], geometry: Geometry, split: Split, seed: int) -> Group:
         def read(kind: str) -> Tensor:
             return torch.from_numpy(np.stack([shard.read(kind, position) for shard, position in entries]))
 
@@ -117,7 +117,7 @@ class TrainingBatches(Batches):
             groups.append(group._replace(sinogram=group.sinogram[:, usable]))
         return groups
 
-    def _entry(self, place: int) -> Entry:
+    def _entry(self, place: int) -> ShardEntry:
         shuffle, index = divmod(place, len(self.entries))
         return self.entries[
             np.random.default_rng([self.seed, ORDER, shuffle]).permutation(len(self.entries))[index]
@@ -136,5 +136,5 @@ def run_seed() -> int:
     return int(os.environ.get("PL_GLOBAL_SEED", 0))
 
 
-def _by_geometry(entries: Sequence[Entry]) -> Iterator[tuple[Geometry, list[Entry]]]:
+def _by_geometry(entries: Sequence[ShardEntry]) -> Iterator[tuple[Geometry, list[ShardEntry]]]:
     return ((geometry, list(same)) for geometry, same in groupby(entries, lambda entry: entry.shard.geometry))

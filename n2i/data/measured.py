@@ -46,7 +46,7 @@ class Measured:
         return {"sinograms": sinogram[angle_order(self.source.geometry)]}
 
 
-class Unstored(Shard):
+class UnstoredShard(Shard):
     """Rows that are read once, and so come straight from the scan."""
 
     def ensure(self) -> None:
@@ -56,7 +56,7 @@ class Unstored(Shard):
         return self.items[index].make()[kind]
 
 
-class InMemory(Shard):
+class InMemoryShard(Shard):
     """Rows that are made once and written nowhere."""
 
     def ensure(self) -> None:
@@ -74,8 +74,8 @@ def row_shards(source: Rows, part: str, cache: Path | None) -> list[Shard]:
     items = [Measured(source, row, stamp) for row in rows]
     contents = cache or Path(), items, source.geometry[angle_order(source.geometry)], recipe
     if part == "test":
-        return [Unstored(*contents)]
-    return sharded(*contents) if scan else [InMemory(*contents)]
+        return [UnstoredShard(*contents)]
+    return sharded(*contents) if scan else [InMemoryShard(*contents)]
 
 
 def scans_at(source: Any) -> list[Any]:

@@ -14,7 +14,7 @@ from n2i.data.measured import Rows, evenly_spaced, row_shards, scans_at
 from n2i.data.sharded import ShardedData, StartMethod
 from n2i.data.shards import Shard, sharded
 from n2i.data.simulation import Simulated, Simulation
-from n2i.data.sources import Source, open_source
+from n2i.data.sources import SliceSource, open_source
 from n2i.errors import InputError
 from n2i.files import user_path
 from n2i.physics.geometry import Geometry
@@ -104,7 +104,7 @@ class Sinograms(ShardedData):
         return MeasuredSinograms(scans, **{key: given.arguments[key] for key in shared})
 
     @cached_property
-    def truth(self) -> Source:
+    def truth(self) -> SliceSource:
         return open_source(self.source, **self._reading)
 
     def shards(self, part: str) -> list[Shard]:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from n2i.data.truth import IMAGE_SIZE, PARTS, Slice, Source, resample
+from n2i.data.truth import IMAGE_SIZE, PARTS, Slice, SliceSource, resample
 
 VERSION = 1  # raise it with any change to the pictures, so that shards are rebuilt
 SHELL, KERNEL, MEMBRANE = 0.77, 0.52, 0.5  # typical values in the normalised walnuts
@@ -50,7 +50,7 @@ class PhantomSlice(Slice):
         return phantom(self.seed, self.size)
 
 
-class Phantoms(Source):
+class Phantoms(SliceSource):
     """Seeds are dealt to the parts in turn, so a phantom keeps its part however many there are."""
 
     def __init__(self, count: int, image_size: int | None) -> None:

@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.progress import track
 from torch.utils.data import DataLoader
 
-from n2i.data.batches import Batches, Entry, Group, TrainingBatches, run_seed
+from n2i.data.batches import Batches, Group, ShardEntry, TrainingBatches, run_seed
 from n2i.data.loaders import ResumableSampler, make_loader, rank_and_count
 from n2i.data.measured import validation_split
 from n2i.data.shards import Shard, digest
@@ -40,7 +40,7 @@ class ShardedData(LightningDataModule, ABC):
             raise InputError("Give a data.batch_size of 1 or more, and a data.num_workers of 0 or more.")
         self.splitting, self.scattered = Splitting.parse(split), scattered
         self.batch_size, self.num_workers, self.start_method = batch_size, num_workers, start_method
-        self._entries: dict[str, list[Entry]] = {}
+        self._entries: dict[str, list[ShardEntry]] = {}
 
     @abstractmethod
     def shards(self, part: str) -> list[Shard]:
@@ -50,7 +50,7 @@ class ShardedData(LightningDataModule, ABC):
     def describe(self) -> str:
         """What was read, in a few lines for the user."""
 
-    def entries(self, part: str) -> list[Entry]:
+    def entries(self, part: str) -> list[ShardEntry]:
         """The slices of "train", "validation" or "test". The first call builds missing shards."""
         if part not in self._entries:
             shards, console = self.shards(part), Console(stderr=True)
@@ -61,7 +61,7 @@ class ShardedData(LightningDataModule, ABC):
                 views = shard.geometry.views
                 self.splitting.check(views if self.has_truth else len(validation_split(views).seen))
                 shard.ensure()
-            self._entries[part] = [Entry(shard, i) for shard in shards for i in range(len(shard.items))]
+            self._entries[part] = [ShardEntry(shard, i) for shard in shards for i in range(len(shard.items))]
         return self._entries[part]
 
     def names(self, part: str) -> list[str]:

@@ -45,7 +45,7 @@ class DamagedShardError(InputError):
 
 
 class Shard:
-    """A file that is opened anew for each read, so it is safe in loader workers, and mends itself."""
+    """A file that is opened anew for each read, so it is safe in loader workers, and rebuilt if damaged."""
 
     def __init__(
         self, folder: Path, items: Sequence[Item], geometry: Geometry, recipe: Mapping[str, Any]

@@ -50,7 +50,7 @@ class Slice(ABC):
         )
 
 
-class Source(ABC):
+class SliceSource(ABC):
     """Slices of one size, split into training, validation and test parts that share none."""
 
     image_size: int

@@ -11,13 +11,13 @@ from n2i.evaluation.stored import Array, number, printable, read_arrays, read_js
 
 METRICS_FORMAT = 1
 STUDIES_FORMAT = 1
-OUTDATED = "metrics.outdated.json"  # as training/runs.py names it; a report need not wait for its torch
+OUTDATED = "metrics.outdated.json"  # as training.runs.folder has it, which would import torch
 SIGNS_OF_A_RUN = ("metrics.json", OUTDATED, "config.yaml", "run.json", "checkpoints")
 COSTS = ("views", "steps", "parameters", "training_seconds", "seconds_per_slice", "threads")
 RETEST = "Run `n2i test` for that run again."
 
 
-class Example(NamedTuple):
+class StoredExample(NamedTuple):
     input: Array
     output: Array
     reference: Array
@@ -31,7 +31,7 @@ class Sweep(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Run:
+class StoredRun:
     """`metrics` and `slices` are empty until the run has been tested."""
 
     folder: Path
@@ -51,17 +51,17 @@ class Run:
             return None
         return f"{self.name} was trained further after its test. Run `n2i test` for it again."
 
-    def examples(self) -> dict[str, Example]:
+    def examples(self) -> dict[str, StoredExample]:
         path = self.folder / "examples.npz"
         if not path.is_file():
             return {}
         with reading(path, RETEST):
             arrays = read_arrays(path)
-            stacks = [arrays[key].astype("float32") for key in Example._fields]
+            stacks = [arrays[key].astype("float32") for key in StoredExample._fields]
             if any(stack.ndim != 3 or stack.shape != stacks[0].shape or not stack.size for stack in stacks):
                 raise ValueError("its images are not stacks of one size")
             named = zip(arrays["names"], *stacks, strict=True)
-            return {printable(name): Example(*images) for name, *images in named}
+            return {printable(name): StoredExample(*images) for name, *images in named}
 
     def curve(self) -> list[dict[str, float]]:
         path = self.folder / "logs/metrics.csv"
@@ -86,23 +86,23 @@ class Study(NamedTuple):
     title: str
     note: str
     curves: bool
-    rows: list[tuple[str, Run]]
+    rows: list[tuple[str, StoredRun]]
 
 
-def read_run(folder: Path, name: str) -> Run:
+def read_run(folder: Path, name: str) -> StoredRun:
     path, table = folder / "metrics.json", folder / "slices.csv"
     if not path.is_file():
-        return Run(folder, printable(name), {}, {})
+        return StoredRun(folder, printable(name), {}, {})
     with reading(path, RETEST):
         metrics = _checked(read_json(path, METRICS_FORMAT))
     with reading(table, RETEST):
         slices = {
             row["slice"]: {key: number(row[key]) for key in ("psnr", "ssim")} for row in read_rows(table)
         }
-    return Run(folder, printable(name), metrics, slices)
+    return StoredRun(folder, printable(name), metrics, slices)
 
 
-def main_runs(runs: Path) -> list[Run]:
+def main_runs(runs: Path) -> list[StoredRun]:
     """The runs directly in that folder, or the one that it is. Those tested must share their data."""
     if not runs.is_dir():
         raise InputError(f"{runs}: there is no such folder. Name the folder that holds the runs.")
@@ -153,8 +153,8 @@ def _checked(stored: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _refuse_mixed_data(folder: Path, runs: Sequence[Run]) -> None:
-    groups: dict[tuple[str, str], list[Run]] = {}
+def _refuse_mixed_data(folder: Path, runs: Sequence[StoredRun]) -> None:
+    groups: dict[tuple[str, str], list[StoredRun]] = {}
     for run in runs:
         groups.setdefault(run.data, []).append(run)
     if len(groups) > 1:
@@ -168,7 +168,7 @@ def _refuse_mixed_data(folder: Path, runs: Sequence[Run]) -> None:
         )
 
 
-def describe_data(run: Run) -> str:
+def describe_data(run: StoredRun) -> str:
     count, views = run.metrics["slices"], run.metrics["views"]
     slices = f"{count} {run.metrics['part']} slice{'s' * (count != 1)}"
     return f"{slices}{f', {views} views' if views else ''}, data fingerprint {run.metrics['data']}"

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from n2i.evaluation.results import COSTS, Run
+from n2i.evaluation.results import COSTS, StoredRun
 from n2i.evaluation.stored import printable
 
 CONFIDENCE = 0.95
@@ -22,12 +22,12 @@ def half_interval(values: Sequence[float]) -> float | None:
     return float(quantile * np.std(values, ddof=1) / math.sqrt(len(values)))
 
 
-def best_run(runs: Sequence[Run], key: str) -> Run | None:
+def best_run(runs: Sequence[StoredRun], key: str) -> StoredRun | None:
     scored = [run for run in runs if not math.isnan(run.metrics[key])]
     return max(scored, key=lambda run: run.metrics[key], default=None)
 
 
-def summary(run: Run, base: Run | None) -> dict[str, Any]:
+def summary(run: StoredRun, base: StoredRun | None) -> dict[str, Any]:
     """A run's scores and costs, with its PSNR against `base` where their slices pair up."""
     gaps: list[float] = []
     if base and base is not run and base.data == run.data and base.slices.keys() == run.slices.keys():
@@ -42,7 +42,7 @@ def summary(run: Run, base: Run | None) -> dict[str, Any]:
     }
 
 
-def describe_setting(run: Run) -> str:
+def describe_setting(run: StoredRun) -> str:
     return ", ".join(
         printable(
             f"{'α' if key == 'alpha' else key} = {f'{value:.3g}' if isinstance(value, float) else value}"

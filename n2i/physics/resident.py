@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-# A step of training uses a few tables for each side of each split, in each of eight turns and mirror images.
+# A step of training uses a few tables for each side of each split, in each of eight symmetries.
 TABLES = 512
 LARGE_TABLES, LARGE = 8, 2**16  # fewer are kept of those with more values than this
 

@@ -1,4 +1,4 @@
-"""Dividing a scan's views into those that a network sees and those that judge it."""
+"""Dividing a scan's views into those that a network sees and those that are held out."""
 
 from __future__ import annotations
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from n2i.evaluation import paper
-from n2i.evaluation.results import Run, Study, describe_data, main_runs
+from n2i.evaluation.results import StoredRun, Study, describe_data, main_runs
 from n2i.evaluation.scores import best_run, describe_setting, summary
 from n2i.report.tables import BLANK, Cell, Table
 
@@ -27,7 +27,7 @@ def main_table(runs: Path) -> list[dict[str, Any]]:
     return list(results([run for run in main_runs(Path(runs)) if run.metrics]).records)
 
 
-def results(runs: Sequence[Run]) -> Table:
+def results(runs: Sequence[StoredRun]) -> Table:
     """Tested runs on the same data. Those that use ground truth are shown, but cannot win."""
     eligible = [run for run in runs if not run.metrics["uses_ground_truth"]]
     best = {key: best_run(eligible, key) if len(runs) > 1 else None for key in DECIMALS}
@@ -93,7 +93,7 @@ def duration(seconds: float) -> str:
     return f"{seconds / 3600:.1f} h"
 
 
-def _label(label: str, run: Run) -> Cell:
+def _label(label: str, run: StoredRun) -> Cell:
     setting = describe_setting(run)
     return Cell(label + " †" * bool(run.metrics["uses_ground_truth"]), f"({setting})" if setting else "")
 
@@ -120,7 +120,7 @@ def _costs(record: dict[str, Any]) -> list[Cell]:
     ]
 
 
-def _ground_truth_note(runs: Sequence[tuple[str, Run]]) -> list[str]:
+def _ground_truth_note(runs: Sequence[tuple[str, StoredRun]]) -> list[str]:
     users: dict[str, list[str]] = {}
     for label, run in runs:
         if purpose := run.metrics["uses_ground_truth"]:

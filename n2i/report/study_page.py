@@ -8,7 +8,7 @@ from typing import Any
 
 from n2i.errors import InputError
 from n2i.evaluation import features, generalisation, paper
-from n2i.evaluation.results import Run, Study, describe_data, is_run, main_runs, read_studies
+from n2i.evaluation.results import StoredRun, Study, describe_data, is_run, main_runs, read_studies
 from n2i.evaluation.stored import printable
 from n2i.files import write_csv, write_text
 from n2i.report import charts, feature_charts
@@ -79,7 +79,7 @@ def _nothing_to_report(runs: Path) -> str:
     return f"{runs}: it holds no run (a folder with metrics.json or config.yaml). {way_out}"
 
 
-def _galleries(runs: Sequence[Run]) -> list[Gallery]:
+def _galleries(runs: Sequence[StoredRun]) -> list[Gallery]:
     examples = [(run, run.examples()) for run in runs]
     galleries = []
     for name in dict.fromkeys(name for _, shown in examples for name in shown):
@@ -101,7 +101,7 @@ def _galleries(runs: Sequence[Run]) -> list[Gallery]:
     return galleries
 
 
-def _alpha_charts(runs: Sequence[Run]) -> dict[str, Any] | None:
+def _alpha_charts(runs: Sequence[StoredRun]) -> dict[str, Any] | None:
     """The paper's two plots are of the scored slices, so a sweep of those comes first."""
     for run in sorted(runs, key=lambda run: not run.metrics["uses_ground_truth"]):
         if sweep := run.sweep():

@@ -16,7 +16,7 @@ INDEX = r"(-?[0-9]{1,18})"
 RANGE = re.compile(rf"{INDEX}?:{INDEX}?(?::([0-9]{{1,18}})?)?")
 
 
-class Cone(NamedTuple):
+class ConeRows(NamedTuple):
     """How the rays to each detector row are tilted out of the plane of the source's orbit."""
 
     source_row: float
@@ -64,7 +64,7 @@ class Scan:
     settings: dict[str, Any]
     truncated: bool
     reference: Reference | None
-    cone: Cone | None
+    cone: ConeRows | None
     warnings: list[str] = field(default_factory=list)
     times: int = 1
     unit: str | None = None

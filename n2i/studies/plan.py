@@ -8,7 +8,7 @@ Changes = dict[str, tuple[str, ...]]  # a row's label, and its flags
 
 
 @dataclass(frozen=True)
-class Budget:
+class StudyBudget:
     steps: dict[str, int]  # by experiment; "studies/" before the name for its shorter runs in the studies
     objective_seconds: int  # of training, for each of the objectives compared
     every: int  # of the slices to download
@@ -27,10 +27,12 @@ def _steps(main: tuple[int, ...], studies: tuple[int, ...]) -> dict[str, int]:
 PAPERS_NETWORKS = ("unet_min", "lpd_min", "unet_max", "lpd_max")
 MORE_SEEDS = (1, 2)  # of the two small networks
 BUDGETS = {
-    "table": Budget(dict.fromkeys(PAPERS_NETWORKS, 1000), objective_seconds=0, every=50, table_only=True),
-    "paper": Budget(_steps((50_000,) * 5, (50_000,) * 3), objective_seconds=1800, every=1),
-    "cpu": Budget(_steps((1500, 700, 3000, 150, 50), (400, 150, 160)), objective_seconds=50, every=50),
-    "smoke": Budget(
+    "table": StudyBudget(
+        dict.fromkeys(PAPERS_NETWORKS, 1000), objective_seconds=0, every=50, table_only=True
+    ),
+    "paper": StudyBudget(_steps((50_000,) * 5, (50_000,) * 3), objective_seconds=1800, every=1),
+    "cpu": StudyBudget(_steps((1500, 700, 3000, 150, 50), (400, 150, 160)), objective_seconds=50, every=50),
+    "smoke": StudyBudget(
         _steps((60, 30, 60, 10, 4), (10, 6, 10)),
         objective_seconds=2,
         every=125,
@@ -60,13 +62,13 @@ class Job(NamedTuple):
     def trains(self) -> bool:
         return bool(self.steps or self.seconds)
 
-    def core_seconds(self, budget: Budget) -> float:
+    def core_seconds(self, budget: StudyBudget) -> float:
         step, test = COSTS[self.config]
         return (self.steps * step + test) * budget.relative_cost + self.seconds + 3
 
 
 @dataclass
-class Study:
+class PlannedStudy:
     name: str
     title: str
     note: str
@@ -74,7 +76,7 @@ class Study:
     curves: bool = False
 
 
-def main_jobs(budget: Budget) -> list[Job]:
+def main_jobs(budget: StudyBudget) -> list[Job]:
     if budget.table_only:
         return [Job(name, name, steps=budget.steps.get(name, 0)) for name in ("fbp", "tv", *PAPERS_NETWORKS)]
     learned = (*PAPERS_NETWORKS, "unet_supervised", "lpd_supervised", "best")
@@ -86,13 +88,13 @@ def main_jobs(budget: Budget) -> list[Job]:
     ]
 
 
-def studies(budget: Budget) -> list[Study]:
+def studies(budget: StudyBudget) -> list[PlannedStudy]:
     if budget.table_only:
         return list(_papers_claims(budget))
     return [*_papers_questions(budget), _objectives(budget), _ablation(budget), _robustness()]
 
 
-def _papers_claims(budget: Budget) -> Iterator[Study]:
+def _papers_claims(budget: StudyBudget) -> Iterator[PlannedStudy]:
     jobs = {name: Job(name, name, steps=steps) for name, steps in budget.steps.items()}
     for claim, other in (
         ("lpd_min", "unet_min"),
@@ -101,7 +103,9 @@ def _papers_claims(budget: Budget) -> Iterator[Study]:
         ("lpd_max", "lpd_min"),
     ):
         rows = {other: jobs[other], claim: jobs[claim]}
-        yield Study(f"{claim}_{other}", f"{claim} against {other}", "At equal steps, slice by slice.", rows)
+        yield PlannedStudy(
+            f"{claim}_{other}", f"{claim} against {other}", "At equal steps, slice by slice.", rows
+        )
     late = {
         f"{name}, {label}": job
         for name in PAPERS_NETWORKS
@@ -113,7 +117,7 @@ def _papers_claims(budget: Budget) -> Iterator[Study]:
             ),
         )
     }
-    yield Study("late_relu", "Where the ReLU stands", "The same weights, applied in two ways.", late)
+    yield PlannedStudy("late_relu", "Where the ReLU stands", "The same weights, applied in two ways.", late)
     seeded = {
         f"{name}, seed {seed}": jobs[name]._replace(
             folder=f"studies/{name}_seed{seed}", flags=(f"--seed_everything={seed}",)
@@ -123,10 +127,12 @@ def _papers_claims(budget: Budget) -> Iterator[Study]:
         for name in PAPERS_NETWORKS[:2]
         for seed in (0, *MORE_SEEDS)
     }
-    yield Study("seeds", "Seeds", "The same scans, with other first weights and another order.", seeded)
+    yield PlannedStudy(
+        "seeds", "Seeds", "The same scans, with other first weights and another order.", seeded
+    )
 
 
-def _papers_questions(budget: Budget) -> Iterator[Study]:
+def _papers_questions(budget: StudyBudget) -> Iterator[PlannedStudy]:
     def variants(changes: Changes, configs: tuple[str, ...] = ("unet_min", "lpd_min")) -> dict[str, Job]:
         return {
             f"{config}, {label}": _variant(budget, config, label if flags else "", flags)
@@ -135,20 +141,20 @@ def _papers_questions(budget: Budget) -> Iterator[Study]:
         }
 
     no_relu = ("--model.network.final_relu=false", "--model.nonnegative=false")
-    yield Study(
+    yield PlannedStudy(
         "relu",
         "The final ReLU",
         "Without it, the output may be negative in training and at inference.",
         variants({"with ReLU": (), "without ReLU": no_relu}),
         curves=True,
     )
-    yield Study(
+    yield PlannedStudy(
         "splits",
         "Splits",
         "Sets of views seen : sets held out.",
         variants({"3:1": ()} | {split: (f"--data.split={split}",) for split in ("1:1", "7:1", "1:3", "2:2")}),
     )
-    yield Study(
+    yield PlannedStudy(
         "views",
         "Fewer views",
         "Trained and tested on scans with this many views, and the same noise in each.",
@@ -158,7 +164,7 @@ def _papers_questions(budget: Budget) -> Iterator[Study]:
     separate: Changes = {
         f"a {side} per split": (per_split, f"--model.network.separate={side}") for side in ("dual", "primal")
     }
-    yield Study(
+    yield PlannedStudy(
         "per_split",
         "One network per split",
         "The paper's two proposals: each set of views seen has its own dual, or primal, networks.",
@@ -166,7 +172,7 @@ def _papers_questions(budget: Budget) -> Iterator[Study]:
     )
 
 
-def _objectives(budget: Budget) -> Study:
+def _objectives(budget: StudyBudget) -> PlannedStudy:
     interleaved = "--data.scattered=false"
     objectives = {
         "Rescan": (),
@@ -187,10 +193,10 @@ def _objectives(budget: Budget) -> Study:
             folder=f"studies/best_{name.lower()}", seconds=4 * seconds
         )
     note = f"The best network and optimiser, for {seconds} s each. Validation slices, in one pass."
-    return Study("objectives", "Objectives", note, rows)
+    return PlannedStudy("objectives", "Objectives", note, rows)
 
 
-def _ablation(budget: Budget) -> Study:
+def _ablation(budget: StudyBudget) -> PlannedStudy:
     changes = {
         "the recipe": (),
         "Adam for Muon": ("--model.optimizer=adam", "--model.learning_rate=0.002"),
@@ -206,10 +212,12 @@ def _ablation(budget: Budget) -> Study:
     rows["averaged over 8 turns and mirrors"] = Job(
         "studies/best_averaged", "best", averaged, after=rows["the recipe"].folder
     )
-    return Study("ablation", "The recipe", "One change at a time, at equal steps. Validation slices.", rows)
+    return PlannedStudy(
+        "ablation", "The recipe", "One change at a time, at equal steps. Validation slices.", rows
+    )
 
 
-def _robustness() -> Study:
+def _robustness() -> PlannedStudy:
     narrow = ("--data.source_distance=20", "--data.detector_distance=10", "--data.detector_width=4.4")
     changes = {
         "half the noise": ("--data.noise=0.025",),
@@ -221,7 +229,7 @@ def _robustness() -> Study:
         label: Job(f"studies/{_slug(f'best {label}')}", "best", flags, after="best")
         for label, flags in changes.items()
     }
-    return Study(
+    return PlannedStudy(
         "robustness",
         "Other scans",
         "The weights of the best recipe, unchanged.",
@@ -232,7 +240,7 @@ def _robustness() -> Study:
 ON_VALIDATION = ("--data.test_on=validation", "--model.symmetries=1")
 
 
-def _variant(budget: Budget, config: str, label: str, flags: tuple[str, ...]) -> Job:
+def _variant(budget: StudyBudget, config: str, label: str, flags: tuple[str, ...]) -> Job:
     return Job(f"studies/{_slug(f'{config} {label}')}", config, flags, budget.steps[f"studies/{config}"])
 
 

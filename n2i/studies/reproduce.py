@@ -9,7 +9,7 @@ from pathlib import Path
 from n2i.errors import InputError, check_format, did_you_mean
 from n2i.files import write_text
 from n2i.passes.progress import Progress
-from n2i.studies.plan import BUDGETS, Budget, Job, Study, main_jobs, studies
+from n2i.studies.plan import BUDGETS, Job, PlannedStudy, StudyBudget, main_jobs, studies
 from n2i.studies.workers import Runner, is_done, run_jobs
 
 FORMAT = 1  # of studies.json
@@ -66,7 +66,7 @@ def run_study(
     return None if only else closing.close(runs, measured, progress)
 
 
-def _jobs(budget: Budget, planned: list[Study], only: Sequence[str] | None) -> list[Job]:
+def _jobs(budget: StudyBudget, planned: list[PlannedStudy], only: Sequence[str] | None) -> list[Job]:
     """Each run once, the longest first, so that the workers end together."""
     jobs: dict[str, Job] = {}
     for job in [*main_jobs(budget), *(job for study in planned for job in study.rows.values())]:
@@ -80,7 +80,9 @@ def _jobs(budget: Budget, planned: list[Study], only: Sequence[str] | None) -> l
     return sorted(chosen, key=lambda job: -job.core_seconds(budget))
 
 
-def _announce(jobs: list[Job], todo: list[Job], budget: Budget, workers: int, progress: Progress) -> None:
+def _announce(
+    jobs: list[Job], todo: list[Job], budget: StudyBudget, workers: int, progress: Progress
+) -> None:
     for job in sorted(todo, key=lambda job: ("/" in job.folder, job.folder)):
         length = f"{job.steps:,} steps" if job.steps else f"{job.seconds} s" if job.seconds else "test only"
         progress.say(f"  {job.folder:<40} {length}")
@@ -107,7 +109,7 @@ def _check_folder(runs: Path, budget: str) -> None:
         )
 
 
-def _write_plan(runs: Path, budget: str, planned: list[Study]) -> None:
+def _write_plan(runs: Path, budget: str, planned: list[PlannedStudy]) -> None:
     described = [
         vars(study) | {"rows": [{"label": label, "run": job.folder} for label, job in study.rows.items()]}
         for study in planned

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from n2i.data.sources import PARTS, levels, open_source, walnuts
-from n2i.data.sources.image_stack import Stack
+from n2i.data.sources.image_stack import ImageStack
 from n2i.errors import InputError
 
 SCALE = 0.07584485627272729
@@ -113,9 +113,9 @@ def test_walnut_files_that_are_not_the_ground_truth_are_refused(tmp_path):
 
 def test_pixels_are_surveyed_once_and_the_source_is_left_alone(tmp_path, monkeypatch):
     write_walnut(tmp_path, 1, [1, 2])
-    before, read, plane = sorted(tmp_path.rglob("*")), [], Stack.plane
+    before, read, plane = sorted(tmp_path.rglob("*")), [], ImageStack.plane
     monkeypatch.setattr(levels, "WORTH_CACHING", 0)
-    monkeypatch.setattr(Stack, "plane", lambda stack, index: read.append(stack) or plane(stack, index))
+    monkeypatch.setattr(ImageStack, "plane", lambda stack, index: read.append(stack) or plane(stack, index))
     open_source(str(tmp_path))
     assert not read
     assert names(tmp_path, "train") == names(tmp_path, "train") == ["Walnut1/1", "Walnut1/2"]

@@ -22,8 +22,8 @@ from n2i.physics.splits import Splitting
 from n2i.physics.transform import RayTransform
 from tests.networks.small import GEOMETRIES, NETWORKS, disc, fan, noise, stirred
 
-RIVALS = [Sparse2Inverse, Noisier2Inverse, Equivariance2Inverse]
-SELF_SUPERVISED = [Noise2Inverse, HeldOutViews, Rescan, *RIVALS]
+PUBLISHED = [Sparse2Inverse, Noisier2Inverse, Equivariance2Inverse]
+SELF_SUPERVISED = [Noise2Inverse, HeldOutViews, Rescan, *PUBLISHED]
 
 
 def noisy_batch(geometry, split=None, seed=0):
@@ -95,7 +95,7 @@ def test_the_supervised_loss_is_the_error_from_all_views():
     assert Supervised()(fbp, batch, batch.transform.fbp(batch.sinogram) + 0.5) == pytest.approx(0.25)
 
 
-@pytest.mark.parametrize("kind", RIVALS)
+@pytest.mark.parametrize("kind", PUBLISHED)
 def test_the_example_in_the_docstring_runs(kind):
     failed, attempted = doctest.testmod(sys.modules[kind.__module__])
     assert attempted and not failed

@@ -13,11 +13,12 @@ from n2i.data.sources.folders import Folder, Reading
 from n2i.data.sources.image_files import kind_of
 from n2i.data.sources.values import Window
 from n2i.data.sources.walnuts import DEFAULT_FOLDER, GROUND_TRUTH, Walnuts, walnut_number
-from n2i.data.truth import PARTS, Slice, Source
+from n2i.data.truth import PARTS, Slice, SliceSource
 from n2i.errors import InputError
 from n2i.files import user_path
 
-__all__ = ["PARTS", "Slice", "Source", "open_source"]
+__all__ = ["PARTS", "Slice", "SliceSource", "Source", "open_source"]
+Source = SliceSource  # its former name
 
 MAX_PHANTOMS = 1_000_000
 FORMATS = "TIFF, .npy, PNG, DICOM, NIfTI or HDF5"
@@ -32,7 +33,7 @@ def open_source(
     files: str | None = None,
     dataset: str | None = None,
     check: bool = True,
-) -> Source:
+) -> SliceSource:
     """Find a source's slices, without reading their pixels and without writing into it.
 
     Args:

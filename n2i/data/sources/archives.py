@@ -1,4 +1,4 @@
-"""Single members of a zip file on a web server, fetched patiently and checked."""
+"""Single members of a zip file on a web server, fetched with retries and checked."""
 
 import io
 import shutil
@@ -24,8 +24,8 @@ MAX_MEMBER_BYTES = 2**26  # the release's largest are 1.5 MB
 BACKOFF = (1, 2, 4, 8, 16, 32, 64)  # seconds before each new attempt, unless the server says otherwise
 MAX_WAIT = 3600
 TIMEOUT = 60
-PASSING_STATUSES = (408, 429, 500, 502, 503, 504)
-PASSING_FAULTS = (requests.RequestException, urllib3.exceptions.HTTPError, BadZipFile, zlib.error, EOFError)
+TRANSIENT_STATUSES = (408, 429, 500, 502, 503, 504)
+TRANSIENT_ERRORS = (requests.RequestException, urllib3.exceptions.HTTPError, BadZipFile, zlib.error, EOFError)
 
 T = TypeVar("T")
 
@@ -37,7 +37,7 @@ class Archive:
         self.url = url
         self._notify = notify
         self._file = _RemoteFile(url, session)
-        self._zip = self._patiently(self._read_directory)
+        self._zip = self._with_retries(self._read_directory)
         self.members = sorted(self._zip.infolist(), key=lambda member: member.header_offset)
         starts = [member.header_offset for member in self.members]
         self._ends = dict(pairwise([*starts, self._zip.start_dir]))
@@ -52,7 +52,7 @@ class Archive:
                 )
         for run in self._runs(targets):
             for member in run:
-                self._patiently(self._write, member, targets[member], self._end(run[-1]))
+                self._with_retries(self._write, member, targets[member], self._end(run[-1]))
                 yield member
 
     def _runs(self, wanted: Mapping[ZipInfo, Path]) -> list[list[ZipInfo]]:
@@ -77,12 +77,12 @@ class Archive:
         with self._zip.open(member) as source, atomic(path) as partial, partial.open("wb") as target:
             shutil.copyfileobj(source, target)  # zipfile checks the CRC as it reads the last byte
 
-    def _patiently(self, action: Callable[..., T], *arguments: Any) -> T:
+    def _with_retries(self, action: Callable[..., T], *arguments: Any) -> T:
         pauses = iter(BACKOFF)
         while True:
             try:
                 return action(*arguments)
-            except PASSING_FAULTS as error:
+            except TRANSIENT_ERRORS as error:
                 self._file.forget()
                 cause, pause, asked = _describe(error), next(pauses, None), _retry_after(error)
                 if pause is None or asked > MAX_WAIT:
@@ -105,7 +105,7 @@ class _RemoteFile(io.RawIOBase):
     def fetch(self, span: str) -> None:
         headers = {"Range": f"bytes={span}", "Accept-Encoding": "identity"}
         with self._session.get(self._url, headers=headers, stream=True, timeout=TIMEOUT) as response:
-            if response.status_code in PASSING_STATUSES:
+            if response.status_code in TRANSIENT_STATUSES:
                 response.raise_for_status()
             start, stop, self._size = _served_range(self._url, response)
             self._start, self._held = start, response.raw.read(stop - start)

@@ -18,11 +18,11 @@ from numpy.typing import NDArray
 
 from n2i.data.sources import mixups
 from n2i.data.sources.image_files import open_stack
-from n2i.data.sources.image_stack import NoImageError, Stack, file_stamp
+from n2i.data.sources.image_stack import ImageStack, NoImageError, file_stamp
 from n2i.data.sources.levels import survey
 from n2i.data.sources.parts import split_scans
 from n2i.data.sources.values import Levels, Window, choose_window, unpadded
-from n2i.data.truth import EmptyPartError, Slice, Source, resample
+from n2i.data.truth import EmptyPartError, Slice, SliceSource, resample
 from n2i.errors import InputError
 
 AIR_CONTRAST = 0.1  # of the greatest in the same scan; a slice with no more is air
@@ -41,7 +41,7 @@ class Reading:
 
 @dataclass(frozen=True)
 class FileSlice(Slice):
-    stack: Stack
+    stack: ImageStack
     index: int
     window: Window
     size: int
@@ -72,7 +72,7 @@ class FileSlice(Slice):
 Planes = dict[tuple[Path, int], Levels]
 
 
-class Folder(Source):
+class Folder(SliceSource):
     """The images under `root`. Opening reads their headers; the first call of `slices` reads them all."""
 
     def __init__(self, root: Path, paths: Sequence[Path], image_size: int | None, reading: Reading) -> None:
@@ -80,7 +80,7 @@ class Folder(Source):
         chosen = mixups.of_one_kind(root, self._found, reading.dataset) if reading.check else self._found
         if reading.check:
             mixups.check_names(root, chosen)
-        self._stacks: dict[Path, Stack] = {}
+        self._stacks: dict[Path, ImageStack] = {}
         for path in chosen:
             with suppress(NoImageError):
                 self._stacks[path] = open_stack(path, reading.dataset)
@@ -159,7 +159,7 @@ class Folder(Source):
                 )
 
 
-def _by_scan(stacks: dict[Path, Stack]) -> dict[Path, list[Path]]:
+def _by_scan(stacks: dict[Path, ImageStack]) -> dict[Path, list[Path]]:
     """Each scan's files in order of height, under the name of its folder or of its first file."""
     scans: dict[tuple[Path, str | None], list[Path]] = defaultdict(list)
     for path, stack in stacks.items():

@@ -14,7 +14,14 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from n2i.data.sources import medical
-from n2i.data.sources.image_stack import NoImageError, Stack, file_stamp, named_errors, rounded, stack_shape
+from n2i.data.sources.image_stack import (
+    ImageStack,
+    NoImageError,
+    file_stamp,
+    named_errors,
+    rounded,
+    stack_shape,
+)
 from n2i.errors import InputError, did_you_mean
 
 KINDS = {  # of a folder with several, the first is taken for the data
@@ -35,13 +42,13 @@ def kind_of(path: Path) -> str | None:
     )
 
 
-def open_stack(path: Path, dataset: str | None = None) -> Stack:
+def open_stack(path: Path, dataset: str | None = None) -> ImageStack:
     """Read and check a file's header. No file stays open. `dataset` names one of an HDF5 file's."""
     return _read_header(path, file_stamp(path), dataset)
 
 
 @dataclass(frozen=True)
-class ArrayStack(Stack):
+class ArrayStack(ImageStack):
     """A TIFF or .npy file.
 
     Attributes:
@@ -76,7 +83,7 @@ class ArrayStack(Stack):
 
 
 @dataclass(frozen=True)
-class PngStack(Stack):
+class PngStack(ImageStack):
     def _write(self, image: NDArray[np.floating], target: Path) -> None:
         Image.fromarray(rounded(image, self.dtype)).save(target, format="png")
 
@@ -86,7 +93,7 @@ class PngStack(Stack):
 
 
 @dataclass(frozen=True)
-class Hdf5Stack(Stack):
+class Hdf5Stack(ImageStack):
     dataset: str
 
     is_volume_format = True
@@ -99,7 +106,7 @@ class Hdf5Stack(Stack):
 
 
 @lru_cache(maxsize=64)
-def _read_header(path: Path, stamp: str, dataset: str | None) -> Stack:
+def _read_header(path: Path, stamp: str, dataset: str | None) -> ImageStack:
     with named_errors(path):
         match kind_of(path):
             case "DICOM":
@@ -113,14 +120,14 @@ def _read_header(path: Path, stamp: str, dataset: str | None) -> Stack:
         return _npy_header(path) if path.suffix.lower() == ".npy" else _tiff_header(path)
 
 
-def _png_header(path: Path) -> Stack:
+def _png_header(path: Path) -> ImageStack:
     with Image.open(path) as image:
         is_deep = image.mode.startswith("I")
         channels = 1 if is_deep or image.mode == "L" else 3
         return PngStack(path, (1, image.height, image.width, channels), np.dtype("u2" if is_deep else "u1"))
 
 
-def _hdf5_header(path: Path, dataset: str | None) -> Stack:
+def _hdf5_header(path: Path, dataset: str | None) -> ImageStack:
     with h5py.File(path, "r", locking=False) as file:
         names: list[str] = []
         file.visit(names.append)
@@ -142,7 +149,7 @@ def _is_image(node: Any) -> bool:
     return is_array and sum(length >= SMALLEST_SIDE for length in node.shape or ()) >= 2
 
 
-def _npy_header(path: Path) -> Stack:
+def _npy_header(path: Path) -> ImageStack:
     npy = np.lib.format
     with path.open("rb") as file:
         read = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
@@ -150,7 +157,7 @@ def _npy_header(path: Path) -> Stack:
         return ArrayStack(path, stack_shape(path, shape), dtype, file.tell(), "F" if fortran_order else "C")
 
 
-def _tiff_header(path: Path) -> Stack:
+def _tiff_header(path: Path) -> ImageStack:
     with tifffile.TiffFile(path) as tiff:
         series = [series for series in tiff.series if not series.keyframe.is_reduced]
         first = series[0]

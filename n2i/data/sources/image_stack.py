@@ -24,7 +24,7 @@ class NoImageError(InputError):
 
 
 @dataclass(frozen=True)
-class Stack(ABC):
+class ImageStack(ABC):
     """A file's header. A single image is a stack of one.
 
     Attributes:
@@ -89,7 +89,7 @@ class Stack(ABC):
                 f"{target}: the result would replace its input. Name another folder for the run."
             )
         with atomic(target) as partial:
-            (type(self) if self.copies_keep_format else Stack)._write(self, image, partial)
+            (type(self) if self.copies_keep_format else ImageStack)._write(self, image, partial)
 
     def _write(self, image: NDArray[np.floating], target: Path) -> None:
         with target.open("wb") as file:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from n2i.data.sources.image_stack import NoImageError, Stack, file_stamp, rounded
+from n2i.data.sources.image_stack import ImageStack, NoImageError, file_stamp, rounded
 from n2i.errors import InputError, import_extra
 
 DICOM_MARK, DICOM_PREAMBLE = b"DICM", 128  # PS3.10, section 7.1
@@ -17,7 +17,7 @@ HEAD_TO_FOOT = 2  # of NIfTI's world axes
 
 
 @dataclass(frozen=True)
-class DicomStack(Stack):
+class DicomStack(ImageStack):
     uid: str  # of its series
     height: float
 
@@ -46,7 +46,7 @@ class DicomStack(Stack):
 
 
 @dataclass(frozen=True)
-class NiftiStack(Stack):
+class NiftiStack(ImageStack):
     axis: int  # that the planes are stacked along
 
     is_volume_format = True
@@ -69,7 +69,7 @@ def is_dicom(path: Path) -> bool:
     return False
 
 
-def dicom_header(path: Path) -> Stack:
+def dicom_header(path: Path) -> ImageStack:
     header = _pydicom(path).dcmread(path, stop_before_pixels=True)
     if "Rows" not in header or "LOCALIZER" in _values(header, "ImageType"):
         raise NoImageError(f"{path}: it holds no slice. Name the folder of a series.")
@@ -89,7 +89,7 @@ def dicom_header(path: Path) -> Stack:
     return DicomStack(path, shape, dtype, str(header.get("SeriesInstanceUID", "")), float(height))
 
 
-def nifti_header(path: Path) -> Stack:
+def nifti_header(path: Path) -> ImageStack:
     nibabel = import_extra("nibabel", "nifti", path)
     image = nibabel.load(path)
     if any(length > 1 for length in image.shape[3:]) or len(image.shape) < 2:

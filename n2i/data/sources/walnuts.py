@@ -12,7 +12,7 @@ from scipy import ndimage
 from n2i.data.sources.image_files import open_stack
 from n2i.data.sources.image_stack import file_stamp
 from n2i.data.sources.levels import survey
-from n2i.data.truth import IMAGE_SIZE, EmptyPartError, Slice, Source, resample
+from n2i.data.truth import IMAGE_SIZE, EmptyPartError, Slice, SliceSource, resample
 from n2i.errors import InputError
 
 DEFAULT_FOLDER = Path("data/walnuts")
@@ -56,7 +56,7 @@ class WalnutSlice(Slice):
         open_stack(self.path).write_copy(whole * SCALE, folder / self.name_like_input)
 
 
-class Walnuts(Source):
+class Walnuts(SliceSource):
     """Any subset of the release, split by walnut. Only a part that is asked for has its pixels read."""
 
     def __init__(self, source: Path, paths: Iterable[Path], image_size: int | None) -> None:

@@ -45,7 +45,7 @@ def backproject_transpose(x: Tensor, geometry: Geometry, power: int) -> Tensor:
 
 
 def workspace(operator: str, geometry: Geometry, views: int, batch: int) -> float:
-    """ASTRA's copy of one slice and the test for zeros, or else what the dearer lender takes."""
+    """ASTRA's copy of one slice and the test for zeros, or else what the more demanding lender takes."""
     if operator in CALLS:
         return max(1, batch / 4) * (geometry.image_size**2 + views * geometry.detectors)
     return _lender(torch.device("cpu"), geometry).workspace(operator, geometry, views, batch)
@@ -66,20 +66,20 @@ def _lender(device: torch.device, geometry: Geometry) -> Kernels:
 
 
 def _each_slice(operator: str, batch: Tensor, geometry: Geometry, shape: tuple[int, ...]) -> Tensor:
-    """A CUDA call that fails raises nothing and leaves zeros, so zeros out of anything else are doubted."""
+    """A CUDA call that fails raises nothing and leaves zeros, so zeros out of anything else are suspect."""
     apply, sources = partial(_apply, CALLS[operator], geometry, shape), batch.detach().float().contiguous()
     results = apply(sources)
-    doubted = sources.flatten(1).any(1) & ~results.flatten(1).any(1)
-    if doubted.any():
+    suspect = sources.flatten(1).any(1) & ~results.flatten(1).any(1)
+    if suspect.any():
         # The rays may just miss those slices' values. If so they miss them again, but not a slice of ones.
         probe = torch.ones_like(sources[:1])
-        again = apply(torch.cat([sources[doubted], probe]))
+        again = apply(torch.cat([sources[suspect], probe]))
         if not again[-1].any() and getattr(_lender(batch.device, geometry), operator)(probe, geometry).any():
             raise BackendError(
                 f"ASTRA returned only zeros on {batch.device}, as it does when a call fails. The device may "
                 "be short of memory: free some, or use another back end."
             )
-        results[doubted] = again[:-1]
+        results[suspect] = again[:-1]
     return results.to(batch.dtype)
 
 

@@ -13,7 +13,7 @@ from n2i.physics.geometry import ConeBeam, Geometry
 from n2i.scans.calibration.placement import Placement
 from n2i.scans.frames import Array
 from n2i.scans.raw import RawScan, Step
-from n2i.scans.scan import Cone
+from n2i.scans.scan import ConeRows
 from n2i.scans.settings import ScanSettings
 from n2i.scans.stages import Stage
 
@@ -24,7 +24,7 @@ class Layout(NamedTuple):
     geometry: Geometry
     volume_geometry: Geometry
     row_spacing: float
-    cone: Cone | None
+    cone: ConeRows | None
     stages: list[Stage]
 
 

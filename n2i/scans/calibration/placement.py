@@ -15,7 +15,7 @@ from n2i.scans.calibration.axis.tilt_search import TiltSearch
 from n2i.scans.calibration.beam import detector_geometry
 from n2i.scans.calibration.sampling import Sample
 from n2i.scans.raw import Origin, RawScan, Step
-from n2i.scans.scan import Cone
+from n2i.scans.scan import ConeRows
 from n2i.scans.settings import ScanSettings
 
 
@@ -38,13 +38,13 @@ class Placement:
     direction: str = "as_listed"
 
     @property
-    def cone(self) -> Cone | None:
+    def cone(self) -> ConeRows | None:
         """None for parallel rays, and for a single row."""
         geometry = self.geometry
         if not geometry.divergence or self.rows == 1:
             return None
         slope = self.row_pitch / geometry.magnification * geometry.divergence
-        return Cone(self.pivot, slope, reach=1 / (geometry.divergence * geometry.scanned_radius))
+        return ConeRows(self.pivot, slope, reach=1 / (geometry.divergence * geometry.scanned_radius))
 
     @property
     def plane_rows(self) -> list[int]:

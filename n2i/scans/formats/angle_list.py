@@ -21,7 +21,7 @@ LIST_NAME = re.compile(r"(.*[_ -])?(angles?|thetas?)\.(txt|csv|dat)", re.IGNOREC
 MAX_HEAD = 4  # lines; up to here numbers may stand above the title, as in Nikon's _ctdata.txt
 
 
-class Line(NamedTuple):
+class TextLine(NamedTuple):
     number: int
     text: str
 
@@ -53,8 +53,8 @@ def angles_beside(folders: Iterable[Path]) -> Angles | None:
     return read_angles(files[0]) if len(files) == 1 else None
 
 
-def _title_and_data(text: str) -> tuple[str, list[Line]]:
-    lines = [Line(*pair) for pair in enumerate(text.splitlines(), 1) if pair[1].strip(" \t,;")]
+def _title_and_data(text: str) -> tuple[str, list[TextLine]]:
+    lines = [TextLine(*pair) for pair in enumerate(text.splitlines(), 1) if pair[1].strip(" \t,;")]
     titles = [
         index
         for index, line in enumerate(lines[:MAX_HEAD])
@@ -63,7 +63,7 @@ def _title_and_data(text: str) -> tuple[str, list[Line]]:
     start = titles[-1] + 1 if titles else 0
     while start < len(lines) and not _is_data(ORNAMENTS.sub("", lines[start].text), titled=bool(titles)):
         start += 1
-    data = [Line(line.number, ORNAMENTS.sub("", line.text).strip()) for line in lines[start:]]
+    data = [TextLine(line.number, ORNAMENTS.sub("", line.text).strip()) for line in lines[start:]]
     return lines[start - 1].text if start else "", [line for line in data if line.text]
 
 
@@ -87,11 +87,11 @@ def _has_decimal_commas(lines: list[str], title: str) -> bool:
     return not (_counts(first) and ("," in title or _is_monotonic(second)))
 
 
-def _numbers(path: Path, line: Line, cells: list[str]) -> list[float]:
+def _numbers(path: Path, line: TextLine, cells: list[str]) -> list[float]:
     return [_number(path, line, cell) for cell in cells if cell and not FILE_NAME.fullmatch(cell)]
 
 
-def _number(path: Path, line: Line, cell: str) -> float:
+def _number(path: Path, line: TextLine, cell: str) -> float:
     if (number := to_number(cell)) is None:
         raise InputError(
             f"{path}, line {line.number}: '{cell[:40]}' is not a number. Correct it, or start it with #."

@@ -112,8 +112,8 @@ class Destination:
 
     def finish(self, request: Request, settings: dict[str, Any]) -> None:
         self.check(request)
-        spent = SCRATCH, SHARDS
-        delete(self.folder, spent, survey(self.folder, spent, self._rules()).own)
+        temporary = SCRATCH, SHARDS
+        delete(self.folder, temporary, survey(self.folder, temporary, self._rules()).own)
         self.write(self.read() | settings | {"finished": True})
 
     def earlier_guesses(self, scan: Path) -> dict[str, Any]:

@@ -78,8 +78,8 @@ class Request:
             if any(start_ns < when <= time.time_ns() for when in (status.st_mtime_ns, status.st_ctime_ns)):
                 raise InputError(f"{file} changed while it was read. Run again once it is complete.")
 
-    def check_none_among(self, doomed: Iterable[Path]) -> None:
-        places = {file.resolve() for file in doomed}
+    def check_none_among(self, to_delete: Iterable[Path]) -> None:
+        places = {file.resolve() for file in to_delete}
         for file in self._files():
             if file.resolve() in places:
                 raise InputError(f"{file}: --overwrite would delete this input. Give another --out.")

@@ -46,10 +46,10 @@ def test_auto_makes_a_spectrums_line_integrals_proportional_to_length(tmp_path, 
     lengths, y = project(DEGREES, discs=discs), hardened(discs)
     scan = scan_of(tmp_path, exposed(rows_of(y), beam), beam=beam, beam_hardening="auto")
     assert not corrections(scan) and not scan.warnings
-    mended = np.polynomial.polynomial.polyval(y, [0, *scan.settings["beam_hardening"]])
-    before, after = (rms(one / one.mean() - lengths / lengths.mean()) for one in (y, mended))
+    corrected = np.polynomial.polynomial.polyval(y, [0, *scan.settings["beam_hardening"]])
+    before, after = (rms(one / one.mean() - lengths / lengths.mean()) for one in (y, corrected))
     assert after < 0.15 * before
-    assert mended.mean() / lengths.mean() == pytest.approx(MU @ SHARES, rel=0.1)
+    assert corrected.mean() / lengths.mean() == pytest.approx(MU @ SHARES, rel=0.1)
 
 
 def test_auto_flattens_the_solid_disc(real_data):

@@ -26,7 +26,7 @@ MIDDLE_ORBIT = "tubeV2"
 VOXEL_SIZE = 0.1  # mm, of the release's reconstructions
 
 
-class Upright(Frames):
+class UprightFrames(Frames):
     """Stored frames, sampled at `where`: each new pixel's row and column in the file [2, row, column]."""
 
     def __init__(self, stored: Frames, where: NDArray[Any]) -> None:
@@ -76,7 +76,7 @@ def read(path: Path, setup: Setup | None, given: ScanSettings) -> RawScan:
         steps.append(Step("Missing files", f"{lost}. Their angles are left out too.", "given"))
     return RawScan(
         format="CWI walnut",
-        frames=Upright(stored, where),
+        frames=UprightFrames(stored, where),
         setup=own.updated(setup),
         flats=flats,
         darks=darks,
@@ -163,7 +163,7 @@ def _fields(orbit: Path, prefix: str, stored: Frames, where: NDArray[Any]) -> Fi
     if frames.shape[1:] != stored.shape[1:]:
         raise InputError(f"{files[0]}: its size is not that of the projections. Restore it from the release.")
     return Fields(
-        Upright(frames, where), [file.name for file in files] if len(files) == frames.shape[0] else None
+        UprightFrames(frames, where), [file.name for file in files] if len(files) == frames.shape[0] else None
     )
 
 
