@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+import json
 import os
 import pickle
 import pkgutil
@@ -25,6 +26,17 @@ def fingerprint(files: Sequence[Path], root: Path) -> str:
     return _fingerprint(tuple(files), root.absolute(), tuple(map(_status, files)))
 
 
+def file_stamp(path: Path) -> str:
+    """Cheaper than a fingerprint, for caches: it changes with a copy too."""
+    status = path.stat()
+    return f"{status.st_size}-{status.st_mtime_ns}"
+
+
+def digest(value: object) -> str:
+    """Of plain values."""
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:20]
+
+
 def code_fingerprint(function: object) -> str | None:
     """Of a function or its dotted name: its file, and what is bound to it. None for a plain name."""
     if isinstance(function, str):
@@ -41,11 +53,11 @@ def code_fingerprint(function: object) -> str | None:
         bound.append(code.__code__.co_code)
     with suppress(OSError, TypeError):  # a prompt's function has no file
         bound += [inspect.getsource(code), Path(inspect.getfile(code)).read_bytes()]
-    digest = hashlib.sha256()
+    hashed = hashlib.sha256()
     for value in bound:
         with suppress(Exception):  # what cannot be pickled does not count
-            digest.update(pickle.dumps(value))
-    return digest.hexdigest()[:20]
+            hashed.update(pickle.dumps(value))
+    return hashed.hexdigest()[:20]
 
 
 def _status(file: Path) -> tuple[int, ...]:

@@ -2,6 +2,9 @@
 
 import math
 from collections.abc import Sequence
+from typing import IO, Any
+
+import numpy as np
 
 from n2i.errors import InputError
 
@@ -18,3 +21,9 @@ def check_array_size(what: object, shape: Sequence[int]) -> None:
             f"{what}: an array of {' × '.join(map(str, shape))} is past the limit of "
             f"{MAX_ARRAY_ELEMENTS:,} values. If the size is real, bin or crop the data first."
         )
+
+
+def npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    """The shape, Fortran order and type that an .npy file declares. The file then stands at its values."""
+    npy = np.lib.format
+    return (npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0)(file)

@@ -9,10 +9,10 @@ import tifffile
 import yaml
 
 import n2i
-from n2i.data.measured import scan_stamp
 from n2i.data.shards import read_array
 from n2i.data.simulation import Simulation
 from n2i.volumes.output.destination import Destination
+from n2i.volumes.output.request import scan_stamp
 from tests.cli.tiny import checkpoint, metrics, write_scan
 
 STORED = Path(__file__).parent / "stored"

@@ -1,15 +1,17 @@
 """n2i doctor: what this machine has, and whether the projector works on it."""
 
-import argparse
 import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from n2i.cli.main import command_parser
 from n2i.errors import InputError
 
 if TYPE_CHECKING:
     from n2i.evaluation.doctor import BackendTrial
 
+SUMMARY = """Print the versions, the devices and the back end chosen for each.
+Check and time every back end. Paste all of it when you report a problem."""
 EXAMPLE = """example:
   n2i doctor > doctor.txt"""
 COLUMNS = ("<10", "<10", "<14", ">6", ">12", ">12", ">12", ">10")
@@ -21,13 +23,7 @@ LEGEND = (
 
 
 def run(argv: list[str]) -> None:
-    parser = argparse.ArgumentParser(
-        prog="n2i doctor",
-        description="Print the versions, the devices and the back end chosen for each. Check and time every\n"
-        "back end. Paste all of it when you report a problem.",
-        epilog=EXAMPLE,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
+    parser = command_parser("doctor", SUMMARY, EXAMPLE)
     parser.add_argument("--quick", action="store_true", help="check the back ends, but do not time them")
     timed = not parser.parse_args(argv).quick
 

@@ -5,8 +5,10 @@ import re
 import shlex
 from pathlib import Path
 
+from n2i.cli.main import command_parser
 from n2i.files import user_path
 
+SUMMARY = "Fetch slices of the 42 CWI walnuts (21 GB in all). Run it again to go on after a stop."
 EXAMPLE = """examples:
   n2i download walnuts --every 25                      21 slices of each walnut, 0.9 GB
   n2i download walnuts --walnuts 1-4 8 24              all slices of six walnuts, 3 GB
@@ -36,12 +38,7 @@ def run(argv: list[str]) -> None:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="n2i download",
-        description="Fetch slices of the 42 CWI walnuts (21 GB in all). Run it again to go on after a stop.",
-        epilog=EXAMPLE,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
+    parser = command_parser("download", SUMMARY, EXAMPLE)
     add = parser.add_argument
     add("dataset", choices=["walnuts"])
     add("--walnuts", nargs="+", type=_numbers, default=[], metavar="N", help="such as 1-4 8 (default: all)")

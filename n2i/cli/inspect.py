@@ -7,10 +7,12 @@ from pathlib import Path
 
 from n2i.cli.console import Console
 from n2i.cli.flags import add_scan_flags
+from n2i.cli.main import command_parser
 from n2i.errors import InputError
 from n2i.files import user_path
 from n2i.scans.settings import ScanSettings
 
+SUMMARY = "Say what is read from a scan and what is guessed, and draw it from three sides."
 EXAMPLES = """examples:
   n2i inspect tooth.h5
   n2i inspect projections/ --geometry geometry.yaml --center 1012.5 --out preview.png"""
@@ -52,12 +54,7 @@ def _inspect(args: argparse.Namespace, console: Console) -> None:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="n2i inspect",
-        description="Say what is read from a scan and what is guessed, and draw it from three sides.",
-        epilog=EXAMPLES,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
+    parser = command_parser("inspect", SUMMARY, EXAMPLES)
     parser.add_argument("scan", metavar="SCAN", type=user_path, help="the scan's file or folder")
     parser.add_argument(
         "--out", metavar="PNG", type=user_path, help="the preview (default: ./SCAN_preview.png)"

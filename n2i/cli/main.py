@@ -1,5 +1,6 @@
 """`n2i COMMAND`. Nothing heavy is imported before a command needs it."""
 
+import argparse
 import codecs
 import io
 import logging
@@ -83,6 +84,12 @@ def dispatch(command: str, arguments: list[str]) -> None:
     if command in LIGHTNING_COMMANDS:
         return _run_experiment(command, arguments)
     return import_module(f"n2i.cli.{command}").run(arguments)
+
+
+def command_parser(command: str, description: str, examples: str) -> argparse.ArgumentParser:
+    """Both texts keep their own lines."""
+    raw = argparse.RawDescriptionHelpFormatter
+    return argparse.ArgumentParser(f"n2i {command}", None, description, examples, formatter_class=raw)
 
 
 def _run_experiment(command: str, arguments: list[str]) -> None:

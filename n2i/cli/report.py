@@ -1,9 +1,10 @@
 """n2i report: one page for a folder of runs."""
 
-import argparse
-
+from n2i.cli.main import command_parser
 from n2i.files import user_path
 
+SUMMARY = """Compare the runs in a folder. Writes RUNS/report/index.html, results.csv,
+and every table as Markdown, CSV and LaTeX in RUNS/report/tables/."""
 EXAMPLE = """example:
   n2i test --config fbp --data.source phantoms
   n2i test --config tv --data.source phantoms
@@ -11,13 +12,7 @@ EXAMPLE = """example:
 
 
 def run(argv: list[str]) -> None:
-    parser = argparse.ArgumentParser(
-        prog="n2i report",
-        description="Compare the runs in a folder. Writes RUNS/report/index.html, results.csv,\n"
-        "and every table as Markdown, CSV and LaTeX in RUNS/report/tables/.",
-        epilog=EXAMPLE,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
+    parser = command_parser("report", SUMMARY, EXAMPLE)
     parser.add_argument("runs", type=user_path, metavar="RUNS", help="a folder of runs, or one run")
     runs = parser.parse_args(argv).runs
 

@@ -1,7 +1,8 @@
 """Slices and scans in, batches out: sources, HDF5 shards and DataModules."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from n2i.lazy import lazy_names
 
 if TYPE_CHECKING:
     from n2i.data.module import MeasuredSinograms, Sinograms
@@ -9,16 +10,7 @@ if TYPE_CHECKING:
     from n2i.data.samples import collate
 
 __all__ = ["MeasuredSinograms", "Sinograms", "Volumes", "collate"]
-_HOMES = {
-    "MeasuredSinograms": "module",
-    "Sinograms": "module",
-    "Volumes": "patches.simulated",
-    "collate": "samples",
-}
-
-
-def __getattr__(name: str) -> Any:
-    """Imported on first use, so that the sources and the phantoms need neither torch nor Lightning."""
-    if name not in __all__:
-        raise AttributeError(f"module 'n2i.data' has no attribute {name!r}")
-    return getattr(import_module(f"n2i.data.{_HOMES[name]}"), name)
+__getattr__ = lazy_names(
+    __name__,
+    {"module": ["MeasuredSinograms", "Sinograms"], "patches.simulated": ["Volumes"], "samples": ["collate"]},
+)

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from n2i.data.shards import Shard, digest, sharded
+from n2i.data.shards import Shard, sharded
 from n2i.files import user_path
-from n2i.fingerprints import fingerprint
+from n2i.physics.angles import angle_order
 from n2i.physics.geometry import Geometry
 from n2i.physics.splits import Split, Splitting
 from n2i.scans import Scan, find_scans
@@ -69,7 +69,7 @@ class InMemoryShard(Shard):
 def row_shards(source: Rows, part: str, cache: Path | None) -> list[Shard]:
     """All rows train, and all are predicted as the "test" part. A few of them validate."""
     scan = source.scan if cache else None
-    stamp, recipe = (scan_fingerprint(scan), {"calibration": scan.settings}) if scan else ("", {})
+    stamp, recipe = (scan.fingerprint(), {"calibration": scan.settings}) if scan else ("", {})
     rows = evenly_spaced(source.rows, VALIDATION_ROWS) if part == "validation" else source.rows
     items = [Measured(source, row, stamp) for row in rows]
     contents = cache or Path(), items, source.geometry[angle_order(source.geometry)], recipe
@@ -83,18 +83,6 @@ def scans_at(source: Any) -> list[Any]:
     if isinstance(source, Scan):
         return [source]
     return find_scans(source) if source and source != "phantoms" and user_path(source).exists() else []
-
-
-def scan_fingerprint(scan: Scan) -> str:
-    """Changes whenever a file that the scan was read from does."""
-    return fingerprint(scan.files or [scan.path], scan.path)
-
-
-def scan_stamp(scan: Scan) -> str:
-    """What unfinished results without a fingerprint hold in its place. It must stay as it is."""
-    path = Path(scan.path)
-    files = sorted(file for file in path.rglob("*") if _is_image(file)) if path.is_dir() else [path]
-    return digest([(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files])
 
 
 def validation_split(views: int) -> Split:
@@ -112,15 +100,7 @@ def measured_columns(sinograms: Any) -> range | None:
     return range(found[0], found[-1] + 1) if 2 < len(found) < weights.shape[-1] else None
 
 
-def angle_order(geometry: Geometry) -> NDArray[np.int64]:
-    return np.argsort(geometry.angles, kind="stable")
-
-
 def evenly_spaced(values: Sequence[int], count: int) -> list[int]:
     """At most `count` of the values, from the middles of equal stretches."""
     count = min(count, len(values))
     return [values[(2 * k + 1) * len(values) // (2 * count)] for k in range(count)]
-
-
-def _is_image(file: Path) -> bool:
-    return file.suffix.lower() in (".tif", ".tiff") and "slices" not in file.parts[-2:]

@@ -40,8 +40,8 @@ class Sinograms(ShardedData):
         test_on: The part that `test` scores. Choose recipes on "validation".
         image_size: Of simulated data. None is 248 for walnuts and phantoms, and else the source's own.
         phantoms: How many phantoms train. An eighth as many validate, and as many test.
-        views: Of a simulated scan, as are the settings below. The image spans [-1, 1]².
-        detectors: None is twice the image size, and in a parallel beam 1.5 times.
+        views: Evenly spaced, of a simulated scan, as are the settings below. The image spans [-1, 1]².
+        detectors: Columns. None is twice the image size, and in a parallel beam 1.5 times.
         detector_width: From end to end. None is 2π, and in a parallel beam 3.
         source_distance: From the source to the axis.
         detector_distance: From the axis to the detector.

@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from n2i.data.batches import Group, draw_split
-from n2i.data.measured import angle_order
 from n2i.errors import InputError, did_you_mean
 from n2i.objectives.targets import PatchBatch, PatchRequest
+from n2i.physics.angles import angle_order
 from n2i.physics.geometry import Geometry
 from n2i.physics.splits import Splitting
 

@@ -13,8 +13,9 @@ from torch.utils.data import DataLoader
 from n2i.data.batches import Batches, Group, ShardEntry, TrainingBatches, run_seed
 from n2i.data.loaders import ResumableSampler, make_loader, rank_and_count
 from n2i.data.measured import validation_split
-from n2i.data.shards import Shard, digest
+from n2i.data.shards import Shard
 from n2i.errors import InputError
+from n2i.fingerprints import digest
 from n2i.physics.splits import Splitting
 
 EPOCH_STEPS = 250  # at least; few slices would otherwise restart the loader's workers every few steps
@@ -70,19 +71,10 @@ class ShardedData(LightningDataModule, ABC):
     def fingerprint(self, part: str, count: int | None = None) -> str:
         """Equal for equal data, wherever it lies: from the geometry, the recipe, the names and the pixels."""
         entries, kind = self.entries(part)[:count], "images" if self.has_truth else "sinograms"
-        recipes = sorted(
-            {
-                digest([entry.shard.geometry.to_dict(), entry.shard.recipe])
-                for entry in entries
-                if not entry.position
-            }
-        )
-        return digest(
-            [
-                recipes,
-                [(entry.name, zlib.crc32(entry.shard.read(kind, entry.position).data)) for entry in entries],
-            ]
-        )
+        shards = [entry.shard for entry in entries if not entry.position]
+        recipes = sorted({digest([shard.geometry.to_dict(), shard.recipe]) for shard in shards})
+        pixels = [(entry.name, zlib.crc32(entry.shard.read(kind, entry.position).data)) for entry in entries]
+        return digest([recipes, pixels])
 
     def batches(self, part: str, with_truth: bool = True) -> Batches:
         """This process's share of a part."""

@@ -5,7 +5,6 @@ for simulated data `images`, and a CRC-32 of each array in `checksums/`. Its fil
 went into it, so a changed recipe or source never meets a stale shard.
 """
 
-import hashlib
 import io
 import json
 import logging
@@ -23,6 +22,7 @@ from n2i import limits
 from n2i.data.cache import mark_used
 from n2i.errors import InputError, check_format
 from n2i.files import atomic
+from n2i.fingerprints import digest
 from n2i.physics.geometry import Geometry
 
 FORMAT = 1
@@ -117,7 +117,3 @@ def read_array(path: Path, kind: str, index: int, shape: tuple[int, ...]) -> NDA
         raise
     except (OSError, KeyError, IndexError, ValueError, TypeError, RuntimeError) as error:
         raise DamagedShardError(f"{path}: this shard is damaged ({error}).") from error
-
-
-def digest(value: object) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:20]

@@ -22,19 +22,7 @@ PARALLEL_WIDTH = 3.0  # of the detector: the image's diagonal, rounded up
 
 @dataclass(frozen=True)
 class Simulation:
-    """A scan of an image on [-1, 1]². The defaults are the paper's.
-
-    Args:
-        views: Evenly spaced.
-        detectors: Columns. None is twice the image size, and in a parallel beam 1.5 times.
-        detector_width: From end to end. None is 2π, and in a parallel beam 3.
-        source_distance: From the source to the axis.
-        detector_distance: From the axis to the detector.
-        noise: The σ of Gaussian noise, as a fraction of the clean sinogram's maximum.
-        photons: If given, the noise is Poisson instead, with this many photons per ray.
-        seed: With a slice's name, it fixes that slice's noise.
-        beam: A fan's views span a full turn. A parallel beam's span half a turn, and it has no distances.
-    """
+    """A scan of an image on [-1, 1]². The defaults are the paper's. `Sinograms` describes each field."""
 
     views: int = 512
     detectors: int | None = None

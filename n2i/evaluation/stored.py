@@ -3,30 +3,21 @@
 import csv
 import json
 import math
-import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeAlias
+from zipfile import BadZipFile, ZipFile
 
 import numpy as np
 from numpy.typing import NDArray
 
 from n2i.errors import InputError, check_format
-from n2i.limits import check_array_size
+from n2i.limits import check_array_size, npy_header
 
 Array: TypeAlias = NDArray[Any]
-DAMAGE = (
-    ValueError,
-    TypeError,
-    LookupError,
-    EOFError,
-    RecursionError,
-    csv.Error,
-    zipfile.BadZipFile,
-    zlib.error,
-)
+DAMAGE = (ValueError, TypeError, LookupError, EOFError, RecursionError, csv.Error, BadZipFile, zlib.error)
 
 
 @contextmanager
@@ -57,17 +48,15 @@ def read_rows(path: Path) -> list[dict[str, str]]:
 
 def read_arrays(path: Path) -> dict[str, Array]:
     """An .npz file's arrays, each after a look at the size that it declares."""
-    npy, arrays = np.lib.format, {}
-    with zipfile.ZipFile(path) as archive:
+    arrays = {}
+    with ZipFile(path) as archive:
         for name in archive.namelist():
             with archive.open(name) as file:
-                old = npy.read_magic(file) == (1, 0)
-                shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
-                check_array_size(
-                    path, (*shape, math.ceil(dtype.itemsize / 4)) if dtype.itemsize > 4 else shape
-                )
+                shape, _, dtype = npy_header(file)
+                words = [math.ceil(dtype.itemsize / 4)] if dtype.itemsize > 4 else []
+                check_array_size(path, (*shape, *words))
                 file.seek(0)
-                arrays[name.removesuffix(".npy")] = npy.read_array(file, allow_pickle=False)
+                arrays[name.removesuffix(".npy")] = np.lib.format.read_array(file, allow_pickle=False)
     return arrays
 
 

@@ -1,11 +1,17 @@
-"""Telling which views share an angle."""
+"""The order of the views, and which of them share an angle."""
 
 import math
 
 import numpy as np
 from numpy.typing import NDArray
 
+from n2i.physics.geometry import Geometry
+
 SAME_ANGLE = 1e-6  # radians: above float32's rounding of an angle, and a thousandth of a pixel at 2048²
+
+
+def angle_order(geometry: Geometry) -> NDArray[np.int64]:
+    return np.argsort(geometry.angles, kind="stable")
 
 
 def distinct(angles: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.int64]]:

@@ -76,15 +76,11 @@ class RampFBP(NamedTuple):
         self, geometry: Geometry, views: int, batch: int, device: torch.device, settings: FBPSettings
     ) -> float:
         """The most float32 values that a share of so many views holds at once, its result included."""
-        step, seen = (
-            _views_at_once(geometry, views, views * geometry.view_size),
-            _enlarged(geometry, settings),
-        )
+        step = _views_at_once(geometry, views, views * geometry.view_size)
+        seen = _enlarged(geometry, settings)
         image, data = batch * math.prod(geometry.image_shape), batch * step * seen.view_size
         weights = ray_weights(geometry.plane).size
-        kept: float = (
-            image * (step < views) + 3 * weights
-        )  # the sum so far, and the weights in both precisions
+        kept: float = image * (step < views) + 3 * weights  # the sum so far; the weights in both precisions
         chunk = min(data, max(CHUNK / geometry.detectors, step) * seen.detectors)
         filtering = data + (CPU_FFT_COPIES * chunk if device.type == "cpu" else GPU_FFT_COPIES * data)
         if roll.rolled(geometry):

@@ -85,14 +85,8 @@ def _draw(ax: Axes, group: Sequence[Point], everything: Sequence[Point]) -> None
     for method, colour in _colours(everything).items():
         own = [p for p in group if p.method == method]
         x = [p.diameter for p in own]
-        ax.fill_between(
-            x,
-            [p.recovered_low for p in own],
-            [p.recovered_high for p in own],
-            color=colour,
-            alpha=0.14,
-            linewidth=0,
-        )
+        low, high = [p.recovered_low for p in own], [p.recovered_high for p in own]
+        ax.fill_between(x, low, high, color=colour, alpha=0.14, linewidth=0)
         ax.plot(x, [p.recovered for p in own], "o-", color=colour, markersize=3.5)
         ax.plot(x, [p.false_signal for p in own], ":", color=colour)
     top = np.nanmax([TOP, *(1.05 * min(max(p.recovered, p.false_signal), 10) for p in everything)])

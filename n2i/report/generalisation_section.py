@@ -39,15 +39,8 @@ def _pairwise(images: list[tuple[str, Array]], data_range: float) -> Table:
         published = paper.PAIRWISE_PSNR.get(frozenset({first, second}))
         text = f"{psnr:.2f}" if math.isfinite(psnr) else "equal" if psnr > 0 else "not finite"
         cells[i, j] = Cell(text, f"({published:.2f})" if published else "")
-        records.append(
-            {
-                "first": first,
-                "second": second,
-                "psnr": psnr,
-                "paper_psnr": published,
-                "data_range": data_range,
-            }
-        )
+        pair = {"first": first, "second": second}
+        records.append(pair | {"psnr": psnr, "paper_psnr": published, "data_range": data_range})
     labels = [paper.label(name) for name, _ in images]
     rows = [
         [Cell(label), *(cells.get((i, j), Cell(BLANK)) for j in range(1, len(labels)))]

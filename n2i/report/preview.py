@@ -28,9 +28,7 @@ class Preview(NamedTuple):
     image: Array
     half_width: float
     unit: str | None
-    cuts: (
-        tuple[Array, Array] | None
-    )  # [slice, column] at the middle row, and [slice, row] at the middle column
+    cuts: tuple[Array, Array] | None  # [slice, column] at the middle row; [slice, row] at the middle column
     slices: range  # of the cuts
     slice_spacing: float
 
@@ -45,12 +43,9 @@ def draw_preview(preview: Preview, path: Path) -> None:
     (left, right), *below = figure.subplots(len(heights), 2, height_ratios=heights, squeeze=False)
     _sinogram(left, preview)
 
-    unit = f" ({preview.unit})".replace("$", r"\$") if preview.unit else ""
-    label = (
-        f"attenuation (1/{preview.unit})".replace("$", r"\$")
-        if preview.unit
-        else "attenuation per unit of length"
-    )
+    length = (preview.unit or "").replace("$", r"\$")
+    unit = f" ({length})" if length else ""
+    label = f"attenuation (1/{length})" if length else "attenuation per unit of length"
     grey = _window(preview.image, *preview.cuts or ())
     _show(right, preview.image, grey, (-reach, reach, -reach, reach), label)
     right.set(title=f"FBP, slice {preview.row}", xlabel=f"x{unit}", ylabel=f"y{unit}")

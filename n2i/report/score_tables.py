@@ -68,13 +68,8 @@ def study_table(study: Study, name: str) -> Table:
             views = Cell(str(record["views"]) if mixed and record["views"] else BLANK)
             rows.append([_label(label, run), *_scores(record), views, *_costs(record)])
         else:
-            state = (
-                "trained since its test"
-                if run.outdated
-                else "not tested"
-                if run.folder.is_dir()
-                else "not run"
-            )
+            untested = "not tested" if run.folder.is_dir() else "not run"
+            state = "trained since its test" if run.outdated else untested
             rows.append([Cell(label), Cell(state), *[Cell(BLANK)] * (len(header) - 2)])
     notes = _ground_truth_note(tested)
     if mixed:
@@ -110,10 +105,8 @@ def _scores(record: dict[str, Any], bold: Sequence[str] = ()) -> list[Cell]:
 
 
 def _costs(record: dict[str, Any]) -> list[Cell]:
-    counts, times = (
-        (record["steps"], record["parameters"]),
-        (record["training_seconds"], record["seconds_per_slice"]),
-    )
+    counts = record["steps"], record["parameters"]
+    times = record["training_seconds"], record["seconds_per_slice"]
     return [
         *(Cell(f"{count:,}" if count else BLANK) for count in counts),
         *(Cell(duration(time) if time else BLANK) for time in times),

@@ -111,9 +111,7 @@ class Setup:
         stated = {name: value for name, value in vars(other).items() if value is not None}
         stated["warnings"] = self.warnings + other.warnings
         if (self.center is not None or self.roll) and other.center is other.roll is other.source_row is None:
-            stated["origin"] = (
-                self.origin
-            )  # a scanner's axis is checked against the data, and a user's is not
+            stated["origin"] = self.origin  # a scanner's axis is checked against the data; a user's is not
         if other.detector_spacing is not None:
             stated |= {"unit": other.unit, "row_spacing": other.row_spacing}
         if other.detector_spacing is not None and other.unit is None:  # then its lengths may be in any unit

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from n2i.errors import InputError
+from n2i.fingerprints import fingerprint
 from n2i.physics.geometry import Geometry
 from n2i.scans.raw import Reference, Step
 from n2i.scans.sinograms import Projections
@@ -80,6 +81,10 @@ class Scan:
         """The rows that `geometry` describes: all or, with a point source, those near its plane."""
         rows = len(self.sinograms)
         return self.cone.near_rows(rows) if self.cone else list(range(rows))
+
+    def fingerprint(self) -> str:
+        """Changes whenever a file that the scan was read from does."""
+        return fingerprint(self.files or [self.path], self.path)
 
     def select(self, text: str | None) -> list[int]:
         """The rows, in order, that text like `148` or `0:10,100:200:5` names. Ranges are Python's.

@@ -106,17 +106,11 @@ def _papers_claims(budget: StudyBudget) -> Iterator[PlannedStudy]:
         yield PlannedStudy(
             f"{claim}_{other}", f"{claim} against {other}", "At equal steps, slice by slice.", rows
         )
-    late = {
-        f"{name}, {label}": job
-        for name in PAPERS_NETWORKS
-        for label, job in (
-            ("in each split", jobs[name]),
-            (
-                "after the mean",
-                Job(f"studies/{name}_late_relu", name, ("--model.late_relu=true",), after=name),
-            ),
-        )
-    }
+    late = {}
+    for name in PAPERS_NETWORKS:
+        late[f"{name}, in each split"] = jobs[name]
+        flags = ("--model.late_relu=true",)
+        late[f"{name}, after the mean"] = Job(f"studies/{name}_late_relu", name, flags, after=name)
     yield PlannedStudy("late_relu", "Where the ReLU stands", "The same weights, applied in two ways.", late)
     seeded = {
         f"{name}, seed {seed}": jobs[name]._replace(

@@ -10,9 +10,9 @@ from torch import Tensor, nn
 from n2i import __version__
 from n2i.baselines import FBPFamily, TVFamily
 from n2i.data.module import Sinograms
-from n2i.data.shards import digest
 from n2i.errors import InputError
 from n2i.files import write_csv, write_text
+from n2i.fingerprints import digest
 from n2i.physics.backends import BackendName
 from n2i.physics.geometry import Geometry
 from n2i.physics.transform import RayTransform

@@ -1,13 +1,11 @@
 """Lightning's Trainer, set up as every n2i run has it."""
 
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import ProgressBar
-from lightning.pytorch.loggers import Logger
 
 from n2i.errors import InputError
 from n2i.training.hardware import has_fast_bfloat16
@@ -27,21 +25,19 @@ DEFAULTS: dict[str, Any] = {
 }
 
 
-def make_trainer(settings: dict[str, Any], loggers: Sequence[Logger] = ()) -> Trainer:
+def make_trainer(settings: dict[str, Any]) -> Trainer:
     """From the Trainer's arguments, of which `default_root_dir` is the run's folder."""
     settings = DEFAULTS | settings
-    callbacks, own_loggers = _listed(settings.get("callbacks")), _listed(settings.get("logger"))
-    if settings.get("enable_progress_bar") is not False and not any(
-        isinstance(c, ProgressBar) for c in callbacks
+    callbacks, loggers = _listed(settings.get("callbacks")), _listed(settings.get("logger"))
+    for switch, kind, ours in (
+        ("enable_progress_bar", ProgressBar, RunProgress),
+        ("enable_checkpointing", Checkpoints, Checkpoints),
     ):
-        callbacks.append(RunProgress())
-    if settings.get("enable_checkpointing") is not False and not any(
-        isinstance(c, Checkpoints) for c in callbacks
-    ):
-        callbacks.append(Checkpoints())
+        if settings.get(switch) is not False and not any(isinstance(each, kind) for each in callbacks):
+            callbacks.append(ours())
     settings |= {
         "callbacks": [Curves(), *callbacks],
-        "logger": [CurveLogger(Path(settings["default_root_dir"])), *own_loggers, *loggers],
+        "logger": [CurveLogger(Path(settings["default_root_dir"])), *loggers],
         "plugins": [*_listed(settings.get("plugins")), AtomicIO()],
         "precision": _precision(settings),
     }

@@ -14,6 +14,7 @@ from n2i.physics.geometry import Geometry, VolumeGeometry
 from n2i.physics.support import scanned_circle
 from n2i.report.preview import Preview
 from n2i.scans import Scan
+from n2i.scans.frames import binned
 from n2i.scans.working import working_scan
 from n2i.volumes.options import Options
 from n2i.volumes.scan_report import LEAST_HEIGHT
@@ -70,16 +71,8 @@ def _cuts(scan: Scan, asked: Geometry) -> tuple[range, tuple[Array, Array]]:
     rows, columns = range(skip // 2, height, skip), geometry.detectors // binning
     y = np.empty((len(rows), geometry.views, columns), np.float32)
     for place, row in enumerate(rows):
-        y[place] = scan.sinograms[row][:, : columns * binning].reshape(-1, columns, binning).mean(2)
-    coarse = (
-        geometry.stacked(height)
-        .subsampled(rows)
-        .replace(
-            detectors=columns,
-            detector_spacing=geometry.detector_spacing * binning,
-            center=(geometry.axis_column - (binning - 1) / 2) / binning,
-        )
-    )
+        y[place] = binned(scan.sinograms[row], binning)
+    coarse = geometry.stacked(height).subsampled(rows).binned(binning)
     volume = _fbp(y, coarse, range(len(rows)))
     middle = geometry.image_size // 2
     return rows, (volume[:, middle], volume[:, :, middle])

@@ -15,9 +15,9 @@ from n2i.cli.experiment.conflicts import check_fit, check_resume, check_test, ch
 from n2i.cli.experiment.layers import Layers, gather, storable
 from n2i.cli.experiment.parser import ExperimentCLI
 from n2i.data.module import Sinograms
-from n2i.data.shards import digest
 from n2i.errors import InputError, Interrupted
 from n2i.files import write_text
+from n2i.fingerprints import digest
 from n2i.folders import locked
 from n2i.passes.heap import keep_freed_memory
 from n2i.training.heartbeat import HeartbeatCallback

@@ -19,15 +19,8 @@ from n2i.training.loading import OWN_CLASSES, SHIPPED, Checkpoint, best_checkpoi
 from n2i.training.runs.folder import Run
 
 # A checkpoint keeps what decides the result, and nothing that names code to run or a place to write.
-KEPT_OF_TRAINER = (
-    "max_steps",
-    "max_epochs",
-    "max_time",
-    "precision",
-    "gradient_clip_val",
-    "val_check_interval",
-    "accumulate_grad_batches",
-)
+KEPT_OF_TRAINER = {"max_steps", "max_epochs", "max_time", "val_check_interval"}
+KEPT_OF_TRAINER |= {"precision", "gradient_clip_val", "accumulate_grad_batches"}
 DROPPED_OF_DATA = ("cache", "num_workers", "start_method")
 
 

@@ -58,24 +58,13 @@ class ExperimentCLI(LightningCLI):
         )
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        parser.add_argument(
-            "--ckpt_path", type=str | None, help="A checkpoint, shipped weights, `best` or `last`."
-        )
-        parser.add_argument(
-            "--weights", type=str | None, help="Start a new run from this checkpoint, run or shipped weights."
-        )
-        parser.add_argument(
-            "--overwrite", action="store_true", help="Let `fit` replace a run, or `test` its scores."
-        )
-        parser.add_argument(
-            "--trust", action="store_true", help="Let the checkpoint name classes outside n2i."
-        )
-        parser.add_argument(
-            "--like_input", action="store_true", help="Let `predict` keep the input's names, size and units."
-        )
-        parser.add_argument(
-            "--threads", type=int | None, help="CPU threads of each process. Default: its share."
-        )
+        add = parser.add_argument
+        add("--ckpt_path", type=str | None, help="A checkpoint, shipped weights, `best` or `last`.")
+        add("--weights", type=str | None, help="Start a new run from a checkpoint, a run or shipped weights.")
+        add("--overwrite", action="store_true", help="Let `fit` replace a run, or `test` its scores.")
+        add("--trust", action="store_true", help="Let the checkpoint name classes outside n2i.")
+        add("--like_input", action="store_true", help="Let `predict` keep the input's names, size and units.")
+        add("--threads", type=int | None, help="CPU threads of each process. Default: its share.")
         if self.layers.trains:
             parser.link_arguments("data.split", "model.split")
         elif self.layers.has("sweep"):
@@ -102,17 +91,14 @@ class ExperimentCLI(LightningCLI):
         self.model, self.datamodule = self.config_init["model"], self.config_init["data"]
 
     def _explained(self, message: str) -> str:
+        hint = f"`{self.parser.prog} --help_all` lists the settings."
         if not (match := UNKNOWN_KEY.search(message)):
-            return f"{message}\n`{self.parser.prog} --help_all` lists the settings."
+            return f"{message}\n{hint}"
         word = match[1].rpartition(".")[2]
         known = {key.rpartition(".")[2]: key for key in self._keys()}
         whole = get_close_matches(match[1], list(self._keys()), n=1, cutoff=0.85)
         nearest = whole or [known[name] for name in get_close_matches(word, known, n=1)]
-        hint = (
-            f"Did you mean '{nearest[0]}'?"
-            if nearest
-            else f"`{self.parser.prog} --help_all` lists the settings."
-        )
+        hint = f"Did you mean '{nearest[0]}'?" if nearest else hint
         return f"There is no setting '{match[1]}'. {hint}"
 
     def _keys(self) -> Iterator[str]:

@@ -20,6 +20,7 @@ ZENODO = "https://zenodo.org"
 RECORDS = {8: 2686726, 16: 2686971, 24: 2687387, 32: 2687635, 37: 2687897, 42: 2688112}  # by last walnut
 WALNUTS = range(1, max(RECORDS) + 1)
 MIDDLE_SLICE = RELEASE_SIZE // 2
+SLICES = "Reconstructions"  # their folder
 ORBITS = (1, 2, 3)
 PLAIN_NAME = re.compile(r"\w[\w.-]*", re.ASCII)  # no separator and no "..", so it stays in its folder
 
@@ -75,20 +76,13 @@ def archive_url(base: str, walnut: int) -> str:
 def _wanted(archive: Archive, folder: Path, every: int, orbits: list[int]) -> dict[ZipInfo, Path]:
     """Each path is a folder of our own choice and a plain name, so no member can name another place."""
     wanted: dict[ZipInfo, Path] = {}
-    for subfolder in ("Reconstructions", *(f"Projections/tubeV{orbit}" for orbit in orbits)):
-        names = {
-            member: member.filename.removeprefix(f"{folder.name}/{subfolder}/") for member in archive.members
-        }
-        chosen = {
-            member: folder / subfolder / name
-            for member, name in names.items()
-            if name != member.filename
-            and (
-                _is_chosen_slice(name, every)
-                if subfolder == "Reconstructions"
-                else PLAIN_NAME.fullmatch(name)
-            )
-        }
+    for subfolder in (SLICES, *(f"Projections/tubeV{orbit}" for orbit in orbits)):
+        prefix, chosen = f"{folder.name}/{subfolder}/", {}
+        for member in archive.members:
+            name = member.filename.removeprefix(prefix)
+            fits = _is_chosen_slice(name, every) if subfolder == SLICES else PLAIN_NAME.fullmatch(name)
+            if fits and member.filename.startswith(prefix):
+                chosen[member] = folder / subfolder / name
         if not chosen:
             raise InputError(
                 f"{archive.url}: it has none of the files wanted in {folder.name}/{subfolder}, so it is not "

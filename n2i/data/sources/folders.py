@@ -18,12 +18,13 @@ from numpy.typing import NDArray
 
 from n2i.data.sources import mixups
 from n2i.data.sources.image_files import open_stack
-from n2i.data.sources.image_stack import ImageStack, NoImageError, file_stamp
+from n2i.data.sources.image_stack import ImageStack, NoImageError
 from n2i.data.sources.levels import survey
 from n2i.data.sources.parts import split_scans
 from n2i.data.sources.values import Levels, Window, choose_window, unpadded
 from n2i.data.truth import EmptyPartError, Slice, SliceSource, resample
 from n2i.errors import InputError
+from n2i.fingerprints import file_stamp
 
 AIR_CONTRAST = 0.1  # of the greatest in the same scan; a slice with no more is air
 

@@ -14,15 +14,10 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from n2i.data.sources import medical
-from n2i.data.sources.image_stack import (
-    ImageStack,
-    NoImageError,
-    file_stamp,
-    named_errors,
-    rounded,
-    stack_shape,
-)
+from n2i.data.sources.image_stack import ImageStack, NoImageError, named_errors, rounded, stack_shape
 from n2i.errors import InputError, did_you_mean
+from n2i.fingerprints import file_stamp
+from n2i.limits import npy_header
 
 KINDS = {  # of a folder with several, the first is taken for the data
     "TIFF or .npy": (".tif", ".tiff", ".npy"),
@@ -150,10 +145,8 @@ def _is_image(node: Any) -> bool:
 
 
 def _npy_header(path: Path) -> ImageStack:
-    npy = np.lib.format
     with path.open("rb") as file:
-        read = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
-        shape, fortran_order, dtype = read(file)
+        shape, fortran_order, dtype = npy_header(file)
         return ArrayStack(path, stack_shape(path, shape), dtype, file.tell(), "F" if fortran_order else "C")
 
 

@@ -100,11 +100,6 @@ class ImageStack(ABC):
         """[row, column, channel]."""
 
 
-def file_stamp(path: Path) -> str:
-    status = path.stat()
-    return f"{status.st_size}-{status.st_mtime_ns}"
-
-
 def stack_shape(path: Path, declared: Sequence[int]) -> tuple[int, int, int, int]:
     shape = [int(length) for length in declared if length != 1]
     channels = shape.pop() if len(shape) > 2 and shape[-1] in COLOUR_CHANNELS else 1

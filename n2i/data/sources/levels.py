@@ -9,10 +9,10 @@ from contextlib import suppress
 from pathlib import Path
 
 from n2i.data.sources.image_files import open_stack
-from n2i.data.sources.image_stack import file_stamp
 from n2i.data.sources.values import Levels, measure
 from n2i.errors import check_format
 from n2i.files import user_path, write_text
+from n2i.fingerprints import file_stamp
 
 FORMAT = 2
 WORTH_CACHING = 2**24  # bytes in one folder; fewer are read again in a moment

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from n2i.data.sources.image_stack import ImageStack, NoImageError, file_stamp, rounded
+from n2i.data.sources.image_stack import ImageStack, NoImageError, rounded
 from n2i.errors import InputError, import_extra
+from n2i.fingerprints import file_stamp
 
 DICOM_MARK, DICOM_PREAMBLE = b"DICM", 128  # PS3.10, section 7.1
 HEAD_TO_FOOT = 2  # of NIfTI's world axes
@@ -73,15 +74,10 @@ def dicom_header(path: Path) -> ImageStack:
     header = _pydicom(path).dcmread(path, stop_before_pixels=True)
     if "Rows" not in header or "LOCALIZER" in _values(header, "ImageType"):
         raise NoImageError(f"{path}: it holds no slice. Name the folder of a series.")
-    shape = (
-        int(header.get("NumberOfFrames") or 1),
-        header.Rows,
-        header.Columns,
-        header.get("SamplesPerPixel", 1),
-    )
-    dtype = np.dtype(
-        f"{'i' if header.get('PixelRepresentation') else 'u'}{max(1, header.BitsAllocated // 8)}"
-    )
+    frames, samples = int(header.get("NumberOfFrames") or 1), header.get("SamplesPerPixel", 1)
+    shape = frames, header.Rows, header.Columns, samples
+    kind = "i" if header.get("PixelRepresentation") else "u"
+    dtype = np.dtype(f"{kind}{max(1, header.BitsAllocated // 8)}")
     position, axes = _values(header, "ImagePositionPatient"), _values(header, "ImageOrientationPatient")
     height = header.get("InstanceNumber") or 0
     if len(position) == 3:

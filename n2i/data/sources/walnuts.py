@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from n2i.data.sources.image_files import open_stack
-from n2i.data.sources.image_stack import file_stamp
 from n2i.data.sources.levels import survey
 from n2i.data.truth import IMAGE_SIZE, EmptyPartError, Slice, SliceSource, resample
 from n2i.errors import InputError
+from n2i.fingerprints import file_stamp
 
 DEFAULT_FOLDER = Path("data/walnuts")
 WALNUT_FOLDER = re.compile(r"Walnut(\d+)")

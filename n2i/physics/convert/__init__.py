@@ -59,10 +59,8 @@ def from_astra(projection: Mapping[str, Any], volume: Mapping[str, Any]) -> Geom
     low = window.get("WindowMinX", -columns / 2), window.get("WindowMinY", -rows / 2)
     high = window.get("WindowMaxX", columns / 2), window.get("WindowMaxY", rows / 2)
     if kind.startswith("cone"):
-        count, vectors = (
-            volume["GridSliceCount"],
-            projection if kind == "cone_vec" else import_module("astra").geom_2vec(projection),
-        )
+        count = volume["GridSliceCount"]
+        vectors = projection if kind == "cone_vec" else import_module("astra").geom_2vec(projection)
         heights = window.get("WindowMinZ", -count / 2), window.get("WindowMaxZ", count / 2), count
         detector = {"detectors": projection["DetectorColCount"], "rows": projection["DetectorRowCount"]}
         return from_cone_vectors(
@@ -174,10 +172,8 @@ def _cone_to_astra(geometry: ConeBeam) -> tuple[dict[str, Any], dict[str, Any]]:
     shape = geometry.rows, geometry.detectors
     if geometry.roll or not geometry.is_centered or geometry.plane_row != (geometry.rows - 1) / 2:
         return astra.create_proj_geom("cone_vec", *shape, to_cone_vectors(geometry)), volume
-    pitch, distances = (
-        (geometry.detector_spacing, geometry.row_height),
-        (geometry.source_distance, geometry.detector_distance),
-    )
+    pitch = geometry.detector_spacing, geometry.row_height
+    distances = geometry.source_distance, geometry.detector_distance
     return astra.create_proj_geom("cone", *pitch, *shape, geometry.angles.copy(), *distances), volume
 
 

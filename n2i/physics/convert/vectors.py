@@ -63,10 +63,8 @@ def to_cone_vectors(geometry: ConeBeam) -> NDArray[np.float64]:
     """The rows of `cone_vec`: the source, the detector's middle, and the steps to the next column and row."""
     across, along = (np.pad(axis, ((0, 0), (0, 1))) for axis in _axes(geometry.angles))
     up, cos, sin = np.array([0, 0, 1]), math.cos(geometry.roll), math.sin(geometry.roll)
-    column, row = (
-        (cos * across + sin * up) * geometry.detector_spacing,
-        (cos * up - sin * across) * geometry.row_height,
-    )
+    column = (cos * across + sin * up) * geometry.detector_spacing
+    row = (cos * up - sin * across) * geometry.row_height
     middle = geometry.detector_distance * along + ((geometry.rows - 1) / 2 - geometry.plane_row) * row
     middle += ((geometry.detectors - 1) / 2 - geometry.axis_column) * column
     return np.hstack([-geometry.source_distance * along, middle, column, row])

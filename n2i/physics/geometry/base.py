@@ -176,6 +176,14 @@ class Geometry:
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
 
+    def binned(self, columns: int) -> Self:
+        """With every so many columns joined into one. Those left over at the end are dropped."""
+        return self.replace(
+            detectors=self.detectors // columns,
+            detector_spacing=self.detector_spacing * columns,
+            center=(self.axis_column - (columns - 1) / 2) / columns,
+        )
+
     def scaled(self, factor: float) -> Self:
         """The same scan with every length multiplied by `factor`: a change of unit."""
         return self.replace(**{name: getattr(self, name) * factor for name in self.lengths})

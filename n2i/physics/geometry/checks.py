@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from n2i import limits
 from n2i.errors import InputError
+from n2i.settings import is_number
 
 LIKE_DEGREES = (3.1 * math.tau, 730.0)  # spans: from three turns in radians to two in degrees
 GOLDEN_STEPS = np.array([math.pi, math.tau, math.tau * (math.sqrt(5) - 1) / 2]) * (math.sqrt(5) - 1) / 2
@@ -48,7 +49,7 @@ def checked_count(name: str, value: Any, limit: int) -> int:
 
 def checked_number(name: str, value: Any) -> float:
     number = value.item() if getattr(value, "ndim", None) == 0 else value
-    if not isinstance(number, Real) or isinstance(number, bool) or not math.isfinite(number):
+    if not is_number(number):
         raise InputError(f"{name} is {value!r}. Give a finite number.")
     return float(number)
 

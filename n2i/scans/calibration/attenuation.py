@@ -145,13 +145,9 @@ def _with_flats_in_time(
     flats = FlatsInTime.of(raw.flats_in_time)
     timed = dataclasses.replace(attenuation, in_time=flats)
     use = beam_changes(attenuation(stored, rows), timed(stored, rows)) if given is None else given
-    finding = f"Flats were taken at {len(flats.places)} times. " + (
-        "Each view gets its own, interpolated between them."
-        if use
-        else "They agree, so their mean serves all views."
-        if given is None
-        else "Their mean serves all views."
-    )
+    mean = "They agree, so their mean serves all views." if given is None else "Their mean serves all views."
+    finding = f"Flats were taken at {len(flats.places)} times. "
+    finding += "Each view gets its own, interpolated between them." if use else mean
     steps.append(Step("Flats in time", finding, "guessed" if given is None else "given"))
     return timed if use else attenuation
 

@@ -95,11 +95,7 @@ def _binned(placed: Placement, height: int, width: int, steps: list[Step]) -> Pl
     if height > 1:
         finding = f"Every {height} rows are averaged, which leaves {rows}. Slices are numbered by those."
         steps.append(Step("Row binning", finding, "given"))
-    geometry = geometry.replace(
-        detectors=columns,
-        detector_spacing=geometry.detector_spacing * width,
-        center=(geometry.axis_column - (width - 1) / 2) / width,
-    )
+    geometry = geometry.binned(width)
     pivot = (placed.pivot - (height - 1) / 2) / height
     return replace(placed, geometry=geometry, rows=rows, row_pitch=placed.row_pitch * height, pivot=pivot)
 

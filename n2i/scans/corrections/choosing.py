@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from n2i.errors import InputError
+from n2i.physics.angles import angle_order
 from n2i.scans.calibration.attenuation import Attenuation
 from n2i.scans.calibration.placement import Placement
 from n2i.scans.corrections import blur, zingers
@@ -127,7 +128,7 @@ def _find_stripes(
         small = "The scan is too small to tell them from the object."
         steps.append(Step("Stripes", "Left as they are." if given is False else small, origin))
         return None
-    order = np.argsort(placed.geometry.angles, kind="stable")
+    order = angle_order(placed.geometry)
     found = stripes.Stripes.measure(survey.band.y, _axes(placed, survey.band.rows), order, scale)
     elsewhere = found.highest_band(survey.spread.y, _axes(placed, survey.spread.rows))
     rms, peak = found.rms / scale, max(found.peak, elsewhere) / scale
@@ -148,7 +149,7 @@ def _find_blur(
     band: Part, placed: Placement, given: float | str | None, steps: list[Step]
 ) -> blur.Deblur | None:
     if given is None or given == "auto":
-        correlation = blur.noise_correlation(band.y, np.argsort(placed.geometry.angles, kind="stable"))
+        correlation = blur.noise_correlation(band.y, angle_order(placed.geometry))
         if correlation is None:
             if given:
                 raise InputError(

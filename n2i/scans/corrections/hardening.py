@@ -89,13 +89,7 @@ def _images_of_powers(sinogram: Array, geometry: Geometry) -> tuple[Array, Any]:
     factor = math.ceil(geometry.detectors / FIT_COLUMNS)
     y, pixel = binned(sinogram, factor), geometry.axis_spacing * factor
     size = int(2 * geometry.scanned_radius / pixel)
-    coarse = geometry.replace(
-        detectors=y.shape[1],
-        detector_spacing=geometry.detector_spacing * factor,
-        center=(geometry.axis_column - (factor - 1) / 2) / factor,
-        image_size=size,
-        pixel_size=pixel,
-    )
+    coarse = geometry.replace(image_size=size, pixel_size=pixel).binned(factor)
     images = RayTransform(coarse).fbp(np.stack([y**power for power in range(1, DEGREE + 1)]))
     offsets = np.arange(size) - (size - 1) / 2
     return ndimage.gaussian_filter(images, (0, BLUR, BLUR)), np.hypot(offsets, offsets[:, None]) < size / 2

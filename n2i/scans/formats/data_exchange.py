@@ -31,9 +31,7 @@ DISTANCES = (
     f"{INSTRUMENT}/detector_motor_stack/setup/z",
     f"{INSTRUMENT}/camera_motor_stack/setup/camera_distance",
 )
-MOTOR = re.compile(
-    "theta|omega|rotary|rotation|angle", re.IGNORECASE
-)  # among the values saved with each frame
+MOTOR = re.compile("theta|omega|rotary|rotation|angle", re.IGNORECASE)  # among the values of each frame
 
 
 def recognises(path: Path) -> bool:
@@ -153,9 +151,7 @@ def _fields(path: Path, file: h5py.File, name: str, kind: str, raw: RawScan) -> 
     frames, shape = _frames(path, file, name), raw.frames.shape[1:]
     if frames is not None and file[name].shape == shape:  # one frame, not a stack of single rows
         frames = Transposed(frames, (1, 0, 2))
-    if (
-        frames is not None and sampled(frames, None, 32).any()
-    ):  # some beamlines write zeros where they took none
+    if frames is not None and sampled(frames, None, 32).any():  # some beamlines write zeros for none
         if frames.shape[1:] != shape:
             raise InputError(
                 f"{path}: /{name} has frames of {frames.shape[1:]}, the projections {shape}. Save them "

@@ -69,9 +69,8 @@ def fields_around(path: Path, folder: Path) -> tuple[list[Path], list[Path]]:
     with suppress(InputError, OSError):  # about files that are not this scan's
         if path.is_file():  # it may lie among unrelated ones, so only names that leave no doubt count
             _, flats, darks = sort_folder(folder)
-            plain = {file for file in flats + darks if PLAIN_WORDS.search(str(file.relative_to(folder)))} - {
-                path
-            }
+            plain = {file for file in flats + darks if PLAIN_WORDS.search(str(file.relative_to(folder)))}
+            plain.discard(path)
             return sorted(plain.intersection(flats)), sorted(plain.intersection(darks))
         if outer == path or _holds_only_fields(image_files(outer)):
             _, flats, darks = sort_folder(outer)

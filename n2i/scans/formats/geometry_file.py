@@ -49,10 +49,8 @@ def read(path: Path, text: str) -> Setup:
         values = yaml.load(text, _Loader)
     except (yaml.YAMLError, RecursionError, ValueError, OverflowError) as error:
         mark = getattr(error, "problem_mark", None)
-        place, problem = (
-            f", line {mark.line + 1}" if mark else "",
-            getattr(error, "problem", "it is not YAML"),
-        )
+        place = f", line {mark.line + 1}" if mark else ""
+        problem = getattr(error, "problem", "it is not YAML")
         raise InputError(f"{path}{place}: {problem}. Write one 'key: value' on each line.") from None
     if not isinstance(values, dict):
         raise InputError(

@@ -20,19 +20,8 @@ from n2i.scans.settings import ScanSettings
 SUFFIXES = {".mrc", ".mrcs", ".st", ".ali", ".preali"}
 HEADER_BYTES = 1024
 MAX_EXTENDED_BYTES = 2**27  # 1 KiB for each of the most views that we accept
-SERIALEM_BYTES = (
-    2,
-    6,
-    4,
-    2,
-    2,
-    4,
-    2,
-    4,
-    2,
-    4,
-    2,
-)  # of the item that each flag stands for. The first is the tilt
+# Of the item that each flag stands for. The first is the tilt.
+SERIALEM_BYTES = (2, 6, 4, 2, 2, 4, 2, 4, 2, 4, 2)
 IMOD_STAMP = 1146047817  # then a flag says whether bytes are signed
 ALIGNED = re.compile(r"(?<![a-z])ali(gned)?(?![a-z])", re.IGNORECASE)
 TILT_AXIS = re.compile(r"Tilt axis angle\s*=\s*(-?[0-9]{1,3}(?:\.[0-9]+)?)")  # SerialEM's, in a title
@@ -155,13 +144,9 @@ def _per_view(mrcfile: Any, header: Any, plain: bytes, extended: bytes) -> tuple
         )
 
     if header["exttyp"] in (b"FEI1", b"FEI2"):
-        fields, stride = (
-            mrcfile.dtypes.get_ext_header_dtype(b"FEI1").fields,
-            np.frombuffer(extended, f"{order}i4", 1)[0],
-        )
-        tilts, metres = (
-            column("f8", fields[name][1], int(stride)) for name in ("Alpha tilt", "Pixel size X")
-        )
+        fields = mrcfile.dtypes.get_ext_header_dtype(b"FEI1").fields
+        stride = int(np.frombuffer(extended, f"{order}i4", 1)[0])
+        tilts, metres = (column("f8", fields[name][1], stride) for name in ("Alpha tilt", "Pixel size X"))
     else:
         integers, reals = map(int, np.frombuffer(plain, f"{order}i2", 2, 128))
         if integers and integers == sum(size for bit, size in enumerate(SERIALEM_BYTES) if reals >> bit & 1):
@@ -169,6 +154,5 @@ def _per_view(mrcfile: Any, header: Any, plain: bytes, extended: bytes) -> tuple
             return None if hundredths is None else hundredths / 100, 0.0
         # Agard's and FEI's older layout: integers, then reals, of which the twelfth is the pixel size.
         tilts, metres = (column("f4", 4 * (integers + place), 4 * (integers + reals)) for place in (0, 11))
-    return tilts if tilts is not None and np.all(
-        np.abs(tilts) <= 720
-    ) else None, 0.0 if metres is None else metres[0] * 1e9
+    are_angles = tilts is not None and np.all(np.abs(tilts) <= 720)
+    return tilts if are_angles else None, 0.0 if metres is None else metres[0] * 1e9

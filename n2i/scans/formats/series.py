@@ -133,12 +133,7 @@ def _split(files: list[Path]) -> list[Series]:
             fields = list(zip(*numbers, strict=True))
         orders = [_ordered(files, field) for field in fields if len(set(field)) == len(files)]
         if orders:  # a counter, not a time stamp beside it
-            return [
-                min(
-                    orders,
-                    key=lambda one: (one.positions()[-1], one.numbers[-1] != one.numbers[0] + len(files) - 1),
-                )
-            ]
+            return [min(orders, key=_irregularity)]
     if len(files) == 1:
         return [Series(files, [0.0])]
     varying = [field for field in fields if len(set(field)) > 1]
@@ -152,6 +147,10 @@ def _split(files: list[Path]) -> list[Series]:
     twice = Counter(labels).most_common(1)[0][0]
     first, second, *_ = (file for file, label in zip(files, labels, strict=True) if label == twice)
     raise InputError(f"{first.parent}: {first.name} and {second.name} have the same number. Remove one.")
+
+
+def _irregularity(series: Series) -> tuple[int, bool]:
+    return series.positions()[-1], series.numbers[-1] != series.numbers[0] + len(series.files) - 1
 
 
 def _ordered(files: list[Path], numbers: Sequence[float]) -> Series:

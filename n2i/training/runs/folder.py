@@ -115,10 +115,6 @@ class Run:
         }
 
 
-def remove(folder: Path, names: tuple[str, ...]) -> None:
-    delete(folder, (), (folder / name for name in names))
-
-
 def _stored(path: Path, key: str) -> dict[str, Any]:
     """A JSON file of n2i's that has the key, or else nothing."""
     with suppress(OSError, ValueError, TypeError):

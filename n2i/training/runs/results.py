@@ -11,12 +11,11 @@ import torch
 from lightning.pytorch import Callback, Trainer
 from torch import Tensor
 
-from n2i.data.batches import Group
 from n2i.data.measured import evenly_spaced
 from n2i.files import atomic, write_csv, write_text
 from n2i.physics.geometry import Geometry
 from n2i.physics.transform import RayTransform
-from n2i.training.runs.folder import OUTDATED, SCORES, remove
+from n2i.training.runs.folder import OUTDATED, SCORES
 from n2i.training.runs.logs import log_panel, log_table
 from n2i.training.runs.panels import Example
 from n2i.training.scored import middle_slice, slices
@@ -58,15 +57,7 @@ class Results(Callback):
         names, self.views = self.data.names(self.data.test_on), 0
         self.shown, self.examples = [names[i] for i in evenly_spaced(range(len(names)), EXAMPLES)], {}
 
-    def on_test_batch_end(
-        self,
-        trainer: Trainer,
-        module: Any,
-        outputs: Any,
-        batch: list[Group],
-        batch_idx: int,
-        dataloader_idx: int = 0,
-    ) -> None:
+    def on_test_batch_end(self, trainer: Trainer, module: Any, outputs: Any, batch: Any, *_: Any) -> None:
         for name, y, geometry, truth in slices(batch):
             self.views = self.views or geometry.views
             if name in self.shown:
@@ -88,7 +79,8 @@ class Results(Callback):
         }
         if not trainer.is_global_zero:
             return
-        remove(folder, (SCORES, OUTDATED))  # metrics.json comes last, and shows that the rest is whole
+        for name in SCORES, OUTDATED:  # metrics.json comes last, and shows that the rest is whole
+            (folder / name).unlink(missing_ok=True)
         rows = [{"slice": name, "psnr": score.psnr, "ssim": score.ssim} for name, score in scores.items()]
         write_csv(folder / "slices.csv", rows)
         log_table(trainer, "test/slices", rows, {f"test/{key}": mean for key, mean in module.summary.items()})

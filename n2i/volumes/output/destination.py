@@ -23,6 +23,7 @@ FORMAT = 2  # of settings.yaml
 SETTINGS, SCRATCH, SHARDS = "settings.yaml", ".n2i.scratch", "training/shards"
 STORES = ("slices", "volume.ome.zarr")
 OUTPUTS = (SETTINGS, "report.html", *STORES, "training", "weights.ckpt", SCRATCH)
+NO_FILE = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
 TIME_FOLDER = re.compile(r"time_\d{3,}")
 # The release of format 1 had none of these corrections, wrote only TIFFs, and worked slice by slice.
 UNCORRECTED = dict.fromkeys(
@@ -137,14 +138,7 @@ class Destination:
         path = self.folder / SETTINGS
         try:
             settings = deepcopy(_parsed(path.read_text(encoding="utf-8")))
-        except (
-            FileNotFoundError,
-            NotADirectoryError,
-            IsADirectoryError,
-            yaml.YAMLError,
-            ValueError,
-            TypeError,
-        ):
+        except (*NO_FILE, yaml.YAMLError, ValueError, TypeError):
             return {}
         if not {"format", "scan", "finished"} <= settings.keys():
             return {}
@@ -154,11 +148,8 @@ class Destination:
     def _rules(self) -> Rules:
         """Earlier releases, whose results have a `scan_stamp`, signed no slice and noted no weights."""
         stored = self.read()
-        earlier, learned, kind = (
-            "scan_stamp" in stored,
-            stored.get("method") == "learned",
-            stored.get("output_format"),
-        )
+        earlier, learned = "scan_stamp" in stored, stored.get("method") == "learned"
+        kind, is_blosc = stored.get("output_format"), begins(rb"\x02")
         slices = {f"slice_{index:05}.tiff" for index in stored.get("slices", ()) if kind == "tiff"}
         is_signed = begins(rb"(II|MM).*(%s%s)" % (SIGNATURE.encode(), rb"|tifffile\.py" * earlier))
 
@@ -174,9 +165,7 @@ class Destination:
             r"weights\.ckpt": is_weights,
             r"slices/slice_-?\d+\.tiff": lambda path: path.name in slices and is_signed(path),
             r"volume\.ome\.zarr/((\d+/)?\.z(group|attrs|array)|\.written/\d+-\d+)": lambda _: kind == "zarr",
-            r"volume\.ome\.zarr/\d+/\d+/\d+/\d+": lambda path: (
-                kind == "zarr" and begins(rb"\x02")(path)
-            ),  # Blosc
+            r"volume\.ome\.zarr/\d+/\d+/\d+/\d+": lambda path: kind == "zarr" and is_blosc(path),
             r"training/checkpoints/(best|last)\.ckpt": lambda path: learned and is_checkpoint(path),
             r"training/logs/metrics\.csv": lambda path: learned and begins(rb"step,seconds,")(path),
             SHARDS + r"/[0-9a-f]{20}\.h5": lambda _: earlier,

@@ -10,10 +10,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from n2i.data.measured import scan_fingerprint, scan_stamp
-from n2i.data.shards import digest
 from n2i.errors import InputError
-from n2i.fingerprints import code_fingerprint, fingerprint
+from n2i.fingerprints import code_fingerprint, digest, fingerprint
 from n2i.scans import Scan
 
 PARTS = {
@@ -41,7 +39,7 @@ class Request:
 
             weights = locate(weights)
         parts = {
-            "scan": scan_fingerprint(scan),
+            "scan": scan.fingerprint(),
             "geometry": digest(_plain([scan.volume_geometry.to_dict(), scan.row_spacing, scan.unit])),
             "weights": fingerprint([weights], weights) if weights else None,
             "method": code_fingerprint(method),
@@ -67,7 +65,7 @@ class Request:
 
     def scan_has_changed(self) -> bool:
         try:
-            return scan_fingerprint(self.scan) != self.fingerprint["scan"]
+            return self.scan.fingerprint() != self.fingerprint["scan"]
         except FileNotFoundError:
             return True
 
@@ -86,6 +84,15 @@ class Request:
 
     def _files(self) -> list[Path]:
         return [*self.scan.files, *filter(None, [self.weights])]
+
+
+def scan_stamp(scan: Scan) -> str:
+    """What unfinished results without a fingerprint hold in its place. It must stay as it is."""
+    files = [path := Path(scan.path)]
+    if path.is_dir():
+        tiffs = (file for file in path.rglob("*") if file.suffix.lower() in (".tif", ".tiff"))
+        files = sorted(file for file in tiffs if "slices" not in file.parts[-2:])
+    return digest([(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files])
 
 
 def _placeless(settings: dict[str, Any]) -> dict[str, Any]:

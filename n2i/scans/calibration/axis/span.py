@@ -55,9 +55,7 @@ def other_span(sinogram: Floats, angles: Floats, fan_step: float) -> float | Non
     if not (matches := _matches(views, candidates)) or _allows(views, matches[0], stated):
         return None
     (pairing, worse), partial = matches[0], matches[0].pairing.half_turn > KINDS[0][1]
-    if (
-        partial and stated < KINDS[-1][1]
-    ):  # with few pairs to go by, the stated angles get their own best axis
+    if partial and stated < KINDS[-1][1]:  # with so few pairs, the stated angles get their own best axis
         if views.least_mismatch(pairing._replace(half_turn=stated), 0, WANDER) < worse + UNUSUAL:
             return None
     elif partial and views.asymmetry() < CLEARLY * worse:  # symmetric views mirror each other at any angle

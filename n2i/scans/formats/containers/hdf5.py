@@ -161,13 +161,9 @@ def moves(listed: NDArray[Any] | None) -> bool:
 
 def stated_angles(path: Path, name: str, dataset: h5py.Dataset, among: NDArray[Any] | None = None) -> Angles:
     """If they are those of all frames, the mask `among` picks the projections'."""
-    unit, listed = (
-        angle_unit(attribute(dataset, "units") or attribute(dataset, "unit")),
-        numbers(path, dataset),
-    )
-    return Angles(
-        name, listed[among] if among is not None and len(among) == len(listed) else listed, unit=unit
-    )
+    listed = numbers(path, dataset)
+    listed = listed[among] if among is not None and len(among) == len(listed) else listed
+    return Angles(name, listed, unit=angle_unit(attribute(dataset, "units") or attribute(dataset, "unit")))
 
 
 def stated_length(dataset: h5py.Dataset | None, signed: bool = False) -> tuple[float | None, str | None]:

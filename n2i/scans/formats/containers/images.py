@@ -121,9 +121,7 @@ def quiet_read(path: Path) -> Iterator[None]:
 
 def _npy_planes(path: Path) -> tuple[list[Plane], bool]:
     with path.open("rb") as file:
-        old = np.lib.format.read_magic(file) == (1, 0)
-        header = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-        shape, fortran, dtype = header(file)
+        shape, fortran, dtype = limits.npy_header(file)
         return plain_planes(path, file.tell(), shape[::-1] if fortran else shape, dtype), fortran
 
 

@@ -68,9 +68,8 @@ class Storage:
             if not 0 <= sector <= self.ends[-1]:
                 raise ValueError(f"{entry.name} ends early")
             last = int(self.ends[np.searchsorted(self.ends, sector)])
-            runs.append(
-                ((sector + 1) * size, min(left, (last + 1 - sector) * size))
-            )  # the header is sector -1
+            start = (sector + 1) * size  # the header is sector -1
+            runs.append((start, min(left, (last + 1 - sector) * size)))
             sector, left = int(self.following[last]), left - runs[-1][1]
         return np.array(runs, np.int64)
 
@@ -89,12 +88,8 @@ class StreamFrames(Frames):
         with read_errors(self.path), self.path.open("rb", buffering=0) as file:
             for index, extents in enumerate(streams):
                 for row, part in parts:
-                    _fill(
-                        file,
-                        extents,
-                        row * self.shape[2] * self.dtype.itemsize,
-                        part.reshape(-1).view(np.uint8),
-                    )
+                    start = row * self.shape[2] * self.dtype.itemsize
+                    _fill(file, extents, start, part.reshape(-1).view(np.uint8))
                 values[index] = block[:, columns]
         return values
 
@@ -121,8 +116,6 @@ def opened(path: Path) -> Iterator[Storage]:
 def _check_header(header: bytes, size: int) -> None:
     """olefile takes the header's word for how much to read."""
     shift = int.from_bytes(header[30:32], "little")
-    counts = [
-        int.from_bytes(header[start : start + 4], "little") for start in (44, 64, 72)
-    ]  # of tables' sectors
-    if shift not in (9, 12) or header[32:34] != b"\6\0" or max(counts) << shift > size:
+    table_sectors = [int.from_bytes(header[start : start + 4], "little") for start in (44, 64, 72)]
+    if shift not in (9, 12) or header[32:34] != b"\6\0" or max(table_sectors) << shift > size:
         raise ValueError("its header is damaged, or describes a longer file")

@@ -84,9 +84,8 @@ def _setup(file: ole.Storage, views: int, columns: int) -> Setup:
     setup = Setup(
         source=path.name,
         beam="parallel",
-        angles=Angles("ImageInfo/Angles", 0 - angles, unit="degrees")
-        if len(angles)
-        else None,  # the object's
+        # Zeiss's angles are the object's, and ours the source's.
+        angles=Angles("ImageInfo/Angles", 0 - angles, unit="degrees") if len(angles) else None,
         detector_spacing=pixel or None,
         unit="mm" if pixel else None,
         center=(columns - 1) / 2 - shift if shift else None,
