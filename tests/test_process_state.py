@@ -13,6 +13,7 @@ import torch
 
 import n2i
 from tests.cli.tiny import write_scan
+from tests.volumes.volumes import Stopping
 
 READING = {"geometry": "geometry.yaml", "layout": "sinograms", "center": 7.5}
 
@@ -32,15 +33,9 @@ def state():
     }
 
 
-class CtrlC(n2i.Progress):
-    def advance(self, task, share):
-        if task == "Training":
-            raise KeyboardInterrupt
-
-
 def interrupted(scan, y):
     with pytest.raises(KeyboardInterrupt):
-        n2i.reconstruct(y, scan.geometry, network="volume", progress=CtrlC())
+        n2i.reconstruct(y, scan.geometry, network="volume", progress=Stopping("Training", 0))
 
 
 CALLS = {

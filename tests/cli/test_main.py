@@ -48,6 +48,7 @@ def test_importing_and_help_load_nothing_heavy():
     code = (
         "import sys, n2i, n2i.cli.main; n2i.cli.main.main(['--help']); assert 'torch' not in sys.modules;"
         "n2i.RayTransform, n2i.read_scan, n2i.load('walnut');"
+        "import n2i.baselines, n2i.physics.backends.astra;"
         "heavy = {'lightning', 'odl', 'astra', 'wandb'} & set(sys.modules); assert not heavy, heavy"
     )
     subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)

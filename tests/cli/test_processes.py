@@ -9,7 +9,7 @@ import tifffile
 import torch
 
 from tests.cli.callbacks import callback
-from tests.cli.tiny import LPD, VOLUMES, checkpoint, finish, into, metrics, weights, write_scan
+from tests.cli.tiny import LPD, VOLUMES, checkpoint, finish, into, metrics, run_commands, weights, write_scan
 
 TORCHRUN = [sys.executable, "-m", "torch.distributed.run", "--nproc_per_node=2", "--master_addr=127.0.0.1"]
 TWO = ["--trainer.devices=2", "--trainer.accelerator=cpu"]
@@ -27,20 +27,21 @@ def torchrun():
     return [*TORCHRUN, f"--master_port={find_free_network_port()}", "-m", "n2i"]
 
 
-def test_two_processes_take_the_steps_of_one_with_twice_the_batch(n2i_here, n2i_process):
-    flags = [*LPD, "--trainer.max_steps=6", "--trainer.val_check_interval=3", "--data.phantoms=8"]
-    finish(n2i_process("fit", *flags, *TWO, into("two")))  # one validation slice, so one process has none
-    n2i_here("fit", *flags, "--data.batch_size=2", into("one"))
-    n2i_here("fit", *flags, into("half"))
-    torch.testing.assert_close(weights("two"), weights("one"), atol=2e-6, rtol=0)
-    assert (weights("half") - weights("one")).abs().max() > 1e-4
-
-
-def test_two_processes_take_the_patches_of_one_with_twice_the_batch(n2i_here, n2i_process):
-    flags = [*VOLUMES, "--trainer.max_steps=5", "--model.optimizer=adam", "--model.learning_rate=0.001"]
-    finish(n2i_process("fit", *flags, *TWO, "--data.batch_size=1", into("two")))
-    n2i_here("fit", *flags, "--data.batch_size=2", into("one"))
-    torch.testing.assert_close(weights("two"), weights("one"), atol=2e-5, rtol=0)
+def test_two_processes_take_the_steps_and_the_patches_of_one_with_twice_the_batch(n2i_here, n2i_process):
+    # There is one validation slice, so one process has none.
+    slices = [*LPD, "--trainer.max_steps=6", "--trainer.val_check_interval=3", "--data.phantoms=8"]
+    patches = [*VOLUMES, "--trainer.max_steps=5", "--model.optimizer=adam", "--model.learning_rate=0.001"]
+    cases = {"slices": (slices, 2e-6), "patches": (patches, 2e-5)}
+    fits = [
+        ["fit", *flags, *TWO, "--data.batch_size=1", into(f"two/{name}")]
+        for name, (flags, _) in cases.items()
+    ]
+    run_commands(n2i_process, *fits)
+    for name, (flags, tolerance) in cases.items():
+        n2i_here("fit", *flags, "--data.batch_size=2", into(name))
+        torch.testing.assert_close(weights(f"two/{name}"), weights(name), atol=tolerance, rtol=0)
+    n2i_here("fit", *slices, into("half"))
+    assert (weights("half") - weights("slices")).abs().max() > 1e-4
 
 
 def test_seventeen_slices_on_two_processes_count_as_seventeen(n2i_here, n2i_process, torchrun):

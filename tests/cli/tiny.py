@@ -1,6 +1,7 @@
 """Experiments and scans small enough to run in a second."""
 
 import json
+import sys
 import time
 from pathlib import Path
 
@@ -80,3 +81,10 @@ def write_scan(folder, rows=3, size=48, views=60, noise=0.04, detectors=None):
         "--layout=sinograms",
         f"--center={geometry.axis_column}",
     ], truth
+
+
+def run_commands(start, *commands, first=""):
+    """One after another in one script, after the code `first`, so that each process imports only once."""
+    calls = [f"main({list(map(str, command))})" for command in commands]
+    Path("commands.py").write_text("\n".join(["from n2i.cli.main import main", first, *calls]))
+    return finish(start("commands.py", launcher=[sys.executable]))

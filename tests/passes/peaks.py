@@ -1,9 +1,7 @@
 """Prints each method's measured peak memory, its declared one and its budget."""
 
 import json
-import re
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
@@ -13,6 +11,7 @@ from n2i.passes import Engine, LazyScan
 from n2i.passes.heap import return_freed_memory
 from n2i.passes.planning import Budget
 from n2i.volumes.methods.fbp import fbp
+from tests.memory import peak_of
 from tests.passes.methods import sirt
 from tests.volumes.volumes import Heard, geometry_of, scan_of
 
@@ -27,17 +26,12 @@ class Nowhere:
         pass
 
 
-def kilobytes(field):
-    return int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
-
-
 def peaks(method, y, geometry, slices, budget):
     engine = Engine(budget, progress=Heard())
     return_freed_memory()
-    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
-    before = kilobytes("VmRSS")
-    engine.write(method, LazyScan.of(y, geometry.stacked(len(y))), slices, Nowhere(slices))
-    return 1024 * (kilobytes("VmHWM") - before), engine.executor.declared, budget.for_arrays
+    volume = geometry.stacked(len(y))
+    measured = peak_of(lambda: engine.write(method, LazyScan.of(y, volume), slices, Nowhere(slices)))
+    return measured, engine.executor.declared, budget.for_arrays
 
 
 if __name__ == "__main__":

@@ -4,14 +4,13 @@ Set MALLOC_MMAP_THRESHOLD_=65536, so that what is freed leaves the process at on
 """
 
 import json
-import re
-from pathlib import Path
 
 import torch
 
 from n2i import RayTransform
 from n2i.physics import coverage, fbp, resident, roll
 from n2i.physics.backends import plain_torch
+from tests.memory import peak_of
 from tests.physics.cases import evenly, fan, parallel
 from tests.physics.spheres import cone
 
@@ -30,18 +29,11 @@ SCANS = {  # each of tens of megabytes, but with few samples along its rays; and
 }
 
 
-def status(field):
-    return 1024 * int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[1])
-
-
 def measured(call, shape):
     given = torch.ones(shape)
     for table in coverage.ray_weights, resident._if_small, resident._if_large, roll._matrix:
         table.cache_clear()
-    Path("/proc/self/clear_refs").write_text("5")
-    before = status("VmRSS")
-    call(given)
-    return status("VmHWM") - before
+    return peak_of(call, given)
 
 
 def peaks(A):

@@ -1,6 +1,3 @@
-import subprocess
-import sys
-
 import astra
 import numpy as np
 import odl
@@ -113,10 +110,3 @@ def test_what_cannot_be_converted_is_refused():
     ]:
         with pytest.raises(InputError, match=message):
             convert()
-
-
-def test_the_physics_and_baselines_import_neither_astra_nor_odl():
-    script = (
-        "import sys, n2i.baselines, n2i.physics.backends.astra; print({'astra', 'odl'} & set(sys.modules))"
-    )
-    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"

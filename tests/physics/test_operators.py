@@ -1,11 +1,6 @@
 """What holds for every geometry, on every back end and device that supports it."""
 
-import json
-import os
-import subprocess
-import sys
 from functools import cache
-from pathlib import Path
 
 import astra
 import numpy as np
@@ -15,6 +10,7 @@ import torch
 from n2i import InputError, RayTransform
 from n2i.physics import backends
 from n2i.physics.convert import image_to_odl, to_astra, to_odl
+from tests.memory import needs_peaks, printed_by
 from tests.physics import cases, spheres
 from tests.physics.cases import difference, noise
 from tests.physics.spheres import VOLUMES
@@ -209,16 +205,12 @@ def test_slices_need_only_their_rays_and_rows_only_the_slices_that_they_cross(ge
         assert torch.allclose(of(A(x * crossed), rows, some), of(A(x), rows, some), atol=1e-5)
 
 
-@pytest.mark.skipif(not os.access("/proc/self/clear_refs", os.W_OK), reason="the peak cannot be reset here")
+@needs_peaks
 def test_the_declared_memory_is_the_measured_peak():
-    command, environment = (
-        [sys.executable, "-m", "tests.physics.peaks"],
-        os.environ | {"MALLOC_MMAP_THRESHOLD_": "65536"},
-    )
-    lines = subprocess.check_output(command, cwd=Path(__file__).parents[2], env=environment).splitlines()
+    lines = printed_by("tests.physics.peaks", mapped_from=2**16)
     assert len(lines) > 50
     for line in lines:
-        name, _, work, measured, declared = json.loads(line)
+        name, _, work, measured, declared = line
         assert measured <= declared + SLACK, line
         # A share of a single plane is declared for the views that fill the most lanes.
         assert declared <= 1.3 * measured + SLACK or (name, work) == ("parallel", "share"), line

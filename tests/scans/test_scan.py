@@ -129,7 +129,7 @@ def test_rows_are_binned_and_renumbered(cone):
 
 
 def test_reading_does_not_wait_for_torch():
-    code = "import sys, n2i.scans, n2i.cli.inspect; sys.exit('torch' in sys.modules)"
+    code = "import sys, n2i.scans.reading, n2i.cli.inspect; sys.exit('torch' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 

@@ -1,7 +1,5 @@
 import inspect
 import shutil
-import subprocess
-import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,10 +11,8 @@ import yaml
 
 import n2i
 from n2i.cli.reconstruct import _parser
-from tests.cli.tiny import finish
-from tests.passes.methods import SIRT, sirt
 from tests.report.made_up import Page
-from tests.volumes.volumes import BEAMS, Heard, Stopping, error, flags, save, scan_of, written
+from tests.volumes.volumes import BEAMS, Heard, Stopping, error, save, scan_of, written
 
 
 @pytest.fixture
@@ -134,36 +130,12 @@ def test_an_interrupted_tv_goes_on_from_its_iteration_and_leaves_no_scratch(tmp_
     assert not list((tmp_path / "out").glob(".*"))
 
 
-def test_the_docs_sirt_is_one_file_and_two_processes_give_the_volume_of_one(tmp_path, n2i_process):
-    y, geometry, truth = scan_of("cone", rows=20, size=16, views=24, noise=0.15)
-    path, reading = save(tmp_path, y, geometry)
-    (tmp_path / "sirt.py").write_text(SIRT.replace("iterations=50", "iterations=8"))
-    command = ["reconstruct", path, *flags(reading), "--method=sirt.sirt", "--memory=0.0001"]
-    out, _ = finish(n2i_process(*command, "--out=two", "--devices=2"))
-    assert "sirt.sirt" in out
-    np.testing.assert_allclose(written(tmp_path / "two"), n2i.reconstruct(y, geometry, sirt(8)), atol=1e-5)
-    assert error(written(tmp_path / "two"), truth) < error(n2i.reconstruct(y, geometry, "fbp"), truth)
-
-
 def test_the_slice_network_takes_the_rows_of_a_cone_that_are_fans(tmp_path):
     y, geometry, _ = scan_of("cone")
     path, reading = save(tmp_path, y, geometry)
     result = n2i.reconstruct_scan(path, tmp_path / "out", weights="walnut", progress=Heard(), **reading)
     assert result.settings["slices"] == n2i.read_scan(path, **reading).default_slices
     assert result.settings["view_errors"]["result"] < result.settings["view_errors"]["fbp"]
-
-
-def test_two_processes_write_one_zarr_and_one_alone_needs_no_lightning(cone, tmp_path, n2i_process):
-    zarr = pytest.importorskip("zarr")
-    path, reading = cone
-    command = ["reconstruct", str(path), *flags(reading), "--method=fbp", "--memory=0.002"]
-    out, _ = finish(n2i_process(*command, "--out=two", "--format=zarr", "--devices=2"))
-    assert out.count("Report:") == 1
-    code = "import sys, n2i.cli.main as m; m.main(); sys.exit('lightning' in sys.modules)"
-    subprocess.run(
-        [sys.executable, "-c", code, *command, "--out=one", "--devices=1"], cwd=tmp_path, check=True
-    )
-    np.testing.assert_array_equal(zarr.open(tmp_path / "two/volume.ome.zarr")["0"], written(tmp_path / "one"))
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU")

@@ -8,10 +8,9 @@ import n2i
 from n2i.training import Learned
 from n2i.volumes.methods import learned
 from n2i.volumes.options import Options
-from tests.cli.tiny import finish
 from tests.passes.methods import SMALL, run
 from tests.report.made_up import Page
-from tests.volumes.volumes import Stopping, error, flags, geometry_of, save, scan_of, written
+from tests.volumes.volumes import Stopping, error, geometry_of, save, scan_of, written
 
 
 @pytest.mark.parametrize(
@@ -100,13 +99,3 @@ def test_a_cone_is_learned_whole_resumed_and_repeated_by_its_weights(tmp_path, m
     again, first = written(tmp_path / "again"), written(tmp_path / "out")
     np.testing.assert_array_equal(again[:32], first[:32])
     np.testing.assert_allclose(again, first, atol=1e-6)  # after the stop, FBP's slabs began elsewhere
-
-
-def test_two_processes_train_together_and_share_the_slabs(tmp_path, n2i_process):
-    y, geometry, _ = scan_of("parallel", rows=48, size=24)
-    path, reading = save(tmp_path, y, geometry)
-    command = ["reconstruct", path, *flags(reading), "--out=two", "--minutes=0.03", "--memory=0.001"]
-    out, _ = finish(n2i_process(*command, "--devices=2"))
-    assert out.count("Using the volume network") == 1
-    alone = n2i.reconstruct(torch.tensor(y), geometry, weights=tmp_path / "two")
-    np.testing.assert_allclose(written(tmp_path / "two"), alone, atol=2e-5)

@@ -1,0 +1,50 @@
+"""Several methods on two processes. They share one script, since the imports take longer than the work."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import n2i
+from tests.cli.tiny import run_commands
+from tests.passes.methods import SIRT, sirt
+from tests.volumes.volumes import error, flags, save, scan_of, written
+
+ALONE = """
+import os, sys
+if "LOCAL_RANK" not in os.environ:
+    main({})
+    assert "lightning" not in sys.modules
+"""
+
+
+def command(name, y, geometry, *more):
+    Path(name).mkdir()
+    path, reading = save(Path(name), y, geometry)
+    return ["reconstruct", str(path), *flags(reading), f"--out={name}/two", "--devices=2", *more]
+
+
+def test_two_processes_give_the_volumes_of_one_which_needs_no_lightning(tmp_path, monkeypatch, n2i_process):
+    zarr = pytest.importorskip("zarr")
+    monkeypatch.chdir(tmp_path)
+    Path("mine.py").write_text(SIRT.replace("iterations=50", "iterations=8"))
+    *cone, truth = scan_of("cone", rows=20, size=16, views=24, noise=0.15)
+    y, parallel, _ = scan_of("parallel", rows=48, size=24)
+    fbp = command("fbp", *scan_of("cone", rows=40)[:2], "--method=fbp", "--memory=0.002")
+    out, _ = run_commands(
+        n2i_process,
+        [*fbp, "--format=zarr"],
+        command("sirt", *cone, "--method=mine.sirt", "--memory=0.0001"),
+        command("learned", y, parallel, "--minutes=0.03", "--memory=0.001"),
+        first=ALONE.format([*fbp, "--out=fbp/one", "--devices=1"]),
+    )
+    assert (out.count("Report:"), out.count("Using the volume network")) == (4, 1)
+    np.testing.assert_array_equal(zarr.open("fbp/two/volume.ome.zarr")["0"], written("fbp/one"))
+
+    assert "mine.sirt" in out
+    np.testing.assert_allclose(written("sirt/two"), n2i.reconstruct(*cone, sirt(8)), atol=1e-5)
+    assert error(written("sirt/two"), truth) < error(n2i.reconstruct(*cone, "fbp"), truth)
+
+    alone = n2i.reconstruct(torch.tensor(y), parallel, weights="learned/two")
+    np.testing.assert_allclose(written("learned/two"), alone, atol=2e-5)
