@@ -26,6 +26,11 @@ class Step(NamedTuple):
     origin: Origin
 
 
+def origin_of(given: object) -> Origin:
+    """Of a choice that is guessed unless the user makes it."""
+    return "guessed" if given is None else "given"
+
+
 class Reference(NamedTuple):
     """A data set's own reconstruction of detector row `row`, in our orientation and units."""
 

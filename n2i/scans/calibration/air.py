@@ -11,7 +11,7 @@ from n2i.errors import InputError
 from n2i.scans.calibration.attenuation import Attenuation
 from n2i.scans.calibration.margins import air_columns, noise_level, value_range
 from n2i.scans.frames import ALL, Array
-from n2i.scans.raw import Origin, Step
+from n2i.scans.raw import Origin, Step, origin_of
 from n2i.scans.settings import ScanSettings
 
 AIR_AGREEMENT = 0.02  # a stated air level stands if the margins are this close to it
@@ -79,7 +79,7 @@ def _flux_normalised(
         )
     elif given is not None:
         finding = "The flux is taken to be that of the flats."
-    steps.append(Step("Flux normalisation", finding, "guessed" if given is None else "given"))
+    steps.append(Step("Flux normalisation", finding, origin_of(given)))
     return attenuation
 
 

@@ -19,7 +19,7 @@ from n2i.scans.corrections.flats import FlatsInTime, beam_changes
 from n2i.scans.corrections.gaps import filled
 from n2i.scans.corrections.zingers import remove_zingers
 from n2i.scans.frames import ALL, Array, Mask, Views
-from n2i.scans.raw import Origin, RawScan, Step
+from n2i.scans.raw import Origin, RawScan, Step, origin_of
 from n2i.scans.settings import ScanSettings
 
 DEAD = 0.05  # a pixel that responds with less than this part of its neighbours' response
@@ -148,7 +148,7 @@ def _with_flats_in_time(
     mean = "They agree, so their mean serves all views." if given is None else "Their mean serves all views."
     finding = f"Flats were taken at {len(flats.places)} times. "
     finding += "Each view gets its own, interpolated between them." if use else mean
-    steps.append(Step("Flats in time", finding, "guessed" if given is None else "given"))
+    steps.append(Step("Flats in time", finding, origin_of(given)))
     return timed if use else attenuation
 
 

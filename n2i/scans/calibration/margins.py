@@ -13,7 +13,7 @@ from n2i.errors import InputError
 from n2i.physics.coverage import is_offset
 from n2i.physics.geometry import Geometry
 from n2i.scans.frames import Array, binned
-from n2i.scans.raw import Step
+from n2i.scans.raw import Step, origin_of
 
 MARGIN = 0.02  # of the detector's width, on each side
 MAD_TO_SIGMA = 1.4826  # for Gaussian noise
@@ -102,7 +102,7 @@ def find_truncation(sample: Array, sides: Sequence[int], given: bool | None, ste
         if truncated
         else f"The object fits on {where}."
     )
-    steps.append(Step("Field of view", finding, "guessed" if given is None else "given"))
+    steps.append(Step("Field of view", finding, origin_of(given)))
     return truncated
 
 

@@ -18,7 +18,7 @@ from n2i.scans.corrections.rings import stripes
 from n2i.scans.corrections.rings.nonlinear import nonlinear_columns, repair_nonlinear
 from n2i.scans.corrections.survey import Part, Survey
 from n2i.scans.frames import Array, Mask
-from n2i.scans.raw import RawScan, Step
+from n2i.scans.raw import RawScan, Step, origin_of
 from n2i.scans.settings import MAX_BLUR, ScanSettings
 from n2i.scans.stages import Stage
 
@@ -115,14 +115,14 @@ def _find_nonlinear(
         )
         for rows, y in parts:
             y[:] = stage(y, rows)
-    steps.append(Step("Nonlinear pixels", finding, "guessed" if given is None else "given"))
+    steps.append(Step("Nonlinear pixels", finding, origin_of(given)))
     return stage if given or faulty.any() else None
 
 
 def _find_stripes(
     survey: Survey, placed: Placement, scale: float, given: bool | None, steps: list[Step]
 ) -> Rings | None:
-    origin: Any = "guessed" if given is None else "given"
+    origin = origin_of(given)
     _, views, columns = survey.band.y.shape
     if given is False or views < stripes.FEWEST_VIEWS or columns < stripes.FEWEST_COLUMNS:
         small = "The scan is too small to tell them from the object."

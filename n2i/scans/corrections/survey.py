@@ -16,7 +16,7 @@ from n2i.scans.corrections import zingers
 from n2i.scans.corrections.rings import pattern
 from n2i.scans.corrections.rings.nonlinear import repair_nonlinear
 from n2i.scans.frames import Array
-from n2i.scans.raw import Step
+from n2i.scans.raw import Step, origin_of
 
 BAND_VALUES = 2**22  # in the band, unless a patch of the stripes' filter needs more rows
 RANGE_VIEWS = 64  # at least so many, evenly spaced, give the range of the line integrals
@@ -109,4 +109,4 @@ def _describe_zingers(band: Array, in_flats: int, remove: bool, given: bool | No
             f"{f', and {in_flats:,} pixels of the flats' if in_flats else ''}. Each is interpolated from its "
             "neighbours in the same view."
         )
-    return Step("Zingers", finding, "guessed" if given is None else "given")
+    return Step("Zingers", finding, origin_of(given))

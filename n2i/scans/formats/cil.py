@@ -15,7 +15,7 @@ from n2i.scans.formats.common.arranged import Rescaled
 from n2i.scans.formats.containers import hdf5, links
 from n2i.scans.formats.containers.text import angle_unit
 from n2i.scans.frames import Frames, Transposed
-from n2i.scans.raw import Angles, Orientation, RawScan, Setup, Step
+from n2i.scans.raw import Angles, Orientation, RawScan, Setup, Step, origin_of
 from n2i.scans.settings import ScanSettings
 
 DATA, CONFIG = "entry1/tomo_entry/data/data", "entry1/tomo_entry/config"
@@ -46,7 +46,7 @@ def read(path: Path, setup: Setup | None, given: ScanSettings) -> RawScan:
     steps = []
     if times > 1:
         finding = f"Time {time} of 0 to {times - 1}, which CIL calls channels."
-        steps.append(Step("Time", finding, "guessed" if given.time is None else "given"))
+        steps.append(Step("Time", finding, origin_of(given.time)))
     return RawScan(format="CIL NeXus", frames=frames, setup=own.updated(setup), times=times, steps=steps)
 
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from n2i import limits
 from n2i.errors import InputError, did_you_mean
-from n2i.scans.raw import RawScan, Step
+from n2i.scans.raw import RawScan, Step, origin_of
 
 
 def choose_entry(path: Path, names: Sequence[str], given: str | None) -> tuple[str, list[Step]]:
@@ -19,7 +19,7 @@ def choose_entry(path: Path, names: Sequence[str], given: str | None) -> tuple[s
     if name not in names:
         raise InputError(f"{path}: it has no entry '{name[:40]}'. {did_you_mean(name[:40], names)}")
     finding = f"{name}, of {', '.join(names)}. --entry chooses."
-    return name, [Step("Entry", finding, "guessed" if given is None else "given")] if names[1:] else []
+    return name, [Step("Entry", finding, origin_of(given))] if names[1:] else []
 
 
 def match_frames(raw: RawScan, numbers: NDArray[Any]) -> None:
