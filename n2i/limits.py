@@ -8,6 +8,9 @@ import numpy as np
 
 from n2i.errors import InputError
 
+GB = 10**9
+VALUE_BYTES = 4  # float32
+
 MAX_IMAGE_SIZE = 16_384
 MAX_DETECTORS = 32_768
 MAX_VIEWS = 100_000

@@ -11,7 +11,7 @@ PACKAGE = Path(n2i.__file__).parent
 ORDER = ["physics", "passes", "networks", "baselines", "objectives", "scans", "data", "training"]
 ORDER += ["evaluation", "report", "volumes", "studies", "cli"]
 KNOW_LIGHTNING = {"data", "training", "volumes", "studies", "cli"}
-SHARED_NAMES = {"Group", "Options", "Step"}  # two classes each
+SHARED_NAMES = {"Options", "Step"}  # two classes each
 
 
 def imports(folder):

@@ -41,9 +41,9 @@ def _inspect(args: argparse.Namespace, console: Console) -> None:
             textwrap.fill(step.finding, width, initial_indent=label, subsequent_indent=" " * len(label))
         )
 
+    from n2i.physics.coverage import coverage_warning
     from n2i.report.preview import draw_preview
     from n2i.volumes.preview import preview
-    from n2i.volumes.scan_job import coverage_warning
 
     geometry = scan.volume_geometry.stacked(len(scan.sinograms))
     for warning in filter(None, [*scan.warnings, coverage_warning(geometry, rows)]):

@@ -1,7 +1,8 @@
 """The engine. A method is a function `(scan, engine) -> lazy volume`, which it runs in bounded memory."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from n2i.lazy import lazy_names
 
 if TYPE_CHECKING:
     from n2i.passes.arrays import Apply, LazyArray
@@ -9,11 +10,6 @@ if TYPE_CHECKING:
     from n2i.passes.transform import LazyScan
 
 __all__ = ["Apply", "Engine", "LazyArray", "LazyScan"]
-_HOMES = {"Apply": "arrays", "Engine": "engine", "LazyArray": "arrays", "LazyScan": "transform"}
-
-
-def __getattr__(name: str) -> Any:
-    """Imported on first use, so that `Progress` needs no torch."""
-    if name not in __all__:
-        raise AttributeError(f"module 'n2i.passes' has no attribute {name!r}")
-    return getattr(import_module(f"n2i.passes.{_HOMES[name]}"), name)
+__getattr__ = lazy_names(
+    __name__, {"arrays": ["Apply", "LazyArray"], "engine": ["Engine"], "transform": ["LazyScan"]}
+)

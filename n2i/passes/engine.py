@@ -34,7 +34,7 @@ RUN_GAP = 32  # slices further apart than this are separate problems
 WRITING, ITERATING = "Reconstructing", "Iterating"
 
 
-class Group(Protocol):
+class ProcessGroup(Protocol):
     """The processes that share the work. They see the same files."""
 
     @property
@@ -81,7 +81,7 @@ class Engine:
         budget: Budget,
         device: torch.device = CPU,
         progress: Progress | None = None,
-        group: Group | None = None,
+        group: ProcessGroup | None = None,
         folder: Path | None = None,
         check: Callable[[], None] = lambda: None,
     ) -> None:

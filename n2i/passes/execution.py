@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from n2i.errors import InputError
+from n2i.limits import GB
 from n2i.passes.arrays import LazyArray, Step
 from n2i.passes.heap import return_freed_memory
 from n2i.passes.planning import PROGRAM_BYTES, Budget, PlannedSlab, plan
@@ -20,7 +21,6 @@ Deliver: TypeAlias = Callable[[PlannedSlab, Tensor], object]
 Tick: TypeAlias = Callable[[float], object]
 """Is told the share of some work that is done."""
 
-GB = 10**9
 LARGE_BYTES = 2**28  # a step that takes more cannot use the small pieces that earlier ones have freed
 
 

@@ -4,10 +4,10 @@ import math
 from collections.abc import Sequence
 from typing import TypeAlias
 
+from n2i.limits import VALUE_BYTES
+
 Region: TypeAlias = tuple[range, ...]
 """A range along each axis: [slice, row, column] of a volume, or [detector row, view, column] of its data."""
-
-VALUE_BYTES = 4  # float32
 
 
 def shape_of(region: Region) -> tuple[int, ...]:

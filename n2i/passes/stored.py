@@ -15,8 +15,9 @@ import torch
 from torch import Tensor
 
 from n2i.errors import InputError
+from n2i.limits import VALUE_BYTES
 from n2i.passes.arrays import LazyArray, Step
-from n2i.passes.regions import VALUE_BYTES, Region, bytes_of, shape_of, within
+from n2i.passes.regions import Region, bytes_of, shape_of, within
 
 
 @dataclass(eq=False)

@@ -10,8 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from n2i.limits import VALUE_BYTES
 from n2i.passes.arrays import Apply, Constant, LazyArray, Source, Step
-from n2i.passes.regions import VALUE_BYTES, Region, bytes_of, divided, hull, overlap, widened, within
+from n2i.passes.regions import Region, bytes_of, divided, hull, overlap, widened, within
 from n2i.physics.geometry import Views, VolumeGeometry
 from n2i.physics.transform import RayTransform
 

@@ -1,13 +1,14 @@
 """How much each ray counts in FBP, so that every line through the object counts once in all."""
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 
 from n2i.physics.angles import SAME_ANGLE, distinct
-from n2i.physics.geometry import Geometry
+from n2i.physics.geometry import Geometry, VolumeGeometry
 
 Array = NDArray[np.float64]
 
@@ -71,6 +72,18 @@ def is_even(geometry: Geometry) -> bool:
     """Whether it is nearly right to count every ray equally."""
     weights = ray_weights(geometry)
     return bool(weights.std() < UNEVEN * weights.mean()) and not is_offset(geometry)
+
+
+def coverage_warning(geometry: VolumeGeometry, slices: Sequence[int]) -> str | None:
+    """A warning if some views miss a part of those slices."""
+    whole = geometry.complete_slices
+    if not (missed := sum(index not in whole for index in slices)):
+        return None
+    seen = f"Every view sees slices {whole.start}:{whole.stop} whole." if whole else "No slice is seen whole."
+    return (
+        f"Some views miss a part of {missed} of the {len(slices)} slices, whose rays pass the "
+        f"detector's top or bottom. Their values are approximate, most of all far from the axis. {seen}"
+    )
 
 
 def _shares(angles: Array, period: float) -> tuple[Array, tuple[float, float] | None]:

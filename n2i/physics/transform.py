@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from n2i.errors import InputError, did_you_mean
+from n2i.limits import VALUE_BYTES
 from n2i.physics import backends, roll, stages
 from n2i.physics.backends import BackendName
 from n2i.physics.fbp import FBPSettings, RampFBP, Weighting
@@ -26,7 +27,6 @@ AXES = {
     ("image", 2): "row, column",
     ("image", 3): "slice, row, column",
 }
-VALUE_BYTES = 4
 NORM_TOLERANCE, NORM_ITERATIONS = 1e-4, 50
 
 

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, Literal, TypeAlias
 
 from n2i.errors import InputError, did_you_mean
+from n2i.limits import GB
 from n2i.settings import COUNT, Settings, give, is_positive, setting
 from n2i.settings import PathLike as PathLike
 
@@ -18,7 +19,6 @@ MethodName: TypeAlias = str | Callable[..., Any]
 Network: TypeAlias = Literal["auto", "volume", "slice"]
 Slices: TypeAlias = str | int | slice | Iterable[int] | None
 
-GB = 10**9
 SIZE = re.compile(r"(\d+\.?\d*|\.\d+) *(?:([kmgt])(i?)b?)?", re.IGNORECASE)
 MAX_MINUTES = 1e6
 BUILT_IN = ("fbp", "learned", "tv")

@@ -5,16 +5,17 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from n2i.limits import GB
 from n2i.passes.engine import Array, Engine, Method
 from n2i.passes.progress import Progress
 from n2i.passes.transform import LazyScan
-from n2i.physics.geometry import VolumeGeometry
+from n2i.physics.coverage import coverage_warning
 from n2i.report.scan_page import verdict, write_scan_page
 from n2i.scans import Scan
 from n2i.scans.working import fit_to, working_scan
 from n2i.training.runs.folder import versions
 from n2i.volumes.fitting import Task, choose
-from n2i.volumes.options import GB, Options
+from n2i.volumes.options import Options
 from n2i.volumes.output.destination import Destination
 from n2i.volumes.output.request import Request
 from n2i.volumes.output.stores import Store, TiffStore, Voxels
@@ -145,15 +146,3 @@ class _Padded:
 
     def write(self, slices: Sequence[int], slab: Array) -> None:
         self.store.write(slices, fit_to(slab, self.store.grid.size))
-
-
-def coverage_warning(geometry: VolumeGeometry, slices: Sequence[int]) -> str | None:
-    """A warning if some views miss a part of those slices."""
-    whole = geometry.complete_slices
-    if not (missed := sum(index not in whole for index in slices)):
-        return None
-    seen = f"Every view sees slices {whole.start}:{whole.stop} whole." if whole else "No slice is seen whole."
-    return (
-        f"Some views miss a part of {missed} of the {len(slices)} slices, whose rays pass the "
-        f"detector's top or bottom. Their values are approximate, most of all far from the axis. {seen}"
-    )

@@ -15,7 +15,7 @@ from n2i.errors import InputError, check_format
 from n2i.files import atomic, write_text
 from n2i.fingerprints import fingerprint
 from n2i.folders import Contents, Rules, anything, begins, delete, is_checkpoint, refuse_foreign, survey
-from n2i.volumes.options import GB
+from n2i.limits import GB
 from n2i.volumes.output.request import Request
 from n2i.volumes.output.stores import SIGNATURE
 

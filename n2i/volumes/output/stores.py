@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from n2i.errors import InputError
 from n2i.files import PARTIAL, atomic, writing
-from n2i.passes.regions import VALUE_BYTES
+from n2i.limits import VALUE_BYTES
 
 FILE_BYTES = 4096  # that a file takes beside its values: its header, and the rest of its last block
 SIGNATURE = "n2i reconstruct"  # a TIFF's Software tag, which a program that saves it anew replaces
