@@ -15,8 +15,8 @@ from torch.fft import irfft, rfft
 from torch.linalg import vector_norm
 from torch.nn.functional import avg_pool2d
 
-from n2i.baselines.differences import Differences, shorten
 from n2i.physics.backends import BackendName
+from n2i.physics.differences import Differences, shorten
 from n2i.physics.geometry import Geometry
 from n2i.physics.transform import RayTransform
 

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from n2i.baselines import chambolle_pock as cp
-from n2i.baselines.differences import DENOISING_ITERATIONS, Differences
 from n2i.passes.arrays import Apply, Constant, LazyArray
 from n2i.passes.engine import Engine
 from n2i.passes.regions import shape_of
 from n2i.passes.transform import LazyScan
+from n2i.physics.differences import DENOISING_ITERATIONS, Differences
 
 HALO = 8  # slices about those asked for that are solved with them
 DENOISING: dict[str, Any] = {"halo": DENOISING_ITERATIONS + 1, "copies": 3.5}

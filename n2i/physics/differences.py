@@ -1,9 +1,12 @@
 """The differences between neighbouring pixels or voxels that total variation sums."""
 
+import numpy as np
+import torch
 from torch import Tensor
 
 AXIS_NORM_SQUARED = 4  # the bound on ‖∇‖² for differences along one axis (Chambolle, 2004)
 DENOISING_ITERATIONS = 10
+MOMENTA = [k / (k + 3) for k in range(DENOISING_ITERATIONS)]
 
 
 class Differences:
@@ -36,18 +39,40 @@ class Differences:
             f.narrow(axis, 1, f.shape[axis] - 1).sub_(_but_last(p[:, axis - 1], axis), alpha=weight)
         return f
 
-    def denoised(self, f: Tensor, weight: Tensor, edges: Tensor) -> tuple[Tensor, Tensor]:
-        """Approach argmin ½‖u − f‖² + weight Σ|∇u| over u ≥ 0 from the unit dual field `edges`.
+    def denoised(
+        self, f: Tensor, weight: Tensor | float, edges: Tensor, floor: float = 0.0
+    ) -> tuple[Tensor, Tensor]:
+        """Approach argmin ½‖u − f‖² + weight Σ|∇u| over u ≥ floor, 0 or −∞, from the unit dual field `edges`.
 
         This is Beck and Teboulle's fast gradient projection (2009). Returns u and the new field. It works in
         the memory of `f` and `edges`.
         """
-        f, leading = f.div_(weight), edges.clone()
-        for k in range(DENOISING_ITERATIONS):
-            u = self.divergence(leading).add_(f).clamp_(min=0)
+        is_fused = self.axes == 3 and f.device.type == "cpu" and f.dtype == torch.float32
+        u, edges = (self._fused if is_fused else self._plain)(f.div_(weight), edges, floor)
+        return u.mul_(weight), edges
+
+    def _plain(self, f: Tensor, edges: Tensor, floor: float) -> tuple[Tensor, Tensor]:
+        leading = edges.clone()
+        for momentum in MOMENTA:
+            u = self.divergence(leading).add_(f).clamp_(min=floor)
             previous, edges = edges, shorten(self.add_gradient(leading, u, 1 / self.norm_squared), 1.0)
-            leading = previous.lerp_(edges, 1 + k / (k + 3))
-        return self.divergence(edges).add_(f).clamp_(min=0).mul_(weight), edges
+            leading = previous.lerp_(edges, 1 + momentum)
+        return self.divergence(edges).add_(f).clamp_(min=floor), edges
+
+    def _fused(self, f: Tensor, edges: Tensor, floor: float) -> tuple[Tensor, Tensor]:
+        """The same, in two sweeps over the memory for each iteration, and not twenty."""
+        from n2i.physics.backends.numba.denoising import dual, primal
+
+        f, edges = f.contiguous(), edges.contiguous()
+        axial, step, least = np.float32([self.weights[0], 1 / self.norm_squared, floor])  # type: ignore[misc,arg-type]
+        result = torch.empty_like(f)
+        for given, p, u in zip(f.numpy(), edges.numpy(), result.numpy(), strict=True):
+            leading = p.copy()
+            for momentum in MOMENTA:
+                primal(given, leading, u, axial, least)
+                dual(u, p, leading, axial, step, np.float32(momentum))
+            primal(given, p, u, axial, least)
+        return result, edges
 
 
 def shorten(p: Tensor, radius: float) -> Tensor:
