@@ -45,6 +45,7 @@ class Group(NamedTuple):
     truth: Tensor | None = None  # [batch, row, column]
     splitting: Splitting | None = None  # from which a training step's split was drawn
     kept_out: bool = False  # whether training never sees the split's held views, so that they can validate it
+    columns: range | None = None  # that were measured, if the views are continued past them
 
     def singles(self) -> Iterator["Group"]:
         """A group for each slice."""

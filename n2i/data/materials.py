@@ -18,10 +18,10 @@ Field = NDArray[np.float32]
 
 
 class Box:
-    """Random numbers and random fields of one shape."""
+    """Random numbers and random fields of one shape. A `zoom` enlarges things, and keeps edges sharp."""
 
-    def __init__(self, shape: Sequence[int], rng: np.random.Generator) -> None:
-        self.shape, self.rng = tuple(shape), rng
+    def __init__(self, shape: Sequence[int], rng: np.random.Generator, zoom: float = 1.0) -> None:
+        self.shape, self.rng, self.zoom = tuple(shape), rng, zoom
 
     def between(self, low: float, high: float) -> float:
         return float(self.rng.uniform(low, high))
@@ -46,7 +46,7 @@ class Box:
         squares: Any = np.float32(0)
         for axis, length in zip(self.axes(), stretch, strict=True):
             wave = sum(
-                np.float32(np.pi * size * length * a) * f.astype("f4")
+                np.float32(np.pi * self.zoom * size * length * a) * f.astype("f4")
                 for a, f in zip(axis, frequencies, strict=True)
             )
             squares = squares + wave**2
@@ -95,7 +95,7 @@ def grains(box: Box) -> Field:
     volume = np.full(box.shape, box.between(0.2, 0.7) * box.chance(0.7), np.float32)
     values, largest = (
         [0, *box.rng.uniform(0.2, 1, 3)][box.rng.integers(2) : box.rng.integers(2, 5)],
-        box.scale(2.2, 14),
+        box.zoom * box.scale(2.2, 14),
     )
     count = min(1500, int(box.scale(0.3, 3) * volume.size / largest**3))
     edges, squashed = box.rng.choice([1.2, 2, 2, 5]), box.between(0, 0.4)
@@ -123,6 +123,7 @@ def fibres(box: Box) -> Field:
         return cover(box.scale(0.4, 3) * (field - box.between(-0.5, 1)))
     volume = np.full(box.shape, box.between(0, 0.6) * box.chance(0.5), np.float32)
     radius, scatter, main, hollow = box.scale(0.8, 3), box.scale(0.02, 1), box.axes(), box.chance(0.2)
+    radius *= box.zoom
     for _ in range(min(400, int(box.scale(0.2, 1) * volume.size / (90 * radius**2)))):
         axes = main @ Rotation.from_rotvec(scatter * box.rng.standard_normal(3)).as_matrix().astype("f4")
         width = radius * box.between(0.8, 1.2)
@@ -184,7 +185,7 @@ def specimen(box: Box, material: Field) -> Field:
     for _ in range(box.rng.integers(60) * box.chance(0.7)):  # specks, in the air too
         box.paint(volume, [box.scale(0.8, 4)] * 3, box.scale(0.1, 1.3), box.axes())
     volume *= cover(middle - 1 - distance)
-    return ndimage.gaussian_filter(volume, box.scale(0.3, 1.2) * box.chance(0.55))
+    return ndimage.gaussian_filter(volume, box.scale(0.3, 1.2) * box.chance(0.55) / box.zoom)
 
 
 def with_ends(box: Box, volume: Field) -> Field:

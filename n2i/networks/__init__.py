@@ -5,6 +5,7 @@ from n2i.networks.multiscale import MultiscalePrimalDual
 from n2i.networks.primal_dual import LearnedPrimalDual, PerSplitPrimalDual
 from n2i.networks.unet import UNet
 from n2i.networks.volume import VolumeUNet
+from n2i.networks.volume_primal_dual import VolumePrimalDual
 
 __all__ = [
     "LearnedPrimalDual",
@@ -12,5 +13,6 @@ __all__ = [
     "PerSplitPrimalDual",
     "UNet",
     "VolumeNetwork",
+    "VolumePrimalDual",
     "VolumeUNet",
 ]

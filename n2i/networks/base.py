@@ -11,10 +11,15 @@ from n2i.passes.arrays import LazyArray, Step
 from n2i.passes.engine import Engine
 from n2i.passes.regions import Region, bytes_of, shape_of, widened, within
 from n2i.passes.transform import LazyScan, Reconstructed
+from n2i.physics.geometry import Geometry
 from n2i.physics.transform import RayTransform
+
+VIEWS_PER_PASS = 1400  # an FBP of so many views costs about as much as a pass of VolumeUNet
 
 Box: TypeAlias = slice | Sequence[slice]
 """Some slices, or some slices, rows and columns."""
+Inputs: TypeAlias = Tensor | Sequence[Tensor]
+"""Of a local network: the volume that it refines, and any others that guide it."""
 
 
 class VolumeNetwork(nn.Module):
@@ -38,7 +43,7 @@ class VolumeNetwork(nn.Module):
 
 
 class PostProcessing(VolumeNetwork):
-    """A local network on the FBP. It can be trained on patches, and works in tiles.
+    """A local network on the FBP, or on another estimate. It can be trained on patches, and works in tiles.
 
     Attributes:
         multiple: Parts of a volume that start at multiples of this agree with the whole.
@@ -47,9 +52,17 @@ class PostProcessing(VolumeNetwork):
 
     multiple, tile = 1, 2**23
 
-    def refine(self, f: Tensor, passes: int = 1, box: Box = slice(None), tile: int | None = None) -> Tensor:
+    def refine(self, f: Inputs, passes: int = 1, box: Box = slice(None), tile: int | None = None) -> Tensor:
         """The result for an FBP [..., slice, row, column], or for patches of one, within the box."""
         raise NotImplementedError
+
+    def inputs(self, y: Tensor, A: RayTransform) -> Sequence[Sequence[Tensor]]:
+        """What `refine` gets in each stage, for one scan. Patches are cut from these."""
+        return [[A.fbp(y, tall=True)]]
+
+    def work(self, geometry: Geometry) -> float:
+        """The time that a slab of a few slices takes, in passes of the local network."""
+        return 1 + geometry.views / VIEWS_PER_PASS
 
     def forward(self, y: Tensor, A: RayTransform) -> Tensor:
         """y [..., row, view, column] to a volume. With a parallel or fan beam, its rows are the slices."""
@@ -61,9 +74,9 @@ class PostProcessing(VolumeNetwork):
     def passes(self, scan: LazyScan, engine: Engine, symmetries: int = 1) -> LazyArray:
         return self.refined(scan.widened(self.halo, self.multiple).fbp(), symmetries)
 
-    def refined(self, f: LazyArray, passes: int = 1) -> LazyArray:
+    def refined(self, f: LazyArray, passes: int = 1, guides: Sequence[LazyArray] = ()) -> LazyArray:
         """`refine`, as a pass."""
-        return _Refinement(self, f, passes)
+        return _Refinement(self, [f, *guides], passes)
 
 
 class _Refinement(LazyArray):
@@ -71,16 +84,17 @@ class _Refinement(LazyArray):
 
     thinnest, tallest, most_parts = 32, 256, 4
 
-    def __init__(self, network: PostProcessing, f: LazyArray, passes: int) -> None:
-        self.network, self.passes, self.inputs, self.extent = network, passes, [f], f.extent
-        self.gap = f.gap + 2 * network.halo
+    def __init__(self, network: PostProcessing, inputs: Sequence[LazyArray], passes: int) -> None:
+        self.network, self.passes, self.inputs, self.extent = network, passes, inputs, inputs[0].extent
+        self.gap = inputs[0].gap + 2 * network.halo
 
     def steps(self, region: Region, parts: int) -> Sequence[Step]:
         network, tile = self.network, self.network.tile // parts
         needed = tuple(starmap(self._around, zip(region, self.inputs[0].extent, strict=True)))
         box, voxels = within(region, needed), math.prod(shape_of(needed))
         memory = bytes_of(region) + network.bytes_per_voxel * min(max(tile, (3 * network.halo) ** 3), voxels)
-        return [Step([needed], lambda f: network.refine(f, self.passes, box, tile), memory)]
+        needs = [needed] * len(self.inputs)
+        return [Step(needs, lambda *f: network.refine(f, self.passes, box, tile), memory)]
 
     def _around(self, span: range, bounds: range) -> range:
         """Multiples count from where the FBP starts."""

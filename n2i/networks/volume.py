@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear, pad
 
-from n2i.networks.base import Box, PostProcessing
+from n2i.networks.base import Box, Inputs, PostProcessing
 from n2i.networks.dense import Conv3d
 from n2i.networks.planes import check_sizes
 from n2i.passes.regions import Region, widened, within
@@ -38,14 +38,14 @@ class VolumeUNet(PostProcessing):
         blocks: Residual blocks at quarter resolution.
     """
 
-    multiple, bytes_per_voxel = 4, 130.0
+    multiple, bytes_per_voxel, planes = 4, 130.0, 2
 
     def __init__(self, channels: int = 32, blocks: int = 1) -> None:
         super().__init__()
         check_sizes(channels=(channels, 256), blocks=(blocks, 8))
         self.channels, self.blocks, wide = channels, blocks, 2 * channels
         self.halo = 16 + 8 * blocks  # how far a part's edge is felt, rounded up to `multiple`
-        self.first, self.last = Conv3d(16, channels), Conv3d(channels, 8)
+        self.first, self.last = Conv3d(8 * self.planes, channels), Conv3d(channels, 8)
         self.encode, self.decode = _Residual(channels, 1), _Residual(channels, 1)
         self.down, self.up = (
             nn.Conv3d(8 * channels, wide, 1, bias=False),
@@ -54,28 +54,36 @@ class VolumeUNet(PostProcessing):
         self.coarse = nn.Sequential(*(_Residual(wide, 2) for _ in range(blocks)))
         nn.init.zeros_(self.last.weight)
 
-    def refine(self, f: Tensor, passes: int = 1, box: Box = slice(None), tile: int | None = None) -> Tensor:
+    def refine(self, f: Inputs, passes: int = 1, box: Box = slice(None), tile: int | None = None) -> Tensor:
         """The result for an FBP [..., slice, row, column], or for patches of one, within the box.
 
         Up to 8 `passes` are averaged. Each meets the coarse grids at another offset, and every second one has
         the volume inverted through its centre. Unlike a turn, that leaves fibres and layers as they lie.
         """
-        stack, tile = f.reshape(-1, *f.shape[-3:]), tile or self.tile
+        inputs, tile = [f] if isinstance(f, Tensor) else f, tile or self.tile
+        size, stacks = inputs[0].shape, [x.reshape(-1, *x.shape[-3:]) for x in inputs]
         box = (box, slice(None), slice(None)) if isinstance(box, slice) else box
-        wanted = tuple(range(size)[part] for size, part in zip(f.shape[-3:], box, strict=True))
-        shape = *f.shape[:-3], *map(len, wanted)
-        if stack.numel() <= tile or torch.is_grad_enabled():
-            return self._part(stack, wanted, passes).reshape(shape)
-        result = stack.new_empty(len(stack), *shape[-3:])
-        for number, part in product(range(len(stack)), self._tiles(stack.shape[1:], wanted, tile)):
-            result[number][within(part, wanted)] = self._part(stack[number, None], part, passes)[0]
+        wanted = tuple(range(side)[part] for side, part in zip(size[-3:], box, strict=True))
+        shape = *size[:-3], *map(len, wanted)
+        if size.numel() <= tile or torch.is_grad_enabled():
+            return self._part(stacks, wanted, passes).reshape(shape)
+        result = stacks[0].new_empty(len(stacks[0]), *shape[-3:])
+        for number, part in product(range(len(result)), self._tiles(size[-3:], wanted, tile)):
+            own = [stack[number, None] for stack in stacks]
+            result[number][within(part, wanted)] = self._part(own, part, passes)[0]
         return result.reshape(shape)
 
-    def _part(self, f: Tensor, part: Region, passes: int) -> Tensor:
-        outer = _around(part, self.halo, self.multiple, f.shape[1:])
-        f, own = f[:, *_slices(outer)], _within(part, outer)
-        smooth = _smoothed(f)
-        planes, result = torch.stack([SMOOTH_GAIN * smooth, f - smooth], -1), smooth[:, *own]
+    def _split(self, f: Tensor, *guides: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """What the network adds to, and the planes that it sees."""
+        smooth = smoothed(f)
+        return smooth, [SMOOTH_GAIN * smooth, f - smooth]
+
+    def _part(self, inputs: Sequence[Tensor], part: Region, passes: int) -> Tensor:
+        outer = _around(part, self.halo, self.multiple, inputs[0].shape[1:])
+        f, parts = self._split(*(x[:, *_slices(outer)] for x in inputs))
+        planes, own = torch.stack(parts, -1), _within(part, outer)
+        result = f[:, *own]
+        del parts
         for number, shift in enumerate(SHIFTS[:passes]):
             ends = [(by, -(by + size) % self.multiple) for by, size in zip(shift, f.shape[1:], strict=True)]
             x = pad(planes, (0, 0, *ends[2], *ends[1], *ends[0])) if any(map(any, ends)) else planes
@@ -90,7 +98,7 @@ class VolumeUNet(PostProcessing):
         return result
 
     def _step(self, planes: Tensor, part: Region) -> Tensor:
-        """[batch, slice, row, column, 2] to what is added to the smoothed FBP in that part.
+        """[batch, slice, row, column, plane] to what is added in that part.
 
         The later a layer, the less it needs around the part, and it computes no more than that.
         """
@@ -147,7 +155,8 @@ def _within(region: Region, outer: Region, coarser: int = 1) -> list[slice]:
     return [slice(place.start // coarser, place.stop // coarser) for place in within(region, outer)]
 
 
-def _smoothed(f: Tensor) -> Tensor:
+def smoothed(f: Tensor) -> Tensor:
+    """[batch, slice, row, column], under nearly a Gaussian."""
     f = pad(f[:, None], (SMOOTHING_PASSES,) * 6, mode="replicate")[:, 0]
     for axis in (1, 2, 3):
         for _ in range(2 * SMOOTHING_PASSES):

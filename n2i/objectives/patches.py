@@ -3,8 +3,9 @@
 from torch import Tensor
 
 from n2i.objectives.base import Batch, Reconstructor
+from n2i.objectives.faults import explainable
 from n2i.objectives.held_out import HeldOutViews
-from n2i.objectives.slabs import post_processed, projected
+from n2i.objectives.slabs import post_processing, projected
 from n2i.objectives.targets import PatchBatch, Targets
 from n2i.physics.transform import RayTransform
 
@@ -14,9 +15,12 @@ class HeldOutPatches(HeldOutViews):
 
         T = f₀ + FBP[held] (g[held] - A[held] f₀),    loss = mean (R(g[seen]) - T)²  over a patch
 
-    f₀ is R(g[seen]) as it was a while ago. At f₀ this has the gradient of HeldOutViews, up to a factor, and
-    so none of the blur and streaks of Noise2Inverse's target: A[held] f₀ has them too, and they cancel.
-    Between two refreshes of T a step needs no projector. On whole sinograms, it is HeldOutViews itself.
+    f₀ is a result of the network as it was a while ago. At f₀ this has the gradient of HeldOutViews, up to a
+    factor, and so none of the blur and streaks of Noise2Inverse's target: A[held] f₀ has them too, and they
+    cancel. Between two refreshes of T a step needs no projector. On whole sinograms, it is HeldOutViews.
+
+    Where a minority of the views is held out, f₀ is made from all of them. R(g[seen]) errs most in just the
+    directions that are held out, which their FBP counts several times: T would have a skin at each edge.
 
     Args:
         specks: Made-up ones in each patch, so that the network does not learn that air is empty.
@@ -28,14 +32,14 @@ class HeldOutPatches(HeldOutViews):
     def __call__(self, reconstruct: Reconstructor, batch: Batch | PatchBatch) -> Tensor:
         if isinstance(batch, Batch):
             return super().__call__(reconstruct, batch)
-        return self.on_patches(post_processed(reconstruct, batch.fbp), batch.target, batch.weight)
+        return self.on_patches(post_processing(reconstruct).refine(batch.inputs), batch.target, batch.weight)
 
     def make_callback(self) -> Targets:
         return Targets(self.target, self.specks)
 
-    def target(self, f: Tensor, y: Tensor, A: RayTransform) -> Tensor:
+    def target(self, f: Tensor, y: Tensor, A: RayTransform, columns: range | None = None) -> Tensor:
         """T, from slices f₀ [slice, row, column] and the held-out views of the rows that they need."""
-        return f + A.fbp(y - projected(f, A), tall=True)
+        return f + A.fbp(explainable(y - projected(f, A), columns), tall=True)
 
     def on_patches(self, result: Tensor, target: Tensor, weight: Tensor) -> Tensor:
         return ((result - target) * weight).square().mean()

@@ -7,30 +7,36 @@ import torch
 from torch import Tensor
 
 from n2i.errors import InputError
+from n2i.networks.base import PostProcessing
 from n2i.objectives.base import Batch
+from n2i.objectives.faults import explainable
 from n2i.objectives.held_out import residual_error
 from n2i.physics.geometry import VolumeGeometry
 from n2i.physics.support import scanned_circle
 from n2i.physics.transform import RayTransform
 
 
-def slab_error(model: Any, batch: Batch) -> Tensor:
+def slab_error(model: Any, batch: Batch, columns: range | None = None) -> Tensor:
     """The error on the held-out views of one slab [1, detector row, view, column], over its noise."""
     [y], A, (seen, held) = batch.sinogram, batch.transform, batch.split
-    fbp = A[seen].fbp(y[:, seen], tall=True)
-    f, A = post_processed(model, fbp), A[held]
-    with torch.autocast(fbp.device.type, enabled=False):
-        residual = (projected(f, A) - y[:, held])[_rows_within(A.geometry.stacked(len(y)))]
-        return residual_error(residual, A.geometry) / noise_level(fbp) ** 2
+    stages = post_processing(model).inputs(y[:, seen], A[seen])
+    error = volume_error(model.network.refine(stages[-1]), y[:, held], A[held], columns)
+    return error / noise_level(stages[0][0]) ** 2
 
 
-def post_processed(model: Any, fbp: Tensor) -> Tensor:
-    """One pass of a volume network over an FBP, or over patches of one."""
-    if not model.sees_volumes:
+def volume_error(f: Tensor, y: Tensor, A: RayTransform, columns: range | None = None) -> Tensor:
+    """The ramp-weighted error of a slab against views, as far as a volume could explain them."""
+    with torch.autocast(f.device.type, enabled=False):
+        residual = (projected(f, A) - y)[_rows_within(A.geometry.stacked(len(y)))]
+        return residual_error(explainable(residual, columns), A.geometry)
+
+
+def post_processing(model: Any) -> PostProcessing:
+    if not isinstance(model.network, PostProcessing):
         raise InputError(
             "Patches train a volume network, such as VolumeUNet. Use one, or data without patches."
         )
-    return model.refine(fbp, 1)
+    return model.network
 
 
 def projected(f: Tensor, A: RayTransform) -> Tensor:

@@ -1,7 +1,7 @@
 """Making the targets of blocks of scans, refreshing them, and cutting patches from them."""
 
 import copy
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
@@ -10,12 +10,11 @@ from torch import Tensor
 from torch.nn.functional import avg_pool3d, pad
 
 from n2i.objectives.base import Callback
-from n2i.objectives.slabs import noise_level, post_processed
+from n2i.objectives.faults import trusted_circle
+from n2i.objectives.slabs import post_processing
 from n2i.objectives.specks import material_value, specks
 from n2i.physics.geometry import Geometry
 from n2i.physics.splits import Split
-from n2i.physics.support import scanned_circle
-from n2i.physics.transform import RayTransform
 
 CELL = 8  # voxels along the side of the cells among which a patch's middle is drawn
 PLAIN_SHARE = 0.5  # a cell with no detail is drawn this often, where one of mean detail is drawn 1 more
@@ -27,6 +26,8 @@ class BlockData(NamedTuple):
     sinogram: Tensor  # [detector row, view, column]
     geometry: Geometry
     split: Split
+    columns: range | None = None  # that were measured, if the views are continued past them
+    place: Hashable = None  # blocks at one place differ only in their split
 
 
 class Block(Hashable, Protocol):
@@ -57,14 +58,15 @@ class PatchBatch(NamedTuple):
     """Patches of one shape, each [batch, slice, row, column]."""
 
     names: list[str]
-    fbp: Tensor
+    inputs: Sequence[Tensor]
     target: Tensor
     weight: Tensor
 
 
 class _Prepared(NamedTuple):
-    volumes: Tensor  # [2, slice, row, column]: the FBP of the views seen, and the target
-    weight: Tensor  # [row, column]: zero outside the scanned circle, and else one over the noise
+    stages: Sequence[Sequence[Tensor]]  # the network's inputs in each, from the views seen
+    target: Tensor
+    weight: Tensor  # [row, column]: zero outside the trusted circle, and else one over the noise
     cells: np.ndarray  # [slice, row, column] of cells: the running sum of their chances
     material: Tensor  # its typical value
 
@@ -75,17 +77,19 @@ class Targets(Callback):
     They depend on that copy alone, which checkpoints keep, so a resumed run makes the same ones.
     """
 
-    def __init__(self, target: Callable[[Tensor, Tensor, RayTransform], Tensor], specks: int) -> None:
+    def __init__(self, target: Callable[..., Tensor], specks: int) -> None:
         self.target, self.specks = target, specks
         self.stage: list[int] = []  # the generation of blocks, and the refresh
         self.weights: dict[str, Tensor] = {}
         self._prepared: dict[Block, _Prepared] = {}
+        self._results: dict[Hashable, Tensor] = {}  # from all the views of a place
 
     def state_dict(self) -> dict[str, Any]:
         return {"stage": self.stage, "weights": self.weights} if self.stage else {}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.stage, self.weights, self._prepared = list(state["stage"]), state["weights"], {}
+        self.stage, self.weights = list(state["stage"]), state["weights"]
+        self._prepared, self._results = {}, {}
 
     def on_train_batch(self, model: Any, batch: Any, progress: float, augment: bool) -> Any:
         if not isinstance(batch, PatchRequest):
@@ -102,19 +106,32 @@ class Targets(Callback):
             for block, seed in zip(batch.blocks, batch.seeds, strict=True)
         ]
         if len({patch.shape for patch in patches}) == 1:
-            return [PatchBatch(names, *torch.stack(patches, 1))]
-        return [PatchBatch([name], *patch[:, None]) for name, patch in zip(names, patches, strict=True)]
+            return [_batch(names, torch.stack(patches, 1))]
+        return [_batch([name], patch[:, None]) for name, patch in zip(names, patches, strict=True)]
 
     @torch.no_grad()
     def _prepare(self, model: Any, block: BlockData) -> _Prepared:
-        (y, geometry, (seen, held)), teacher = block, copy.deepcopy(model)
-        teacher.network.load_state_dict(self.weights)
-        fbp = model.transform(geometry[seen]).fbp(y[:, seen].to(next(model.parameters()).device), tall=True)
-        f, inside = post_processed(teacher, fbp), scanned_circle(geometry).to(fbp)
-        with torch.autocast(fbp.device.type, enabled=False):
-            target = self.target(f, y[:, held].to(fbp), model.transform(geometry[held]))
-        volumes, weight = torch.stack([fbp, target]), inside / noise_level(fbp)
-        return _Prepared(volumes, weight, _chances(f, inside), material_value(f * inside))
+        teacher, (seen, held) = copy.deepcopy(post_processing(model)), block.split
+        teacher.load_state_dict(self.weights)
+        y, A = block.sinogram.to(next(model.parameters()).device), model.transform(block.geometry)
+        stages = teacher.inputs(y[:, seen], A[seen])
+        if len(held) >= len(seen):
+            f = teacher.refine(stages[-1])
+        elif (f := self._results.get(block.place)) is None:  # type: ignore[assignment]
+            views = np.union1d(seen, held)
+            f = teacher.refine(teacher.inputs(y[:, views], A[views])[-1])
+            self._results |= {} if block.place is None else {block.place: f}
+        with torch.autocast(y.device.type, enabled=False):
+            target = self.target(f, y[:, held], A[held], block.columns)
+        inside = trusted_circle(block.geometry, block.columns).to(f)
+        noise = ((target - stages[0][0]) * inside).cpu().double().square().mean().sqrt().to(f)
+        weight = inside / noise.where(noise > 0, 1.0)
+        return _Prepared(stages, target, weight, _chances(f, inside), material_value(f * inside))
+
+
+def _batch(names: list[str], patches: Tensor) -> PatchBatch:
+    *inputs, target, weight = patches
+    return PatchBatch(names, inputs, target, weight)
 
 
 def _chances(f: Tensor, inside: Tensor) -> np.ndarray:
@@ -131,20 +148,21 @@ def _chances(f: Tensor, inside: Tensor) -> np.ndarray:
 def _cut(
     block: _Prepared, shape: tuple[int, ...], count: int, rng: np.random.Generator, augment: bool
 ) -> Tensor:
-    """[3, slice, row, column]: the input and the target, with `count` specks, and the weight.
+    """[volume, slice, row, column]: a stage's inputs and the target, with `count` specks, and the weight.
 
     A small block gives a smaller patch.
     """
     cell = np.searchsorted(block.cells.ravel(), rng.random() * block.cells.flat[-1])
     middle = (np.array(np.unravel_index(cell, block.cells.shape)) + rng.random(3)) * CELL
-    corner = (middle - np.array(shape) / 2).clip(0, np.subtract(block.volumes.shape[1:], shape).clip(0))
+    corner = (middle - np.array(shape) / 2).clip(0, np.subtract(block.target.shape, shape).clip(0))
     slices, rows, columns = (
         slice(int(start), int(start) + size) for start, size in zip(corner, shape, strict=True)
     )
-    pair = block.volumes[:, slices, rows, columns]
+    stage = block.stages[rng.integers(len(block.stages))]
+    parts = [volume[slices, rows, columns] for volume in (*stage, block.target)]
+    patch = torch.stack([*parts, block.weight[rows, columns].expand_as(parts[0])])
     if count:
-        pair = pair + block.material * specks(pair.shape[1:], count, rng).to(pair)
-    patch = torch.cat([pair, block.weight[rows, columns].expand_as(pair[:1])])
+        patch[[0, -2]] += block.material * specks(patch.shape[1:], count, rng).to(patch)
     if not augment:  # an inversion leaves fibres and layers as they lie
         return patch.flip(1, 2, 3) if rng.random() < 0.5 else patch
     patch = patch.flip([axis for axis in (1, 2, 3) if rng.random() < 0.5])

@@ -86,6 +86,11 @@ def coverage_warning(geometry: VolumeGeometry, slices: Sequence[int]) -> str | N
     )
 
 
+def widest_share(geometry: Geometry) -> float:
+    """The largest angle that one direction of view stands for, without an arc that was not scanned."""
+    return float(_shares(distinct((geometry.angles + SAME_ANGLE) % (2 * math.pi))[0], 2 * math.pi)[0].max())
+
+
 def _shares(angles: Array, period: float) -> tuple[Array, tuple[float, float] | None]:
     """Each view's part of the period; and the scanned arc's start and length, unless it is all of it."""
     places, group = distinct((angles + SAME_ANGLE) % period)

@@ -263,7 +263,7 @@ class Learned(ScoredModule):
         objective = HeldOutViews() if group.kept_out else self.model.objective
         A, generator = self.model.transform(group.geometry), torch.Generator().manual_seed(group.seed)
         if group.kept_out and group.sinogram.ndim == 4:
-            return slab_error(self.model, Batch(group.sinogram, A, group.split, generator))
+            return slab_error(self.model, Batch(group.sinogram, A, group.split, generator), group.columns)
         move = SYMMETRIES[group.seed % len(SYMMETRIES)] if self.augment and self.training else Symmetry()
         y, A, scale = normalise(group.sinogram, A)
         batch = Batch(*move.scan(y, A), group.split, generator)

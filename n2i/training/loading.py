@@ -177,9 +177,17 @@ def saw_truth(checkpoint: Checkpoint) -> bool:
     return bool(checkpoint["n2i"].get("saw_truth", is_supervised))
 
 
-def export_weights(source: Path, target: Path) -> None:
-    """Copy a checkpoint without the optimiser's state or the paths of the machine that trained it."""
+def export_weights(source: Path, target: Path, network: torch.nn.Module | None = None) -> None:
+    """Copy a checkpoint without the optimiser's state or the paths of the machine that trained it.
+
+    A `network` takes the place of its own, with its settings and weights.
+    """
     checkpoint = read_checkpoint(source, trust=True)
+    if network is not None:
+        checkpoint["n2i"]["config"]["model"]["network"] = describe(network)[0]
+        checkpoint["state_dict"] = {
+            f"model.network.{key}": x.cpu() for key, x in network.state_dict().items()
+        }
     checkpoint["n2i"]["config"].pop("weights", None)
     for key in ("source", "cache"):
         checkpoint["n2i"]["config"]["data"].pop(key, None)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from n2i.errors import InputError
-from n2i.networks.base import PostProcessing, VolumeNetwork
+from n2i.networks.base import VolumeNetwork
 from n2i.objectives import Objective, Supervised
 from n2i.passes.arrays import LazyArray
 from n2i.passes.engine import Engine
@@ -98,11 +98,6 @@ class Model(nn.Module):
     @property
     def sees_volumes(self) -> bool:
         return isinstance(self.network, VolumeNetwork)
-
-    def refine(self, fbp: Tensor, passes: int | None = None) -> Tensor:
-        """A post-processing network's result, by default in as many passes as `symmetries`."""
-        assert isinstance(self.network, PostProcessing)
-        return self.network.refine(fbp, passes or self.options.symmetries)
 
     def transform(self, geometry: Geometry) -> RayTransform:
         return RayTransform(geometry, self.options.backend, self.options.weighting)

@@ -1,6 +1,7 @@
 """Training on the scan itself."""
 
 import logging
+import math
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -13,13 +14,17 @@ from lightning.pytorch import Callback, Trainer
 from n2i.data.measured import evenly_spaced
 from n2i.data.module import MeasuredSinograms
 from n2i.data.patches.scan import ScanPatches
+from n2i.networks import MultiscalePrimalDual, VolumePrimalDual, VolumeUNet
+from n2i.networks.base import PostProcessing
 from n2i.passes.progress import Progress
-from n2i.training.adapting import adapt
+from n2i.training.adapting import VALIDATIONS, adapt
 from n2i.training.experiments import find_config, read_config
+from n2i.training.loading import describe, load
 from n2i.volumes.fitting import Task
 from n2i.volumes.options import Options
 
-EXPERIMENTS = {"volume": "volume", "slice": "scan"}
+EXPERIMENTS = {VolumeUNet: "volume", VolumePrimalDual: "volume_sparse", MultiscalePrimalDual: "scan"}
+MAX_PREPARATION = 0.3  # of the time, for one target of a network with the projector in its loop
 TRAINING_ROWS = 16  # of the slice network, at most; minutes of training get no more out of more
 TASK = "Training"
 
@@ -37,21 +42,29 @@ def _without_tips() -> Iterator[None]:
 
 
 @_without_tips()
-def learn(task: Task, network: str, options: Options) -> Path:
-    """Train on some of the slices, or resume an earlier training. Returns the best checkpoint."""
+def learn(task: Task, start: Path, options: Options) -> Path | None:
+    """Train those weights on some slices, or resume. Returns the best, unless the time is too short."""
     sinograms, geometry, rows, engine, processes, out = task
-    folder, progress = out.training, engine.progress
+    folder, progress, minutes = out.training, engine.progress, float(options.minutes)
+    network = load(start).network
+    config = read_config(find_config(EXPERIMENTS[type(network)])) | {"seed_everything": int(options.seed)}
+    config["model"]["network"] = describe(network)[0]
+    data: ScanPatches | MeasuredSinograms
+    if isinstance(network, PostProcessing):
+        memory = engine.budget.for_arrays
+        data = ScanPatches(sinograms, geometry, rows, minutes, memory, network=network, **config["data"])
+        validations = data.validations
+        if isinstance(network, VolumePrimalDual) and data.preparation > MAX_PREPARATION:
+            needed = math.ceil(minutes * data.preparation / MAX_PREPARATION)
+            progress.say(f"The weights are used as they are: training them needs --minutes {needed} or more.")
+            return None
+    else:
+        y = np.stack([sinograms[row] for row in evenly_spaced(rows, TRAINING_ROWS)])
+        data, validations = MeasuredSinograms.from_arrays(y, geometry.plane, **config["data"]), VALIDATIONS
     progress.say(f"Training on the scan itself, for at most {options.minutes:g} minutes.")
-    config = read_config(find_config(EXPERIMENTS[network]))
-    config["seed_everything"] = int(options.seed)
     settings = processes.hardware | {"default_root_dir": folder, "enable_progress_bar": False}
-    settings["callbacks"], minutes = [_ProgressCallback(progress)], float(options.minutes)
-    if network == "volume":
-        patches = ScanPatches(sinograms, geometry, rows, minutes, engine.budget.for_arrays, **config["data"])
-        return adapt(config, patches, minutes, settings, "general", patches.validations)
-    y = np.stack([sinograms[row] for row in evenly_spaced(rows, TRAINING_ROWS)])
-    data = MeasuredSinograms.from_arrays(y, geometry.plane, **config["data"])
-    return adapt(config, data, minutes, settings)
+    settings["callbacks"] = [_ProgressCallback(progress)]
+    return adapt(config, data, minutes, settings, start, validations)
 
 
 class _ProgressCallback(Callback):

@@ -72,6 +72,19 @@ class Options(Settings):
     network: Network = setting(
         "auto", "Of the learned method. 'auto' chooses by the scan.", method="learned", decides="if given"
     )
+    stages: int | None = setting(
+        None,
+        "Of the volume network, with the projector in the loop; 0 only refines the FBP. Held-out views "
+        "choose otherwise.",
+        "N",
+        give(
+            "a whole number from 0 to 20",
+            lambda stages: isinstance(stages, Integral) and 0 <= int(stages) <= 20,
+        ),
+        convert=int,
+        method="learned",
+        decides="if given",
+    )
     slices: Slices = setting(
         None,
         "Only these, numbered as the detector's rows: 148, 100:200 or, in Python, also a range.",
@@ -91,7 +104,7 @@ class Options(Settings):
     )
     weights: PathLike | None = setting(
         None,
-        "Skip training, and use 'general', 'walnut', a checkpoint or an earlier result's folder.",
+        "Skip training, and use 'general', 'sparse', 'walnut', a checkpoint or an earlier result's folder.",
         method="learned",
         decides=True,
     )

@@ -50,7 +50,7 @@ def trained(y, geometry, steps, network=None, made_up=0):
 
 
 def test_at_its_start_the_target_has_the_gradient_of_the_held_out_error():
-    A, truth = RayTransform(PARALLEL[::3]), phantom((4, 24, 24))
+    A, truth = RayTransform(PARALLEL[::10]), phantom((4, 24, 24))  # too few to tell rings by
     f, y = torch.tensor(gaussian_filter(truth, 1.5)) * scanned_circle(PARALLEL), A(truth)
     gradient = torch.autograd.grad(view_error(f.requires_grad_(), y, A), f)[0]
     step = (f - HeldOutPatches().target(f, y, A)).detach()

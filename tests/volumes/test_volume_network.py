@@ -16,11 +16,11 @@ from tests.volumes.volumes import Stopping, error, geometry_of, save, scan_of, w
 @pytest.mark.parametrize(
     ("beam", "rows", "views", "asked", "chosen"),
     [
-        ("parallel", 8, 130, "auto", "volume"),
-        ("parallel", 7, 130, "auto", "slice"),
-        ("parallel", 99, 110, "auto", "slice"),
-        ("fan", 99, 220, "auto", "slice"),  # over a full turn
-        ("fan", 99, 260, "auto", "volume"),
+        ("parallel", 8, 210, "auto", "volume"),
+        ("parallel", 7, 210, "auto", "slice"),
+        ("parallel", 1, 190, "auto", "volume"),
+        ("fan", 7, 380, "auto", "volume"),  # over a full turn
+        ("fan", 7, 420, "auto", "slice"),
         ("cone", 99, 60, "auto", "volume"),
         ("cone", 99, 60, "slice", "slice"),
     ],

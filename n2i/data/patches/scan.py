@@ -9,15 +9,16 @@ import numpy as np
 import torch
 
 from n2i.data.batches import Group
-from n2i.data.measured import angle_order, evenly_spaced, validation_split
+from n2i.data.measured import angle_order, evenly_spaced, measured_columns, validation_split
 from n2i.data.patches.blocks import PatchData
+from n2i.networks.base import PostProcessing
 from n2i.objectives.targets import Block, BlockData
 from n2i.physics.geometry import Geometry
 from n2i.physics.splits import Split
 
-# Work is counted in voxels that the network is applied to. Two cores manage about 150 million a minute.
-TARGET_WORK, VALIDATION_WORK = 18e6, 6e6  # in each minute of training
-VIEWS_PER_PASS = 1400  # an FBP of so many views costs about as much as the network
+# Work is counted in voxels that the network is applied to.
+WORK = 150e6  # that two cores manage in a minute
+TARGET_WORK, VALIDATION_WORK = 18e6, 8e6  # in each minute of training
 MAX_REFRESHES, MAX_VALIDATIONS = 6, 12
 HEIGHTS = (16, 64)  # slices in a block: a thinner one is mostly ends, and a thicker one adds no variety
 MIN_VALIDATION_SLICES = 8
@@ -35,11 +36,13 @@ class ScanPatches(PatchData):
         slices: Those of interest. Blocks lie among them or around them.
         minutes: Of training, which decide how much is worth preparing.
         memory: Bytes that the blocks may take.
+        network: That is trained, whose cost counts. None is one that refines the FBP.
 
     The other arguments are those of `Volumes`.
 
     Attributes:
         validations: How many the time can afford.
+        preparation: The share of the time that making one block's target takes.
     """
 
     def __init__(
@@ -52,22 +55,25 @@ class ScanPatches(PatchData):
         split: str | int = "4:1",
         batch_size: int = 2,
         patch: int = 32,
+        network: PostProcessing | None = None,
     ) -> None:
         super().__init__(split, batch_size, patch)
         self.sinograms, self.geometry, self.order = sinograms, geometry, angle_order(geometry)
         self.kept = validation_split(geometry.views)
+        self.columns = measured_columns(sinograms)
         self.splitting.check(len(self.kept.seen))
         self.span = _span(len(sinograms), range(len(sinograms)) if slices is None else slices)
 
-        area = geometry.image_size**2
-        affordable = minutes * TARGET_WORK / area / (1 + geometry.views / VIEWS_PER_PASS)
+        area, cost = geometry.image_size**2, (network or PostProcessing()).work(geometry)
+        affordable = minutes * TARGET_WORK / area / cost
         at_once = min(affordable / 2, memory / BYTES_PER_VOXEL / area)
         self.height = min(len(self.span), int(np.clip(at_once / self.splitting.sets, *HEIGHTS)))
         slabs = -(-len(self.span) // self.height)
         self.count = int(np.clip(at_once / self.height, 1, slabs * self.splitting.sets))
         self.refreshes = int(np.clip(affordable / (self.count * self.height), 1, MAX_REFRESHES))
+        self.preparation = 2 * self.height * area * cost / (minutes * WORK)
 
-        validated = minutes * VALIDATION_WORK / area
+        validated = minutes * VALIDATION_WORK / area / cost
         self.validation_height = min(
             self.height, max(MIN_VALIDATION_SLICES, int(validated / MAX_VALIDATIONS))
         )
@@ -114,11 +120,11 @@ class _Measured:
             seen, held = (
                 data.kept.seen[views] for views in splits[(self.number + refresh * data.count) % len(splits)]
             )
-        return BlockData(y, geometry, Split(data.order[seen], data.order[held]))
+        return BlockData(y, geometry, Split(data.order[seen], data.order[held]), data.columns, self.slices)
 
     def group(self) -> Group:
-        y, geometry, split = self.load(0)
-        return Group([self.name], y[None], geometry, split, 0, kept_out=True)
+        y, geometry, split, columns, _ = self.load(0)
+        return Group([self.name], y[None], geometry, split, 0, kept_out=True, columns=columns)
 
 
 def _span(rows: int, slices: Sequence[int]) -> range:

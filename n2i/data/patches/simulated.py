@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property, wraps
 from inspect import signature
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -32,10 +32,21 @@ from n2i.physics.transform import RayTransform
 
 ENDING_SHARE = 0.35  # of the phantoms in a cone, where FDK smears a flat end; a quarter of it otherwise
 REAL_SHARE = 0.08  # of the phantoms are cut from each real source
-NOISE = (0.03, 0.5)  # the σ of the FBP of the views seen, where the densest material is about 1
-VIEWS = (0.35, 2.2)  # seen in a half turn, for each column
 MANY_PHOTONS = 200  # past which counting noise is as good as Gaussian, and far quicker to draw
 SCORED = 12  # phantoms that validate, and as many that test
+
+
+class _Regime(NamedTuple):
+    """Ranges to draw from."""
+
+    views: tuple[float, float]  # seen in a half turn, for each column
+    noise: tuple[float, float]  # the σ of the FBP of the views seen, where the densest material is about 1
+    zoom: float  # the most; few views can only resolve large things
+    height: float  # of a phantom, over its width
+
+
+WELL_SAMPLED = _Regime(views=(0.35, 2.2), noise=(0.03, 0.5), zoom=1, height=1 / 2)
+SPARSE = _Regime(views=(0.1, 0.35), noise=(0.015, 0.3), zoom=4, height=1 / 3)
 
 
 class Volumes(PatchData):
@@ -48,10 +59,11 @@ class Volumes(PatchData):
         split: Sets of views seen : sets held out. More held out make a quieter target.
         batch_size: Patches per step on each process.
         patch: Voxels along the side of a patch.
-        size: Voxels across a phantom. It is half as tall.
+        size: Voxels across a phantom.
         scans: In use at one time.
         lifetime: Steps after which they make way for new ones.
         seed: Fixes the phantoms and their scans.
+        sparse: Scans have 0.1 to 0.35 views in a half turn for each column, and not 0.35 to 2.2.
     """
 
     has_truth, test_on = True, "test"
@@ -66,6 +78,7 @@ class Volumes(PatchData):
         scans: int = 64,
         lifetime: int = 1000,
         seed: int = 0,
+        sparse: bool = False,
     ) -> None:
         super().__init__(split, batch_size, patch)
         if not 16 <= size <= 512 or min(scans, lifetime) < 1 or seed < 0:
@@ -76,6 +89,8 @@ class Volumes(PatchData):
             name for name in ([source] if isinstance(source, str) else source) if name != "phantoms"
         ]
         self.size, self.scans, self.lifetime, self.seed = size, scans, lifetime, seed
+        self.regime = SPARSE if sparse else WELL_SAMPLED
+        self.shape = int(size * self.regime.height), size, size
 
     @wraps(__init__)  # type: ignore[misc]
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
@@ -111,13 +126,14 @@ class Volumes(PatchData):
     def describe(self) -> str:
         real = f", some cut from {', '.join(self.sources)}" if self.sources else ""
         return (
-            f"Phantoms of {self.size // 2} × {self.size}² voxels{real}: {self.scans} new scans every "
+            f"Phantoms of {self.shape[0]} × {self.size}² voxels{real}: {self.scans} new scans every "
             f"{self.lifetime} steps, in patches of {self.patch}³."
         )
 
     def fingerprint(self, part: str, count: int | None = None) -> str:
         sums = [[float(image.sum(dtype=np.float64)) for image in source] for source in self.real]
-        return digest([materials.VERSION, part, str(self.splitting), self.size, self.scans, self.seed, sums])
+        settings = [materials.VERSION, part, str(self.splitting), self.size, self.scans, self.seed, sums]
+        return digest(settings + [list(self.regime)] * (self.regime is SPARSE))
 
     @cached_property
     def real(self) -> list[list[Field]]:
@@ -148,29 +164,32 @@ class _Simulated:
         return BlockData(group.sinogram[0], group.geometry, group.split)
 
     def group(self) -> Group:
-        size, splitting = self.data.size, self.data.splitting
+        regime, splitting = self.data.regime, self.data.splitting
         rng = np.random.default_rng([self.data.seed, PARTS.index(self.part), self.number])
-        box, real = Box((size // 2, size, size), rng), self.data.real if self.part == "train" else []
+        zoom = 1.0 if regime.zoom == 1 else rng.uniform(1, regime.zoom)
+        box, real = Box(self.data.shape, rng, zoom), self.data.real if self.part == "train" else []
         if real and box.chance(min(0.8, REAL_SHARE * len(real))):
             source = real[rng.integers(len(real))]
             material = materials.cut_from(source[rng.integers(len(source))], box)
         else:
             material = materials.KINDS[self.number % len(materials.KINDS)](box)
-        truth, geometry = materials.specimen(box, material), _scanner(box, splitting)
+        truth, geometry = materials.specimen(box, material), _scanner(box, splitting, regime)
         if ends := box.chance(ENDING_SHARE * (0.25 if geometry.separable else 1)):
             truth = materials.with_ends(box, truth)
         split = splitting.splits(geometry.views)[0]
-        y = _measured(_line_integrals(truth, geometry, ends), box, len(split.seen))
+        y = _measured(_line_integrals(truth, geometry, ends), box, len(split.seen), regime)
         sinogram, volume = torch.from_numpy(y), torch.from_numpy(truth)
         return Group([self.name], sinogram[None], geometry, split, 0, volume[None], kept_out=True)
 
 
-def _scanner(box: Box, splitting: Splitting) -> Geometry:
+def _scanner(box: Box, splitting: Splitting, regime: _Regime) -> Geometry:
     """With voxels of size 1."""
     slices, size, _ = box.shape
     kind = (ParallelBeam, ParallelBeam, FanBeam, ConeBeam, ConeBeam)[box.rng.integers(5)]
     half_turns = 1 if kind is ParallelBeam else 2
-    views = splitting.sets * math.ceil(box.scale(*VIEWS) * size * math.sqrt(half_turns) / splitting.seen)
+    views = splitting.sets * math.ceil(
+        box.scale(*regime.views) * size * math.sqrt(half_turns) / splitting.seen
+    )
     settings: dict[str, Any] = {
         "angles": box.between(0, math.tau) + np.arange(views) * half_turns * math.pi / views,
         "center": (size - 1) / 2 + box.between(-0.5, 0.5) * box.chance(0.5),
@@ -192,13 +211,13 @@ def _line_integrals(truth: Field, geometry: Geometry, ends: bool) -> Field:
     return RayTransform(volume.replace(slices=crossed))(truth)
 
 
-def _measured(y: Field, box: Box, seen: int) -> Field:
+def _measured(y: Field, box: Box, seen: int, regime: _Regime) -> Field:
     """Counted photons, at times behind a scintillator that spreads their light over neighbouring pixels."""
     density = box.scale(0.2, 3) / max(float(y.max()), 1e-6)
     transmission = np.exp(-density * y)
     blur = box.between(0.3, 1) * box.chance(0.4)
-    # Of a line integral, for about NOISE in the FBP.
-    sigma = box.scale(*NOISE) * math.sqrt(2 * seen) * (1 + blur)
+    # Of a line integral, for about that noise in the FBP.
+    sigma = box.scale(*regime.noise) * math.sqrt(2 * seen) * (1 + blur)
     expected = transmission * max(30, float((1 / transmission).mean()) / (density * sigma) ** 2)
     if expected.min() > MANY_PHOTONS:
         counts = expected + np.sqrt(expected) * box.rng.standard_normal(y.shape, np.float32)

@@ -9,16 +9,19 @@ from typing import Any
 import numpy as np
 
 from n2i.errors import InputError
+from n2i.networks import VolumePrimalDual
 from n2i.physics.geometry import VolumeGeometry
-from n2i.training.loading import load, locate, read_checkpoint
+from n2i.training.loading import export_weights, load, locate, read_checkpoint
 from n2i.training.model import Model
 from n2i.volumes.fitting import Fitted, Fitter, Task
 from n2i.volumes.options import Options
 from n2i.volumes.output.destination import Destination
+from n2i.volumes.selection import Selection
 
 LEAST_ROWS = 8  # for the volume network
-SPARSE = 0.12  # views in a half turn, for each column: below it, streaks outweigh the noise
+SPARSE = 0.2  # views in a half turn, for each column: below it, the projector in the loop is tried
 SYMMETRIES = ((2**23, 8), (2**25, 2))  # up to so many voxels, a volume can afford so many passes
+MAX_AVERAGED = 2**27  # voxels, up to which it gets as many as its weights ask for
 
 
 class NetworkFitter(Fitter):
@@ -28,6 +31,8 @@ class NetworkFitter(Fitter):
         super().__init__(options, geometry)
         self.given = load(options.weights, trust=options.trust) if options.weights else None
         self.network, self.reason = _choice(options, geometry, self.given)
+        if self.given and options.stages and isinstance(self.given.network, VolumePrimalDual):
+            self.given.network.stages = options.stages
         self.request = {"network": self.network}
         self.sentence = f"Using the {self.network} network, since {self.reason}."
         if self.network == "slice":
@@ -58,25 +63,55 @@ class NetworkFitter(Fitter):
     def fit(self, task: Task) -> Fitted:
         processes, out, given = task.processes, task.out, self.options.weights
         if processes.from_first(not out.weights.exists()):
-            source = locate(given) if given else self._train(task)
+            source = locate(given) if given else self._adapted(task)
             if processes.is_first:
                 task.engine.check()
                 out.keep_weights(source)
             processes.wait()
         recipe = read_checkpoint(out.weights, trust=True)["n2i"]["config"]
         model = for_measurements(self.given or load(out.weights), task.geometry)
-        return Fitted(model.passes, {"network_reason": self.reason, "recipe": recipe})
+        settings = {"network_reason": self.reason, "recipe": recipe, "stages_run": _stages(model)}
+        return Fitted(model.passes, settings)
 
     def like(self, result: Destination) -> dict[str, Any]:
-        return {"weights": result.weights.resolve(), "network": "auto"}
+        return {"weights": result.weights.resolve(), "network": "auto", "stages": result.read().get("stages")}
 
-    def _train(self, task: Task) -> Path:
+    def _adapted(self, task: Task) -> Path:
+        """The weights after training or, if they predict held-out views better, those before it."""
         from n2i.volumes.learning import learn  # only training needs Lightning
 
         if self.network == "slice":
             near = self.geometry.planar_rows
             task = task._replace(slices=[index for index in task.slices if index in near] or near)
-        return learn(task, self.network, self.options)
+            return learn(task, locate("walnut"), self.options) or locate("walnut")
+        processes, selection = task.processes, Selection(task)
+        start = processes.from_first(self._start(task, selection) if processes.is_first else Path())
+        trained = learn(task, start, self.options) or start
+        if processes.is_first and trained != start:
+            after, before = (selection.error(load(each).network) for each in (trained, start))
+            if not after <= before:
+                task.engine.progress.say("Training did not help on held-out views, so it is undone.")
+                return start
+        return trained
+
+    def _start(self, task: Task, selection: Selection) -> Path:
+        """The shipped weights that suit the scan, with the settings that do."""
+        stages, say, start = self.options.stages, task.engine.progress.say, task.out.scratch / "start.ckpt"
+        if start.exists():  # before an interruption
+            return start
+        has_begun = any(task.out.training.glob("checkpoints/*"))
+        if not stages and (stages == 0 or has_begun or not is_sparse(self.geometry)):
+            return locate("general")
+        say("Trying the projector in the loop on held-out views.")
+        network, error = selection.tuned(load("sparse").network, stages)
+        if not stages and not error < selection.error(load("general").network):
+            say("It gains nothing here, so the network only refines the FBP.")
+            return locate("general")
+        say(f"Running it with --stages {network.stages}, and {network.penalty:g} times the usual TV penalty.")
+        task.engine.check()
+        start.parent.mkdir(parents=True, exist_ok=True)
+        export_weights(locate("sparse"), start, network)
+        return start
 
 
 def for_measurements(model: Model, geometry: VolumeGeometry) -> Model:
@@ -84,13 +119,27 @@ def for_measurements(model: Model, geometry: VolumeGeometry) -> Model:
     model.options = replace(model.options, weighting="exact", constrained=True)
     if model.sees_volumes:
         voxels = geometry.rows * math.prod(geometry.image_shape[1:])
-        passes: Any = next((passes for most, passes in SYMMETRIES if voxels <= most), 1)
+        own = model.options.symmetries if voxels <= MAX_AVERAGED else 1
+        passes: Any = next((passes for most, passes in SYMMETRIES if voxels <= most), own)
         model.options = replace(model.options, symmetries=passes)
     return model
 
 
+def is_sparse(geometry: VolumeGeometry) -> bool:
+    span = min(2 * math.pi, float(np.ptp(geometry.angles)))
+    return (geometry.views - 1) * math.pi < SPARSE * geometry.detectors * span
+
+
+def _stages(model: Model) -> int:
+    return model.network.stages if isinstance(model.network, VolumePrimalDual) else 0
+
+
 def _choice(options: Options, geometry: VolumeGeometry, given: Model | None) -> tuple[str, str]:
     """A network, and the reason for it."""
+    if options.stages is not None and options.network == "slice":
+        raise InputError(
+            "--stages belongs to the volume network, but --network is slice. Leave one of them out."
+        )
     if given:
         network = "volume" if given.sees_volumes else "slice"
         if options.network not in ("auto", network):
@@ -98,16 +147,22 @@ def _choice(options: Options, geometry: VolumeGeometry, given: Model | None) -> 
                 f"{options.weights}: these are weights of the {network} network, but --network is "
                 f"{options.network}. Leave one of them out."
             )
+        if options.stages is not None and bool(options.stages) != bool(_stages(given)):
+            raise InputError(
+                f"{options.weights}: these weights cannot run with --stages {options.stages}. Leave that "
+                f"out, or use --weights {'sparse' if options.stages else 'general'}."
+            )
         return network, "its weights are given"
     if options.network != "auto":
         return options.network, "--network asks for it"
+    if options.stages is not None:
+        return "volume", "--stages asks for it"
+    if is_sparse(geometry):
+        return "volume", "the views are sparse, and it can have the projector in its loop"
     if geometry.rows < LEAST_ROWS:
         return "slice", f"the scan has fewer than {LEAST_ROWS} rows"
     if not geometry.separable:
         return "volume", "a cone's rays cross many slices"
-    span = min(2 * math.pi, float(np.ptp(geometry.angles)))
-    if (geometry.views - 1) * math.pi < SPARSE * geometry.detectors * span:
-        return "slice", "the views are sparse, and that network has the projector in its loop"
     return "volume", f"the scan has {geometry.rows} rows to learn from, and enough views"
 
 

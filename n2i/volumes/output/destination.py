@@ -120,12 +120,12 @@ class Destination:
     def earlier_guesses(self, scan: Path) -> dict[str, Any]:
         """How an earlier release read the scan in an unfinished run. This one might guess otherwise."""
         stored = self.read()
-        if (
-            stored.get("finished")
-            or "begun_in_format" not in stored
-            or stored.get("scan") != str(scan.resolve())
-        ):
+        if stored.get("finished") or ("fingerprint" in stored and "begun_in_format" not in stored):
             return {}
+        if stored.get("scan") != str(scan.resolve()):
+            return {}
+        if "begun_in_format" not in stored:
+            return {key: stored[key] for key in ["network"] if key in stored}
         return {key: stored[key] for key in (*GUESSED_IN_FORMAT_1, *UNCORRECTED) if key in stored}
 
     def write(self, settings: dict[str, Any]) -> None:

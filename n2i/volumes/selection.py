@@ -1,0 +1,74 @@
+"""Choosing among volume networks, and among their settings, by how well they predict held-out views."""
+
+import copy
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from n2i.data.measured import measured_columns
+from n2i.evaluation.held_out import KeptViews
+from n2i.networks import VolumePrimalDual
+from n2i.networks.base import PostProcessing
+from n2i.objectives.slabs import volume_error
+from n2i.volumes.fitting import Task
+
+ROWS = 8  # enough that most of them have neighbours along the axis
+PENALTY_RATIO, MAX_PENALTY_STEPS = 2.5, 4  # of the walk from the first guess
+STRENGTHS = (1.0, 0.5, 0.0)  # of the learned step; without it, the network is a TV reconstruction
+MAX_STAGES = 4
+LEAST_GAIN = 0.005  # of the error, for a higher penalty or a further stage to be taken
+LEAST_GAIN_BY_SHARPENING = 0.03  # for a lower penalty: held-out views favour a volume that is too sharp
+
+
+class Selection:
+    """A few rows of a scan, with the views that training never sees."""
+
+    def __init__(self, task: Task) -> None:
+        views, self.device = KeptViews(task.sinograms, task.geometry, task.slices, ROWS), task.engine.device
+        y, self.columns = views.y.to(self.device), measured_columns(task.sinograms)
+        A, geometry = views.A, views.A.geometry.stacked(len(y))
+        if len(geometry.planar_rows) == len(y):  # a thin slab costs a cone's kernels as much as a thick one
+            A = A.replace(geometry=geometry.plane.stacked(len(y), geometry.slice_spacing))
+        self.seen, self.held = ((y[:, part], A[part]) for part in (views.seen, views.held))
+
+    @torch.no_grad()
+    def error(self, network: PostProcessing) -> float:
+        return self._error(network.to(self.device).infer(*self.seen))
+
+    @torch.no_grad()
+    def tuned(self, network: VolumePrimalDual, stages: int | None = None) -> tuple[VolumePrimalDual, float]:
+        """A copy with the best penalty, strength of its step and, unless given, stages; and its error."""
+        network = copy.deepcopy(network).to(self.device)
+        guess, network.stages = network.penalty, 1
+
+        @cache
+        def first_stage(steps: int) -> tuple[float, float]:
+            network.penalty = guess * PENALTY_RATIO**steps
+            [inputs] = network.inputs(*self.seen)
+            refined = network.refine(inputs)
+            return min((self._error(inputs[0].lerp(refined, strength)), -strength) for strength in STRENGTHS)
+
+        def gains(steps: int, direction: int) -> bool:
+            error = first_stage(steps)[0] * (1 - (LEAST_GAIN if direction > 0 else LEAST_GAIN_BY_SHARPENING))
+            return first_stage(steps + direction)[0] < error
+
+        steps, direction = 0, 1 if gains(0, 1) else -1
+        while abs(steps) < MAX_PENALTY_STEPS and gains(steps, direction):
+            steps += direction
+        error, strength = first_stage(steps)
+        network.penalty = guess * PENALTY_RATIO**steps
+        network.last.weight.mul_(-strength)
+        if stages:
+            network.stages = stages
+            return network, error if stages == 1 else self.error(network)
+        network.stages, best = MAX_STAGES, 1
+        for inputs in network.inputs(*self.seen)[1:] if strength else ():
+            if not (later := self._error(network.refine(inputs))) < (1 - LEAST_GAIN) * error:
+                break
+            best, error = best + 1, later
+        network.stages = best
+        return network, error
+
+    def _error(self, f: Tensor) -> float:
+        return float(volume_error(f, *self.held, self.columns))

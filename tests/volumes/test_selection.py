@@ -1,0 +1,52 @@
+import numpy as np
+import pytest
+import torch
+
+import n2i
+from n2i.training.loading import export_weights, locate
+from n2i.volumes import learning
+from n2i.volumes.methods import learned
+from tests.volumes.volumes import Heard, Stopping, error, save, scan_of, written
+
+
+@pytest.fixture(autouse=True)
+def one_pass(monkeypatch):
+    monkeypatch.setattr(learned, "SYMMETRIES", [])
+
+
+def test_a_sparse_cone_gets_the_projector_in_its_loop_resumes_and_is_repeated_by_its_weights(tmp_path):
+    y, geometry, truth = scan_of("cone", rows=10, views=11, noise=0.01)
+    path, reading = save(tmp_path, y, geometry)
+    options = reading | {"minutes": 0.02, "progress": Stopping("Training", 0)}
+    with pytest.raises(KeyboardInterrupt):
+        n2i.reconstruct_scan(path, tmp_path / "out", **options)
+    result = n2i.reconstruct_scan(path, tmp_path / "out", **options)
+    [said] = [text for text in options["progress"].said if "--stages" in text]
+    assert result.settings["stages_run"] >= 1 and f"--stages {result.settings['stages_run']}" in said
+    volume = written(tmp_path / "out")
+    assert error(volume, truth) < 0.7 * error(n2i.reconstruct(y, geometry, weights="general"), truth)
+    np.testing.assert_allclose(n2i.reconstruct(y, geometry, weights=tmp_path / "out"), volume, atol=1e-5)
+
+
+def test_stages_override_the_choice_and_must_suit_the_weights():
+    y, geometry, _ = scan_of("parallel", rows=3, size=16)
+    one, two = (n2i.reconstruct(y, geometry, weights="sparse", stages=stages) for stages in (1, 2))
+    assert error(one, two) > 1e-5
+    for options in {"weights": "general", "stages": 1}, {"weights": "sparse", "stages": 0}, {"stages": 21}:
+        with pytest.raises(n2i.InputError, match="--stages"):
+            n2i.reconstruct(y, geometry, **options)
+
+
+def test_training_that_harms_is_undone(tmp_path, monkeypatch):
+    def harm(task, start, options):
+        network = n2i.load(start).network
+        with torch.no_grad():
+            network.last.weight.mul_(-3)
+        export_weights(locate(start), tmp_path / "harmed.ckpt", network)
+        return tmp_path / "harmed.ckpt"
+
+    monkeypatch.setattr(learning, "learn", harm)
+    (y, geometry, _), heard = scan_of("parallel", rows=8), Heard()
+    volume = n2i.reconstruct(y, geometry, progress=heard)
+    np.testing.assert_array_equal(volume, n2i.reconstruct(y, geometry, weights="general"))
+    assert any("undone" in text for text in heard.said)
