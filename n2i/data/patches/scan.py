@@ -22,6 +22,7 @@ TARGET_WORK, VALIDATION_WORK = 18e6, 8e6  # in each minute of training
 MAX_REFRESHES, MAX_VALIDATIONS = 6, 12
 HEIGHTS = (16, 64)  # slices in a block: a thinner one is mostly ends, and a thicker one adds no variety
 MIN_VALIDATION_SLICES = 8
+THINNEST = 4  # slices; fewer cost as much
 BYTES_PER_VOXEL = 48  # of one refresh's blocks, at the peak: the data, the FBP, the target and what makes it
 CANDIDATES = 9  # heights whose rows are looked at
 MAX_ROWS_PER_SLICE = 4  # a cone's slabs far from the source's plane need more
@@ -65,6 +66,7 @@ class ScanPatches(PatchData):
         self.span = _span(len(sinograms), range(len(sinograms)) if slices is None else slices)
 
         area, cost = geometry.image_size**2, (network or PostProcessing()).work(geometry)
+        cost *= max(1, THINNEST / len(self.span))
         affordable = minutes * TARGET_WORK / area / cost
         at_once = min(affordable / 2, memory / BYTES_PER_VOXEL / area)
         self.height = min(len(self.span), int(np.clip(at_once / self.splitting.sets, *HEIGHTS)))
