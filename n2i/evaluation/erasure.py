@@ -73,11 +73,14 @@ def recoveries(planted: Planted, result: Array, smoothed_fbp: Array) -> list[Rec
 
 
 def _mixed_part(air: Array, material: Array) -> tuple[slice, slice]:
-    """The square that has the most of both, or else of the one that there is."""
+    """The square that has much of both, or else of the one that there is. One near the axis costs least."""
     side = min(WINDOW, len(air))
     starts = range(0, len(air) - side + 1, WINDOW // 4)  # on a network's coarsest grid, too
     squares = [(slice(top, top + side), slice(left, left + side)) for top in starts for left in starts]
-    return max(squares, key=lambda square: sorted([air[square].sum(), material[square].sum()]))
+    counts = np.sort([[air[square].sum(), material[square].sum()] for square in squares])
+    scores = counts[:, 0 if counts[:, 0].any() else 1]
+    good = itertools.compress(squares, scores >= scores.max() / 2)
+    return min(good, key=lambda square: max(abs(part.start + part.stop - len(air)) for part in square))
 
 
 def _ball(diameter: int, slices: int) -> Array:

@@ -1,36 +1,25 @@
-"""Judging a method with no reference: by how well it predicts views that it was not given.
+"""Views that a method never sees, and the few rows or slices on which they judge it.
 
-Only a few detector rows are predicted, so the cost does not grow with the height of the scan.
+There are only a few, so the cost does not grow with the height of the scan.
 """
 
-import math
-from collections.abc import Callable, Sequence
-from functools import cache
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
-from scipy.ndimage import gaussian_filter, gaussian_filter1d
 
 from n2i.data.measured import angle_order, evenly_spaced, validation_split
-from n2i.evaluation.stored import Array
-from n2i.objectives.held_out import view_error
-from n2i.physics.geometry import Geometry
-from n2i.physics.support import scanned_circle
+from n2i.passes.regions import hull, widened
+from n2i.physics.geometry import Geometry, VolumeGeometry
+from n2i.physics.splits import Split
 from n2i.physics.transform import RayTransform
 
-SMOOTHINGS = (0, 0.4, 0.55, 0.7, 0.85, 1, 1.25, 1.5, 2, 2.5, 3, 4, 6, 8)  # a Gaussian's σ, in voxels
-FIRST_SMOOTHING = SMOOTHINGS.index(1)
-MARGIN = 8  # slices of FBP on each side, for the Gaussian; one that is wider meets their mirror image
-JUDGED_ROWS = 4
 CANDIDATE_ROWS = 5
-
-
-class Judgement(NamedTuple):
-    errors: dict[str, float]  # of "fbp", "smoothed_fbp" and "result"
-    smoothing: float  # the best Gaussian's σ within a slice
-    axial_smoothing: float  # and along the axis
-    held_views: int
+LEAST_SLICES, MOST_SLICES = 4, 48  # that are judged, if so many neighbours are asked for
+JUDGED_VOXELS = 2**20  # with far fewer, chance in the held-out views moves the verdict
+MARGIN = 5  # slices on each side, for the method and the Gaussian; one that is wider meets their mirror image
+CHEAP_VOXELS = 2**24  # a slab of so many is not worth moving towards a cone's source plane
 
 
 class KeptViews:
@@ -47,72 +36,65 @@ class KeptViews:
         y: Those rows.
         slices: All that the rays to them cross.
         A: The transform from those slices to those rows.
-        around: Those slices, with a margin on each side.
-        own: Where they lie in `around`.
     """
 
     def __init__(
-        self, sinograms: Any, geometry: Geometry, among: Sequence[int], count: int = JUDGED_ROWS
+        self, sinograms: Any, geometry: Geometry, among: Sequence[int], count: int = LEAST_SLICES
     ) -> None:
-        self.height, order = len(sinograms), angle_order(geometry)
-        self.seen, self.held = (order[views] for views in validation_split(len(order)))
+        self.height, (self.seen, self.held) = len(sinograms), kept_split(geometry)
         geometry = geometry.stacked(self.height)
         middle = _busiest(sinograms, among) if geometry.level_row is None else geometry.level_row
-        rows = _about(middle, count, self.height)
+        rows = _about(middle, count, range(self.height))
         self.slices = geometry.crossed(rows)
-        geometry = geometry.part(self.slices, rows)
         self.y = torch.tensor(np.asarray(sinograms[rows.start : rows.stop]), dtype=torch.float32)
-        self.A, start, stop = RayTransform(geometry), self.slices.start, self.slices.stop
-        self.around = range(min(start, max(0, start - MARGIN)), max(stop, min(self.height, stop + MARGIN)))
-        self.own = slice(start - self.around.start, stop - self.around.start)
-
-    def error(self, slab: Array) -> float:
-        inside = torch.from_numpy(slab) * scanned_circle(self.A.geometry)
-        return float(view_error(inside, self.y[:, self.held], self.A[self.held]))
-
-    def smoothed(self, volume: Array, within: float, along: float) -> Array:
-        """`slices` of a volume of those `around`, under a Gaussian. The others are not made."""
-        weights = np.eye(len(volume), dtype=volume.dtype)
-        weights = gaussian_filter1d(weights, along, 0) if along else weights
-        return gaussian_filter(np.tensordot(weights[self.own], volume, 1), (0, within, within))
-
-    def judge(self, result: Array, fbp: Array) -> Judgement:
-        """A method's error, beside those of FBP and of FBP under the best three-dimensional Gaussian.
-
-        Both are made from the views seen: the `result` of `slices`, and the `fbp` of those `around`.
-        """
-
-        @cache
-        def smoothed_error(within: int, along: int) -> float:
-            error = self.error(self.smoothed(fbp, SMOOTHINGS[within], SMOOTHINGS[along]))
-            return error if math.isfinite(error) else math.inf
-
-        best = _descend(smoothed_error, along_axis=len(self.around) > 1)
-        errors = {"fbp": smoothed_error(0, 0), "smoothed_fbp": smoothed_error(*best)}
-        errors["result"] = self.error(result)
-        return Judgement(errors, SMOOTHINGS[best[0]], SMOOTHINGS[best[1]], len(self.held))
+        self.A = RayTransform(geometry.part(self.slices, rows))
 
 
-def _about(middle: float, count: int, height: int) -> range:
-    start = max(0, min(round(middle - (count - 1) / 2), height - count))
-    return range(start, min(start + count, height))
+def kept_split(geometry: Geometry) -> Split:
+    """The views that training may use and those that it never sees, each in angle order."""
+    order = angle_order(geometry)
+    return Split(*(order[views] for views in validation_split(len(order))))
+
+
+def judged_slices(sinograms: Any, geometry: VolumeGeometry, asked: Sequence[int], voxels: float) -> range:
+    """A few neighbours among the slices that were asked for, where there is most to see.
+
+    The further a cone's slices are from the source plane, the more others their rays cross. If those have
+    over so many `voxels` even for the nearest, slices nearer to the plane stand in for them.
+    """
+    area = geometry.image_size**2
+    count = max(LEAST_SLICES, min(JUDGED_VOXELS // area, MOST_SLICES))
+
+    def cost(middle: int) -> int:
+        near = with_margin(_about(middle, count, range(-(2**30), 2**30)), geometry)
+        return area * len(geometry.crossed(geometry.rays(near).rows))
+
+    if (plane := geometry.level_row) is None:
+        middle = _busiest(sinograms, asked)
+    elif cheap := [index for index in asked if cost(index) <= CHEAP_VOXELS]:
+        middle = _busiest(sinograms, [index for index in cheap if index in geometry.complete_slices] or cheap)
+    elif cost(middle := min(asked, key=lambda index: abs(index - plane))) > voxels:
+        level = min(max(round(plane), 0), geometry.rows - 1)
+        way = range(middle, level, 1 if middle < level else -1)
+        middle = next((index for index in way if cost(index) <= voxels), level)
+    if middle not in asked:
+        return _about(middle, count, range(geometry.rows))
+    runs = np.split(np.asarray(asked), np.flatnonzero(np.diff(asked) != 1) + 1)
+    return _about(middle, count, next(range(run[0], run[-1] + 1) for run in runs if middle in run))
+
+
+def with_margin(slices: range, geometry: VolumeGeometry, margin: int = MARGIN) -> range:
+    return widened(slices, margin, hull(slices, range(geometry.rows)))
+
+
+def _about(middle: float, count: int, bounds: range) -> range:
+    start = max(bounds.start, min(round(middle - (count - 1) / 2), bounds.stop - count))
+    return range(start, min(start + count, bounds.stop))
 
 
 def _busiest(sinograms: Any, among: Sequence[int]) -> int:
     """Of a few rows, the one that varies most. In a row of air, the widest blur would win."""
-    return max(evenly_spaced(among, CANDIDATE_ROWS), key=lambda row: float(np.std(sinograms[row])))
-
-
-def _descend(error: Callable[[int, int], float], along_axis: bool) -> tuple[int, int]:
-    """The pair of places in SMOOTHINGS from which no step lowers the error."""
-    steps = [(1, 1), (-1, -1), (0, 1), (0, -1), (1, -1), (-1, 1)] * along_axis + [(1, 0), (-1, 0)]
-    best, start = (FIRST_SMOOTHING, FIRST_SMOOTHING * along_axis), None
-    while best != start:
-        start = best
-        for within, along in steps:
-            while True:
-                step = best[0] + within, best[1] + along
-                if min(step) < 0 or max(step) >= len(SMOOTHINGS) or error(*step) >= error(*best):
-                    break
-                best = step
-    return min((0, 0), best, key=lambda pair: error(*pair))
+    last = len(sinograms) - 1
+    return max(
+        evenly_spaced(among, CANDIDATE_ROWS), key=lambda row: np.std(sinograms[min(max(row, 0), last)])
+    )

@@ -12,19 +12,20 @@ STRIPE_WIDTH = 9  # columns; a wider offset may be the object's value, which mus
 RIM = 0.04  # of the measured columns, at each end that cuts the object
 
 
-def explainable(residual: Tensor, columns: range | None = None) -> Tensor:
+def explainable(residual: Tensor, columns: range | None = None, rings: Tensor | None = None) -> Tensor:
     """A residual [row, view, column] without rings, without a beam's drift, and without made-up rays.
 
     Args:
         residual: Between views and a volume's projections.
         columns: Those that were measured, if the views were continued past them.
+        rings: Their offsets [row, 1, column] in the residual, if known. None takes all narrow ones for rings.
     """
     taper = _taper(residual.shape[-1], columns).to(residual)
     if residual.shape[-2] >= LEAST_VIEWS:
         offsets = residual.mean(-2, keepdim=True)
         broad = avg_pool1d(offsets, STRIPE_WIDTH, 1, STRIPE_WIDTH // 2, count_include_pad=False)
         drift = (residual * taper).mean((-3, -1), keepdim=True) / taper.mean()
-        residual = residual - (offsets - broad) - (drift - drift.mean())
+        residual = residual - (offsets - broad if rings is None else rings) - (drift - drift.mean())
     return residual * taper
 
 

@@ -9,14 +9,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from n2i.report.page import write_page
-from n2i.report.pictures import SIGNED, Array, binned, difference, embedded, window
+from n2i.report.pictures import SIGNED, Array, binned, difference, embedded, error_window, window
 from n2i.report.tables import BLANK, Cell, Table
+from n2i.report.verdict import Verdict, gaussian, span, verdict_on
 
 if TYPE_CHECKING:
     from n2i.evaluation.erasure import Recovery
+    from n2i.evaluation.exposure import Judgement
+    from n2i.evaluation.halves import Halves
 
 RESULTS = {"learned": "Learned", "tv": "TV", "fbp": "FBP"}
-TIE = 0.001  # a smaller relative difference between two errors is called neither a gain nor a loss
 LARGEST = 2048  # pixels along a side; a larger image is binned, to keep the page openable
 LONGEST_LIST = 8  # that the settings show in full
 
@@ -50,12 +52,10 @@ class ScanReport:
         examples: Up to three of (slice index, FBP, result).
         steps: The calibration, as (step, sentence, origin).
         curve: The rows of logs/metrics.csv.
-        errors: Of "fbp", "smoothed_fbp" and "result": the ramp-weighted error on views that training never
-            saw, their noise included. Empty if none were kept out.
-        held_views: How many such views there were.
-        smoothing: σ in pixels of the best smoothed FBP, within a slice.
-        axial_smoothing: Its σ in slices, along the axis.
+        judgement: On views that training never saw. None if none were kept out.
+        judged: The slices that it is about.
         recoveries: Of the features that were planted in the scan.
+        halves: What two halves of the views say about each other.
         voxel: Its lengths along the axis, a column and a row, in `unit`.
     """
 
@@ -66,11 +66,10 @@ class ScanReport:
     warnings: Sequence[str] = ()
     settings: Mapping[str, Any] = field(default_factory=dict)
     curve: Sequence[Mapping[str, Any]] = ()
-    errors: Mapping[str, float] = field(default_factory=dict)
-    held_views: int = 0
-    smoothing: float = 0.0
-    axial_smoothing: float = 0.0
+    judgement: "Judgement | None" = None
+    judged: Sequence[int] = ()
     recoveries: Sequence["Recovery"] = ()
+    halves: "Halves | None" = None
     slices_written: int = 0
     cuts: Cuts | None = None
     band: Band | None = None
@@ -81,81 +80,59 @@ class ScanReport:
     def label(self) -> str:
         return RESULTS.get(self.method, self.method)
 
+    @property
+    def verdict(self) -> Verdict:
+        return verdict_on(self.method, self.judgement, self.judged)
 
-def verdict(report: ScanReport) -> str:
-    """Whether the method helped, in plain sentences."""
-    _, headline, reason = _verdict(report)
-    return f"{headline} {reason}"
+    @property
+    def resolutions(self) -> dict[str, float | None]:
+        """Of "fbp" and "result", in `unit`."""
+        pixel, found = self.voxel[-1] if self.voxel else 1.0, self.halves.resolutions if self.halves else {}
+        return {name: period and float(f"{period * pixel:.3g}") for name, period in found.items()}
 
 
 def write_scan_page(path: Path, report: ScanReport) -> None:
-    style, headline, reason = _verdict(report)
+    judgement, views = report.judgement, list(_views(report))
     write_page(
         Path(path),
         "scan.html",
         report=report,
         title=Path(report.title).name or report.title,
         result=report.label,
-        style=style,
-        headline=headline,
-        reason=reason,
+        lead=views[0] if views and report.method != "fbp" else None,
+        factors=_factors(judgement) if judgement else {},
+        costs=_costs(report.recoveries),
         cuts=_cuts(report.cuts) if report.cuts else None,
-        views=list(_views(report)),
-        errors=_error_table(report) if report.errors else None,
+        views=views,
+        errors=_error_table(report.label, judgement) if judgement else None,
         recoveries=_recovery_table(report) if report.recoveries else None,
+        halves=_halves(report.halves) if report.halves else None,
         training=_training_charts(report.curve),
         settings=dict(_flattened(report.settings)),
     )
 
 
-def _verdict(report: ScanReport) -> tuple[str, str, str]:
-    """A style for the page, a headline and its reason."""
-    if report.method == "fbp":
-        return "plain", "This is plain FBP.", "Nothing was learned, and no noise was removed."
-    subject = "Learning" if report.method == "learned" else report.label
-    baseline, result = _baseline(report), report.errors.get("result")
-    if result is not None and not math.isfinite(result):
-        return "bad", f"{subject} did not help.", "The result's error is not finite. Use --method fbp."
-    if result is None or baseline is None:
-        reason = "No views were kept out to compare it with FBP, so judge it by the images."
-        return "plain", "The result was not checked.", reason
-    smoothed = baseline == "smoothed_fbp" and (report.smoothing or report.axial_smoothing)
-    name = f"the best smoothed FBP (a Gaussian of {_sigma(report)})" if smoothed else "plain FBP"
-    change = result / report.errors[baseline] - 1
-    views = f"On views kept out of the fit ({report.held_views}), the result's error is"
-    if change < -TIE:
-        return "good", f"{subject} helped.", f"{views} {-change:.1%} below that of {name}."
-    amount = f"{change:.1%} above" if change > TIE else "about the same as"
-    return "bad", f"{subject} did not help.", f"{views} {amount} that of {name}. Prefer that simpler image."
+def _factors(judgement: "Judgement") -> dict[str, str]:
+    factors = {"all": judgement.exposure_factor} | judgement.material_factors
+    return {name: f"{'>' * judgement.is_bound(factor)}{factor:.2g}×" for name, factor in factors.items()}
 
 
-def _sigma(report: ScanReport) -> str:
-    along = f", and {report.axial_smoothing:.2g} along the axis" if report.axial_smoothing else ""
-    return f"σ = {report.smoothing:.2g} pixels{along}"
+def _costs(recoveries: Sequence["Recovery"]) -> list["Recovery"]:
+    """Of each kind of feature, the size that fares worst beside smoothing."""
+    worst_last = sorted(recoveries, key=lambda row: row.smoothed_fbp - row.result)
+    return sorted({row.kind: row for row in worst_last}.values(), key=worst_last.index, reverse=True)
 
 
-def _baseline(report: ScanReport) -> str | None:
-    """The better of the two FBPs."""
-    known = [key for key in ("fbp", "smoothed_fbp") if 0 < report.errors.get(key, math.nan) < math.inf]
-    return min(known, key=report.errors.__getitem__, default=None)
-
-
-def _error_table(report: ScanReport) -> Table:
+def _error_table(label: str, judgement: "Judgement") -> Table:
     labels = {
         "fbp": Cell("FBP"),
-        "smoothed_fbp": Cell("Best smoothed FBP", f"({_sigma(report)})"),
+        "smoothed_fbp": Cell("Best smoothed FBP", f"({gaussian(judgement) or 'σ = 0'})"),
+        "result": Cell(label),
     }
-    if report.method != "fbp":
-        labels["result"] = Cell(report.label)
-    errors = {key: report.errors[key] for key in labels if key in report.errors}
-    least, fbp = min(filter(math.isfinite, errors.values()), default=None), errors.get("fbp")
+    errors, fbp = judgement.errors, judgement.errors["fbp"]
     rows = [
-        [
-            labels[key],
-            Cell(f"{error:#.4g}", bold=error == least),
-            Cell(f"{error / fbp:.1%}" if fbp else BLANK),
-        ]
-        for key, error in errors.items()
+        [cell, Cell(f"{errors[key]:#.4g}"), Cell(f"{errors[key] / fbp:.1%}" if fbp else BLANK)]
+        for key, cell in labels.items()
     ]
     return Table("errors", ["Image", "Error", "Of FBP's"], rows, [])
 
@@ -172,6 +149,13 @@ def _recovery_table(report: ScanReport) -> Table:
     return Table("recoveries", ["Feature", "Planted", report.label, "Best smoothed FBP"], rows, [])
 
 
+def _halves(halves: "Halves") -> dict[str, Any]:
+    grey = window([halves.mean])
+    signed = error_window(grey)
+    images = {"mean": embedded(halves.mean, grey), "map": embedded(halves.disagreement, signed, SIGNED)}
+    return {"grey": grey, "signed": signed, **images}
+
+
 def _training_charts(curve: Sequence[Mapping[str, Any]]) -> dict[str, str]:
     if not curve:
         return {}
@@ -182,11 +166,11 @@ def _training_charts(curve: Sequence[Mapping[str, Any]]) -> dict[str, str]:
 
 def _cuts(cuts: Cuts) -> dict[str, Any]:
     binning, middle = math.ceil(max(cuts.across.shape) / LARGEST), len(cuts.across) // 2
-    grey, span = window([cuts.across, cuts.front, cuts.side]), _span(cuts.slices)
+    grey, slices = window([cuts.across, cuts.front, cuts.side]), span(cuts.slices)
     shown = {
         f"Slice {cuts.number}": (cuts.across, 1.0),
-        f"Row {middle} of {span}": (cuts.front, cuts.aspect),
-        f"Column {middle} of {span}": (cuts.side, cuts.aspect),
+        f"Row {middle} of {slices}": (cuts.front, cuts.aspect),
+        f"Column {middle} of {slices}": (cuts.side, cuts.aspect),
     }
     panes = [
         (title, embedded(binned(image, binning), grey), _shape(image, aspect))
@@ -196,14 +180,13 @@ def _cuts(cuts: Cuts) -> dict[str, Any]:
 
 
 def _views(report: ScanReport) -> Iterator[dict[str, Any]]:
+    """The fullest slice comes first, since another may be all air."""
     compared = report.method != "fbp"
-    spreads = [float(np.nan_to_num(result).std()) for *_, result in report.examples]
-    for number, (index, fbp, result) in enumerate(report.examples):
-        fullest = bool(number == np.argmax(spreads))  # another may be all air
-        yield _view(f"Slice {index}", fbp, result, 1.0, compared) | {"fullest": fullest}
+    for index, fbp, result in sorted(report.examples, key=lambda example: -np.nan_to_num(example[2]).std()):
+        yield _view(f"Slice {index}", fbp, result, 1.0, compared)
     if band := report.band:
-        title = f"Along the axis: row {band.fbp.shape[1] // 2} of {_span(band.slices)}"
-        yield _view(title, band.fbp, band.result, band.aspect, compared) | {"fullest": False}
+        title = f"Along the axis: row {band.fbp.shape[1] // 2} of {span(band.slices)}"
+        yield _view(title, band.fbp, band.result, band.aspect, compared)
 
 
 def _view(title: str, fbp: Array, result: Array, aspect: float, compared: bool) -> dict[str, Any]:
@@ -218,7 +201,7 @@ def _view(title: str, fbp: Array, result: Array, aspect: float, compared: bool) 
         "result": embedded(result, grey),
     }
     if compared:
-        change = difference(result, fbp)
+        change = difference(fbp, result)
         reach = window([np.abs(change)])[1]
         view |= {"fbp": embedded(fbp, grey), "signed": (-reach, reach)}
         view["difference"] = embedded(change, (-reach, reach), SIGNED)
@@ -229,10 +212,6 @@ def _shape(image: Array, aspect: float) -> float:
     """Width over height, to scale."""
     rows, columns = np.shape(image)
     return round(columns / (rows * aspect), 4)
-
-
-def _span(slices: range) -> str:
-    return f"slices {slices[0]} to {slices[-1]}"
 
 
 def _flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:

@@ -10,7 +10,7 @@ from n2i.passes.engine import Array, Engine, Method
 from n2i.passes.progress import Progress
 from n2i.passes.transform import LazyScan
 from n2i.physics.coverage import coverage_warning
-from n2i.report.scan_page import verdict, write_scan_page
+from n2i.report.scan_page import write_scan_page
 from n2i.scans import Scan
 from n2i.scans.working import fit_to, working_scan
 from n2i.training.runs.folder import versions
@@ -21,7 +21,7 @@ from n2i.volumes.output.request import Request
 from n2i.volumes.output.stores import Store, TiffStore, Voxels
 from n2i.volumes.output.zarr_store import ZarrStore
 from n2i.volumes.processes import Processes
-from n2i.volumes.scan_report import report_on
+from n2i.volumes.scan_report import findings_of, report_on
 
 
 @dataclass(frozen=True)
@@ -126,12 +126,7 @@ class ScanJob:
         )
         report = report_on(self.scan, self.store, scan, method, task, settings, self.warnings)
         write_scan_page(self.out.report, report)
-        findings: dict[str, Any] = {
-            "view_errors": dict(report.errors),
-            "verdict": verdict(report),
-            "warnings": self.warnings,
-        }
-        findings["planted_features"] = [recovery._asdict() for recovery in report.recoveries]
+        findings = findings_of(report) | {"warnings": self.warnings}
         geometries = {"calibrated_geometry": self.scan.geometry.to_dict()}
         if not task.geometry.separable:
             geometries["volume_geometry"] = self.scan.volume_geometry.to_dict()

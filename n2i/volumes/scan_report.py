@@ -22,9 +22,10 @@ from n2i.volumes.output.stores import Store
 
 EXAMPLES = 3
 LEAST_HEIGHT = 4  # slices, for a cut along the axis
-MOST_HEIGHT = 1024  # slices are read for the cuts, at most
-BAND_VOXELS = 2**24  # of FBP, to compare with along the axis: all of 256³, and 16 slices of 1024³
+CUT_VOXELS = 2**28  # are read for the cuts, at most: all of 640³, and every fourth slice of 1024³
+BAND_VOXELS = 2**22  # of FBP, to compare with along the axis: 64 slices of 256³, and 16 of 1024³
 LEAST_BAND = 16
+TRIAL_BYTES = 24  # for each voxel that the judged slices' rays cross
 
 
 def report_on(
@@ -54,8 +55,22 @@ def report_on(
         images = [(index, store.read([index])[0]) for index in evenly_spaced(slices, EXAMPLES)]
         return replace(report, examples=[(index, image, image) for index, image in images])
     engine = Engine(task.engine.budget, task.engine.device, SilentProgress())  # of this process alone
-    findings = _comparison(store, stack, lazy, engine) | _trial(method, lazy, task, engine)
+    findings = _comparison(store, stack, lazy, engine) | _trial(method, store, lazy, task, engine)
     return replace(report, **findings, curve=read_rows(task.out.training / "logs/metrics.csv"))
+
+
+def findings_of(report: ScanReport) -> dict[str, Any]:
+    """For settings.yaml."""
+    findings: dict[str, Any] = {"view_errors": {}, "verdict": str(report.verdict)}
+    if judgement := report.judgement:
+        findings |= {
+            "view_errors": judgement.errors,
+            "exposure_factor": judgement.exposure_factor,
+            "material_exposure_factors": judgement.material_factors,
+            "judged_slices": list(report.judged),
+            "resolution": report.resolutions,
+        }
+    return findings | {"planted_features": [recovery._asdict() for recovery in report.recoveries]}
 
 
 def _even_stack(slices: Sequence[int]) -> range:
@@ -69,7 +84,7 @@ def _even_stack(slices: Sequence[int]) -> range:
 
 
 def _cuts(store: Store, stack: range) -> Cuts:
-    skip, middle = math.ceil(len(stack) / MOST_HEIGHT), store.grid.size // 2
+    skip, middle = math.ceil(len(stack) * store.grid.size**2 / CUT_VOXELS), store.grid.size // 2
     front, side = np.empty((2, len(stack[::skip]), store.grid.size), np.float32)
     height = store.layer * skip  # a layer is read once
     for start in range(0, len(stack), height):
@@ -83,26 +98,33 @@ def _cuts(store: Store, stack: range) -> Cuts:
 def _comparison(store: Store, stack: range, scan: LazyScan, engine: Engine) -> dict[str, Any]:
     """The result beside FBP. In a cone, only the middle: a slice far from it needs many detector rows."""
     size, box = store.grid.size, scan.A.middle(store.grid.size)
-    indices = evenly_spaced(store.grid.slices, EXAMPLES if scan.A.geometry.separable else 1)
-    images = fit_to(engine.volume(fbp, scan, indices, box), size)
-    examples = [(index, image, store.read([index])[0]) for index, image in zip(indices, images, strict=True)]
-    if len(stack) < LEAST_HEIGHT:
-        return {"examples": examples}
     height = max(LEAST_BAND, BAND_VOXELS // size**2)
-    band = stack[max(0, (len(stack) - height) // 2) :][:height]
-    before, after = fit_to(engine.volume(fbp, scan, band, box), size), store.read(band)
-    cut = size // 2
-    return {
-        "examples": examples,
-        "band": Band(band, before[:, cut].copy(), after[:, cut].copy(), _aspect(store, band)),
-    }
+    band = stack[max(0, (len(stack) - height) // 2) :][:height] if len(stack) >= LEAST_HEIGHT else range(0)
+    shown = (
+        evenly_spaced(store.grid.slices, EXAMPLES) if scan.A.geometry.separable else evenly_spaced(stack, 1)
+    )
+    made = sorted({*band, *shown})
+    images = dict(zip(made, fit_to(engine.volume(fbp, scan, made, box), size), strict=True))
+    findings: dict[str, Any] = {"examples": [(at, images[at].copy(), store.read([at])[0]) for at in shown]}
+    if band:
+        before, after = (
+            np.stack([images[at][size // 2] for at in band]),
+            store.read(band)[:, size // 2].copy(),
+        )
+        findings["band"] = Band(band, before, after, _aspect(store, band))
+    return findings
 
 
-def _trial(method: Method, scan: LazyScan, task: Task, engine: Engine) -> dict[str, Any]:
-    from n2i.volumes.trial import KeptViews, Trial  # FBP's report needs none of what this imports
+def _trial(method: Method, store: Store, scan: LazyScan, task: Task, engine: Engine) -> dict[str, Any]:
+    from n2i.evaluation.held_out import judged_slices  # FBP's report needs none of what these import
+    from n2i.volumes.trial import Trial
 
-    trial = Trial(method, scan, KeptViews(task.sinograms, scan.A.geometry, task.slices), engine)
-    return trial.judgement._asdict() | {"recoveries": trial.recoveries()}
+    geometry = scan.A.geometry
+    judged = judged_slices(task.sinograms, geometry, task.slices, engine.budget.free / TRIAL_BYTES)
+    written = store.read(judged) if set(judged) <= set(task.slices) else None
+    trial = Trial(method, scan, task.sinograms, judged, engine, written)
+    findings = {"judgement": trial.judgement, "recoveries": trial.recoveries(), "halves": trial.halves()}
+    return findings | {"judged": judged}
 
 
 def _aspect(store: Store, slices: range) -> float:

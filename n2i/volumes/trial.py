@@ -1,64 +1,115 @@
-"""Trying a method on a few slices of its scan: on views that it has not seen, and on planted features."""
+"""Trying a method on a few slices of its scan: on unseen views, on planted features, and on halves."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from scipy.ndimage import gaussian_filter
 
+from n2i.data.measured import angle_order
 from n2i.evaluation import erasure
-from n2i.evaluation.held_out import Judgement, KeptViews
+from n2i.evaluation.exposure import judge, smoothed
+from n2i.evaluation.halves import Halves, resolution
+from n2i.evaluation.held_out import kept_split, with_margin
+from n2i.evaluation.reference import HeldOutTruth, slices_crossed
 from n2i.passes.arrays import Source
-from n2i.passes.engine import Engine, Method
-from n2i.passes.regions import Region, overlap, within
+from n2i.passes.engine import Array, Engine, Method
+from n2i.passes.regions import overlap, within
 from n2i.passes.transform import LazyScan
-from n2i.physics.support import scanned_circle
 from n2i.physics.transform import RayTransform
+from n2i.scans.working import fit_to
 from n2i.volumes.methods.fbp import fbp
+
+RESULT_MARGIN = 2  # slices about those judged are the method's too, and the others a smoothed FBP
+PLANTED_SLICES = 4
 
 
 class Trial:
-    """All is made from the views seen. A method that starts from FBP gets the same slices as the baseline."""
+    """A method that starts from FBP gets the same slices as the baseline.
 
-    def __init__(self, method: Method, scan: LazyScan, views: KeptViews, engine: Engine) -> None:
-        self.method, self.views, self.engine = method, views, engine
-        scan = replace(scan[views.seen], bounds=views.around)
-        self.fbp = engine.volume(fbp, scan, views.around)
-        self.scan = replace(scan, known_fbp=Source(self.fbp, views.around.start))
-        self.result = engine.volume(method, self.scan, views.slices)
-        self.judgement: Judgement = views.judge(self.result, self.fbp)
+    Args:
+        method: It is run without the views kept out.
+        scan: As the method takes it.
+        sinograms: Its values, indexed like an array.
+        judged: The slices.
+        engine: Of one process.
+        written: Those slices from all views, if they are at hand. They may be cropped or padded.
+    """
+
+    def __init__(
+        self,
+        method: Method,
+        scan: LazyScan,
+        sinograms: Any,
+        judged: range,
+        engine: Engine,
+        written: Array | None = None,
+    ) -> None:
+        geometry = scan.A.geometry
+        self.method, self.judged, self.engine = method, judged, engine
+        self.near, made = with_margin(judged, geometry), with_margin(judged, geometry, RESULT_MARGIN)
+        self.whole = replace(scan, bounds=self.near)
+        seen, crossed = self.whole[kept_split(geometry).seen], slices_crossed(judged, geometry)
+
+        volume = engine.volume(fbp, seen, crossed)
+        self.fbp = volume[within([self.near], [crossed])].copy()
+        self.seen = replace(seen, known_fbp=Source(self.fbp, self.near.start))
+        gaussian_filter(volume, 1, output=volume, truncate=2)
+        volume[within([made], [crossed])] = engine.volume(method, self.seen, made)
+
+        final = volume[within([judged], [crossed])].copy()
+        written = engine.volume(method, self.whole, judged) if written is None else written
+        size = min(written.shape[-1], geometry.image_size)
+        fit_to(final, size)[:] = fit_to(written, size)
+        reference = HeldOutTruth(sinograms, geometry, judged, volume, final)
+        self.result, self.judgement = reference.result, judge(reference, self.fbp, self._place(judged))
+        self.middle = judged[max(0, (len(judged) - PLANTED_SLICES) // 2) :][:PLANTED_SLICES]
+        self.planted = erasure.plant(self.fbp[self._place(self.middle)], reference.inside)
+        self.box = tuple(range(geometry.image_size)[part] for part in self.planted.window)
 
     def recoveries(self) -> list[erasure.Recovery]:
         """The features are projected and added to the measured views, so the noise is the same with them."""
-        views, scan, geometry = self.views, self.scan, self.scan.A.geometry
-        planted = erasure.plant(self.fbp[views.own], scanned_circle(geometry).numpy())
+        planted, scan, slices = self.planted, self.seen, self.middle
         if not planted.features:
             return []
-        rows, slab = geometry.slab(views.slices)
-        A = RayTransform(slab)
-        added = A(torch.from_numpy(planted.change).to(self.engine.device))
-        faint = A.fbp(added)  # FBP is linear: this is what the features add to it
-        assert scan.known_fbp
+        # FBP is linear, and blurs about alike everywhere. About the axis, only the window need be traced.
+        A = RayTransform(scan.A.geometry.replace(image_size=len(self.box[0])).slab(slices).geometry)
+        change = torch.from_numpy(planted.change[:, *planted.window]).to(self.engine.device)
+        faint = np.zeros_like(self.fbp)
+        faint[self._place(slices), *planted.window] = A.fbp(A(change)).cpu().numpy()
         scan = replace(
             scan,
-            y=scan.y.then(_Adding(added, rows)),
-            known_fbp=scan.known_fbp.then(_Adding(faint, views.slices)),
+            y=scan.y + scan.A(Source(planted.change, slices.start)),
+            known_fbp=Source(self.fbp + faint, self.near.start),
         )
-        box = tuple(range(size)[part] for size, part in zip(faint.shape[1:], planted.window, strict=True))
-        change = self.engine.volume(self.method, scan, views.slices, box) - self.result[:, *planted.window]
-        around = np.zeros_like(self.fbp[:, *planted.window])
-        around[views.own] = faint[:, *planted.window].cpu().numpy()
-        baseline = views.smoothed(around, self.judgement.smoothing, self.judgement.axial_smoothing)
-        return erasure.recoveries(planted, change, baseline)
+        before = self.result[within([slices], [self.judged])][:, *planted.window]
+        sigmas = self.judgement.smoothing, self.judgement.axial_smoothing
+        return erasure.recoveries(
+            planted,
+            self._again(scan, slices) - before,
+            smoothed(faint[:, *planted.window], self._place(slices), *sigmas),
+        )
 
+    def halves(self) -> Halves | None:
+        order, slices = angle_order(self.whole.A.geometry), self.middle
+        if len(order) < 4:
+            return None
+        scan = replace(self.whole, bounds=overlap(self.near, with_margin(slices, self.whole.A.geometry, 4)))
+        plain, results = (
+            [self.engine.volume(method, scan[order[first::2]], slices, self.box) for first in (0, 1)]
+            for method in (fbp, self.method)
+        )
+        first, second = (result[len(slices) // 2] for result in results)
+        resolutions = {"fbp": resolution(*plain), "result": resolution(*results)}
+        return Halves(slices[len(slices) // 2], (first + second) / 2, (first - second) / 2, resolutions)
 
-class _Adding:
-    """Adds `values`, which are those slices or rows, to any region of an array."""
+    def _again(self, scan: LazyScan, slices: range) -> Array:
+        """The window of some slices, by the result's own calls: a method may adapt to what it is given."""
+        made = with_margin(self.judged, scan.A.geometry, RESULT_MARGIN)
+        return self.engine.volume(
+            lambda _, engine: self.method(scan.at(made), engine), scan, slices, self.box
+        )
 
-    def __init__(self, values: Tensor, span: range) -> None:
-        self.values, self.extent = values, (span, *map(range, values.shape[1:]))
-
-    def __call__(self, block: Tensor, region: Region) -> None:
-        shared = overlap(region[0], self.extent[0]), *region[1:]
-        if shared[0]:
-            block[within(shared, region)] += self.values[within(shared, self.extent)].to(block)
+    def _place(self, slices: range) -> slice:
+        return within([slices], [self.near])[0]

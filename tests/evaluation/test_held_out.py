@@ -1,43 +1,38 @@
 import numpy as np
 import pytest
 import torch
-from scipy.ndimage import gaussian_filter
 
-import n2i
-from n2i.evaluation.held_out import SMOOTHINGS, KeptViews
-from tests.volumes.volumes import BEAMS, error, scan_of
-
-
-def judged(y, geometry, truth):
-    views = KeptViews(y, geometry, range(len(y)))
-    fbp = n2i.RayTransform(geometry)[views.seen].fbp(torch.tensor(y[:, views.seen])).numpy()
-    return views, fbp, views.judge(truth[views.slices], fbp[views.around])
+from n2i.evaluation.held_out import KeptViews, judged_slices
+from tests.volumes.volumes import BEAMS, geometry_of, scan_of
 
 
 @pytest.mark.parametrize("beam", BEAMS)
-def test_the_truth_predicts_clean_views_from_a_few_slices(beam):
+def test_a_few_slices_of_the_truth_predict_the_kept_rows(beam):
     y, geometry, truth = scan_of(beam, rows=60, noise=0)
-    views, _, judgement = judged(y, geometry, truth)
-    assert judgement.errors["result"] < 1e-6 * judgement.errors["fbp"]
+    views = KeptViews(y, geometry, range(len(y)))
+    torch.testing.assert_close(views.A(torch.tensor(truth[views.slices])), views.y, atol=1e-4, rtol=0)
     assert len(views.slices) <= 8
+    assert sorted([*views.seen, *views.held]) == list(range(geometry.views))
 
 
 @pytest.mark.parametrize("beam", BEAMS)
-def test_the_rival_is_near_the_gaussian_that_the_truth_would_pick(beam):
-    y, geometry, truth = scan_of(beam, rows=32, size=48, views=120, noise=0.15)
-    views, fbp, judgement = judged(y, geometry, truth)
-
-    def true_error(within, along):
-        return error(gaussian_filter(fbp, (along, within, within))[views.slices], truth[views.slices])
-
-    best = min(true_error(within, along) for within in SMOOTHINGS[:9] for along in SMOOTHINGS[::2])
-    assert true_error(judgement.smoothing, judgement.axial_smoothing) < 1.15 * best
-    assert judgement.errors["result"] < judgement.errors["smoothed_fbp"] < judgement.errors["fbp"]
+@pytest.mark.parametrize("asked", [range(3, 9), [55], [2, 20, 21, 22, 40], range(60)])
+def test_the_judged_slices_are_among_those_asked_for(beam, asked):
+    y, geometry, _ = scan_of(beam, rows=60)
+    judged = judged_slices(y, geometry.stacked(60), asked, voxels=1e8)
+    assert judged
+    assert set(judged) <= set(asked)
 
 
-def test_slices_that_are_unlike_are_not_mixed_and_air_is_not_judged():
-    y, geometry, truth = scan_of("parallel", rows=8, noise=0.02)
-    signs = np.r_[np.zeros(24), 1, -1, 1, -1, 1, -1].astype(np.float32)[:, None, None]
-    views, _, judgement = judged(signs * y[4], geometry, signs * truth[4])
-    assert views.slices.start >= 24
-    assert judgement.axial_smoothing == 0
+def test_air_is_not_judged():
+    y = np.zeros((200, 48, 512), np.float32)
+    y[160:, :, 100:200] = 1
+    assert judged_slices(y, geometry_of("parallel", size=512).stacked(200), range(200), 1e8).start >= 160
+
+
+def test_a_large_cone_is_judged_as_near_to_the_slices_asked_for_as_memory_allows():
+    geometry, asked = geometry_of("cone", rows=1024, size=1024), range(900, 1000)
+    ample, short = (judged_slices(None, geometry, asked, voxels) for voxels in (1e10, 1e8))
+    assert ample == range(900, 904)
+    assert 520 < short.start < 800
+    assert abs(judged_slices(None, geometry, range(1024), 1e10).start - 510) <= 1

@@ -8,21 +8,24 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from n2i.report.scan_page import ScanReport, verdict, write_scan_page
+from n2i.evaluation.erasure import Recovery
+from n2i.evaluation.exposure import MOST_FACTOR, Judgement
+from n2i.evaluation.halves import Halves
+from n2i.report.scan_page import ScanReport, write_scan_page
 from tests.report.made_up import Page, curve
 
+JUDGEMENT = Judgement({"fbp": 4.0, "smoothed_fbp": 2.0, "result": 1.5}, 5.23, {}, 1.5, 0, 12)
 REPORT = ScanReport(
     title="scans/nut.h5",
     method="learned",
     examples=[(7, np.eye(16), np.eye(16) / 2)],
-    errors={"fbp": 4.0, "smoothed_fbp": 2.0, "result": 1.5},
-    held_views=12,
-    smoothing=1.5,
+    judgement=JUDGEMENT,
+    judged=range(5, 9),
 )
 BROWSER = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
 FLAGS = "--headless --disable-gpu --no-first-run --disable-background-networking --disable-component-update"
 USE_THE_VIEWER = """<script>
-const panes = [...document.querySelectorAll(".pane")], slider = document.querySelector("input");
+const panes = [...document.querySelectorAll("details .pane")], slider = document.querySelector("input");
 const press = (key) => panes[0].dispatchEvent(new KeyboardEvent("keydown", {key}));
 const views = () => panes.map((pane) => {
   const frame = pane.getBoundingClientRect(), image = pane.querySelector("img").getBoundingClientRect();
@@ -42,21 +45,38 @@ onload = () => {
 @pytest.mark.parametrize(
     ("changes", "expected"),
     [
-        ({}, r"Learning helped\..* 25\.0% below .*smoothed FBP"),
-        ({"errors": REPORT.errors | {"result": 3.0}}, r"Learning did not help\..* 50\.0% above"),
-        ({"errors": REPORT.errors | {"result": 1.9999}}, r"Learning did not help\..*about the same"),
-        ({"errors": REPORT.errors | {"fbp": 1.0}}, r"Learning did not help\..*plain FBP"),
-        ({"errors": REPORT.errors | {"result": np.nan}}, r"Learning did not help\..*not finite"),
-        ({"errors": {}}, r"The result was not checked"),
-        ({"method": "tv"}, r"TV helped"),
-        ({"method": "fbp", "errors": {}}, r"This is plain FBP"),
+        ({}, r"Learning helped\..* smoothed FBP at 5\.2 times the exposure\. Judged in slices 5 to 8"),
+        ({"exposure_factor": 0.97}, r"Learning did not help\. It did not beat smoothing.*σ = 1\.5"),
+        ({"exposure_factor": 0.5, "smoothing": 0}, r"Learning did not help\..*plain FBP"),
+        ({"exposure_factor": 1.02}, r"Learning was about as good as smoothing"),
+        ({"exposure_factor": MOST_FACTOR}, r"Learning helped\..* 50 times.*views are too few"),
+        ({"material_factors": {"dense": 9, "faint": 0.4}}, r"Learning helped, in part\..*In faint material"),
+        ({"errors": JUDGEMENT.errors | {"result": np.nan}, "exposure_factor": 0.01}, r".*not finite"),
     ],
 )
-def test_the_verdict_is_against_the_better_fbp_and_is_on_the_page(tmp_path, changes, expected):
-    report = replace(REPORT, **changes)
+def test_the_verdict_says_did_not_only_of_what_is_worse_than_smoothing(tmp_path, changes, expected):
+    report = replace(REPORT, judgement=JUDGEMENT._replace(**changes))
     write_scan_page(tmp_path / "report.html", report)
-    assert re.match(expected, verdict(report))
-    assert verdict(report) in Page(tmp_path / "report.html").text
+    assert re.match(expected, str(report.verdict))
+    assert ("did not" in str(report.verdict)) == (report.judgement.exposure_factor < 1)
+    assert str(report.verdict) in Page(tmp_path / "report.html").text
+
+
+def test_the_verdict_names_the_method_and_claims_nothing_unchecked():
+    assert replace(REPORT, method="tv").verdict.headline == "TV helped."
+    assert replace(REPORT, method="fbp", judgement=None).verdict.headline == "This is plain FBP."
+    assert replace(REPORT, judgement=None).verdict.headline == "The result was not checked."
+
+
+def test_the_worst_cost_stands_beside_the_gain_and_the_resolution_is_in_the_scans_unit(tmp_path):
+    recoveries = [Recovery("crack", 1, 8, 0.27, 0.52), Recovery("crack", 2, 8, 0.71, 0.66)]
+    halves = Halves(7, np.eye(8), np.eye(8) / 9, {"fbp": None, "result": 3.0})
+    report = replace(REPORT, recoveries=recoveries, halves=halves, voxel=(2, 0.25, 0.25), unit="mm")
+    write_scan_page(tmp_path / "report.html", report)
+    top, rest = (tmp_path / "report.html").read_text(encoding="utf-8").split("</header>")
+    assert all(text in top for text in ("5.2×", ">27%<", ">52%<", 'alt="FBP"', 'alt="Learned"'))
+    assert ">71%<" not in top
+    assert all(text in rest for text in (">71%<", "Resolution (mm)", ">0.75<", "Where the halves disagree"))
 
 
 @pytest.mark.filterwarnings("error")
@@ -83,7 +103,7 @@ def test_the_page_is_self_contained_and_text_stays_text(tmp_path):
     assert "marquee" not in page.tags
     assert page.text.count(text) == 8
     assert all(address.startswith("data:") for address in page.addresses)
-    assert {"Chart: Validation loss", "Learned minus FBP"} <= set(page.alts)
+    assert {"Chart: Validation loss", "FBP minus Learned"} <= set(page.alts)
 
 
 @pytest.mark.skipif(not BROWSER, reason="no Chromium on the PATH")

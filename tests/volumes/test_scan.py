@@ -115,6 +115,7 @@ def test_tv_of_a_volume_is_judged_against_a_gaussian_in_three_dimensions(tmp_pat
     assert "Along the axis: row 12 of slices 0 to 15" in Page(result.report).text
     too_smooth = n2i.reconstruct_scan(path, tmp_path / "flat", alpha=30 * result.settings["alpha"], **options)
     assert too_smooth.verdict.startswith("TV did not help")
+    assert too_smooth.settings["exposure_factor"] < 1 < result.settings["exposure_factor"]
 
 
 def test_an_interrupted_tv_goes_on_from_its_iteration_and_leaves_no_scratch(tmp_path):
