@@ -22,6 +22,7 @@ from benchmarks import (
     startup,
     training,
     tv,
+    values,
     volumes,
     whole,
 )
@@ -50,6 +51,7 @@ LONG = {
     "volumes": volumes.trained,
     "scintillator": volumes.scintillator,
     "specks": specks.recovery,
+    "values": values.measured,
     "wide-scan": whole.wide,
     "large-fbp": whole.large_fbp,
     "large-learned": whole.large_learned,
