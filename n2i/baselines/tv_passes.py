@@ -15,7 +15,7 @@ from n2i.passes.transform import LazyScan
 from n2i.physics.differences import DENOISING_ITERATIONS, Differences
 
 HALO = 8  # slices about those asked for that are solved with them
-DENOISING: dict[str, Any] = {"halo": DENOISING_ITERATIONS + 1, "copies": 3.5}
+DENOISING: dict[str, Any] = {"halo": DENOISING_ITERATIONS + 1, "copies": 3.5, "tallest": 32}
 
 
 def total_variation(
@@ -55,9 +55,11 @@ def total_variation(
         if len(changes) >= max_iterations or (len(changes) > 1 and not changes[-1] > tolerance):
             break
         engine.advance(_share(changes, tolerance))
-        q = engine.store(Apply(dual, q, A(2 * state.channel(0) - f) - y, copies=4))
+        q = engine.store(Apply(dual, q, A(2 * state.channel(0) - f) - y, copies=4, tallest=32))
         f = engine.store(f + cp.RELAXATION * (state.channel(0) - f))
-        state = engine.store(Apply(denoised, f - float(tau) * A.T(q), state, shape=shape, **DENOISING))
+        target = engine.store(f - float(tau) * A.T(q))  # so that its slabs may be taller than the next
+        state = engine.store(Apply(denoised, target, state, shape=shape, **DENOISING))
+        del target
     if changes[-1] > tolerance:
         engine.progress.warn(f"TV did not reach the tolerance {tolerance:g} in {max_iterations} iterations.")
     engine.advance(1)

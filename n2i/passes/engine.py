@@ -29,7 +29,7 @@ Array: TypeAlias = NDArray[np.float32]
 Method: TypeAlias = Callable[[LazyScan, "Engine"], LazyArray]
 """A function that runs passes. Given the same scan, it must make the same calls, or it cannot resume."""
 
-RESIDENT_SHARE = 0.4  # of the budget for arrays may hold stored ones; the others go to disk
+SLAB_BYTES, SLAB_SHARE = 3e9, 0.9  # of the budget, the lesser of these is kept free of stored arrays
 RUN_GAP = 32  # slices further apart than this are separate problems
 WRITING, ITERATING = "Reconstructing", "Iterating"
 
@@ -93,7 +93,8 @@ class Engine:
     def store(self, array: LazyArray) -> Stored:
         """Computes an array for several passes to read. It stays in memory if it fits, and else on disk."""
         with self._resumable() as scratch:
-            room = RESIDENT_SHARE * self.budget.for_arrays - scratch.resident_bytes
+            total = self.budget.for_arrays
+            room = total - min(SLAB_BYTES, SLAB_SHARE * total) - scratch.resident_bytes
             buffer = scratch.buffer(array.extent, self.group.count == 1 and bytes_of(array.extent) <= room)
             if not scratch.is_replaying:
                 self._fill(buffer, array)

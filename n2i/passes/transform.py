@@ -186,6 +186,8 @@ class _Backprojection(_Traced):
     def __init__(self, A: LazyTransform, y: LazyArray, options: dict[str, Any] | None) -> None:
         super().__init__(A, y, A.volume(0))
         self.options, self.most_parts = options, max(1, A.geometry.views // LEAST_VIEWS)
+        if options is None:  # it filters nothing anew, so height gains it less than FBP
+            self.tallest = min(self.tallest, 96)
 
     def steps(self, region: Region, parts: int) -> Sequence[Step]:
         (slices, *plane), (present, _, columns) = region, self.inputs[0].extent
