@@ -91,12 +91,12 @@ def judge(reference: HeldOutTruth, fbp: Array, own: slice) -> Judgement:
         return best, max(factor, LEAST_FACTOR)
 
     truth = reference.truth()
-    rival = _descend(
+    baseline = _descend(
         lambda place: excess(place)["all"], (FIRST_SMOOTHING, FIRST_SMOOTHING * along_axis), steps
     )
-    truth = reference.truth(under(fbp, rival))
+    truth = reference.truth(under(fbp, baseline))
     excess.cache_clear()
-    best, factor = compared("all", rival)
+    best, factor = compared("all", baseline)
     images = {"fbp": fbp[own], "smoothed_fbp": under(fbp, best), "result": result}
     return Judgement(
         {name: reference.view_error(image) for name, image in images.items()},

@@ -63,7 +63,7 @@ def test_given_weights_need_no_training():
         (np.array, {"minutes": "5"}, "--minutes"),
         (np.array, {"memory": "lots"}, "--memory"),
         (np.array, {"memory": 0}, "--memory"),
-        (np.array, {"accelerator": "tpu"}, "no --accelerator"),
+        (np.array, {"accelerator": "tpu"}, "--accelerator is 'tpu'"),
     ],
 )
 def test_bad_input_is_named(change, options, message):

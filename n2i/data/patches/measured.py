@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from n2i.data.patches.scan import ScanPatches
-from n2i.data.shards import digest
 from n2i.errors import InputError
+from n2i.fingerprints import digest
 from n2i.scans import Scan, read_scan
 from n2i.scans.working import working_scan
 
@@ -35,6 +35,10 @@ class MeasuredVolume(ScanPatches):
         """From the geometry, and a row at each height that is used."""
         rows = (self.sinograms[place[len(place) // 2]] for place in self.places)
         return digest([self.geometry.to_dict(), [zlib.crc32(np.ascontiguousarray(row).data) for row in rows]])
+
+    def names(self, part: str) -> list[str]:
+        """Of the volumes that `predict` would write: none."""
+        return []
 
     def predict_dataloader(self) -> Any:
         raise InputError(

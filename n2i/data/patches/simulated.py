@@ -19,11 +19,11 @@ from n2i.data.materials import Box, Field
 from n2i.data.measured import scans_at
 from n2i.data.patches.blocks import PatchData
 from n2i.data.patches.measured import MeasuredVolume
-from n2i.data.shards import digest
 from n2i.data.sources import open_source
 from n2i.data.sources.image_files import open_stack
 from n2i.data.truth import PARTS
 from n2i.errors import InputError
+from n2i.fingerprints import digest
 from n2i.limits import check_array_size
 from n2i.objectives.targets import Block, BlockData
 from n2i.physics.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
