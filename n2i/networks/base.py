@@ -14,7 +14,8 @@ from n2i.passes.transform import LazyScan, Reconstructed
 from n2i.physics.geometry import Geometry
 from n2i.physics.transform import RayTransform
 
-VIEWS_PER_PASS = 1400  # an FBP of so many views costs about as much as a pass of VolumeUNet
+# An FBP of so many views costs about as much as a pass of VolumeUNet. A cone's thin slabs are dear.
+VIEWS_PER_PASS, CONE_VIEWS_PER_PASS = 1400, 250
 
 Box: TypeAlias = slice | Sequence[slice]
 """Some slices, or some slices, rows and columns."""
@@ -62,7 +63,7 @@ class PostProcessing(VolumeNetwork):
 
     def work(self, geometry: Geometry) -> float:
         """The time that a slab of a few slices takes, in passes of the local network."""
-        return 1 + geometry.views / VIEWS_PER_PASS
+        return 1 + geometry.views / (VIEWS_PER_PASS if geometry.separable else CONE_VIEWS_PER_PASS)
 
     def forward(self, y: Tensor, A: RayTransform) -> Tensor:
         """y [..., row, view, column] to a volume. With a parallel or fan beam, its rows are the slices."""

@@ -50,7 +50,7 @@ class Consistency:
         fbp = self.A.fbp(self.y, tall=True)
         start = Apply(lambda f: smoothed(f[None])[0] * self.inside, fbp, halo=SMOOTHING_PASSES)
         self.estimate: LazyArray = engine.store(start)
-        self.relaxed = self.estimate
+        self.relaxed: LazyArray = self.estimate
         self.prior: LazyArray | None = None
         self.dual, self.step = self.A.projections(0), 0.0
         self.state: LazyArray = Constant((start.extent[0], range(STATE), *start.extent[1:]), 0)

@@ -158,7 +158,7 @@ def _cut(
     slices, rows, columns = (
         slice(int(start), int(start) + size) for start, size in zip(corner, shape, strict=True)
     )
-    stage = block.stages[rng.integers(len(block.stages))]
+    stage = block.stages[int(rng.integers(len(block.stages)))]
     parts = [volume[slices, rows, columns] for volume in (*stage, block.target)]
     patch = torch.stack([*parts, block.weight[rows, columns].expand_as(parts[0])])
     if count:

@@ -64,7 +64,7 @@ class Differences:
         from n2i.physics.backends.numba.denoising import dual, primal
 
         f, edges = f.contiguous(), edges.contiguous()
-        axial, step, least = np.float32([self.weights[0], 1 / self.norm_squared, floor])  # type: ignore[misc,arg-type]
+        axial, step, least = map(np.float32, (self.weights[0], 1 / self.norm_squared, floor))
         result = torch.empty_like(f)
         for given, p, u in zip(f.numpy(), edges.numpy(), result.numpy(), strict=True):
             leading = p.copy()

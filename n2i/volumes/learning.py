@@ -47,7 +47,8 @@ def learn(task: Task, start: Path, options: Options) -> Path | None:
     sinograms, geometry, rows, engine, processes, out = task
     folder, progress, minutes = out.training, engine.progress, float(options.minutes)
     network = load(start).network
-    config = read_config(find_config(EXPERIMENTS[type(network)])) | {"seed_everything": int(options.seed)}
+    config: dict[str, Any] = read_config(find_config(EXPERIMENTS[type(network)]))
+    config["seed_everything"] = int(options.seed)
     config["model"]["network"] = describe(network)[0]
     data: ScanPatches | MeasuredSinograms
     if isinstance(network, PostProcessing):

@@ -68,7 +68,7 @@ class ScanPatches(PatchData):
         area, cost = geometry.image_size**2, (network or PostProcessing()).work(geometry)
         cost *= max(1, THINNEST / len(self.span))
         affordable = minutes * TARGET_WORK / area / cost
-        at_once = min(affordable / 2, memory / BYTES_PER_VOXEL / area)
+        at_once = min(affordable, memory / BYTES_PER_VOXEL / area)  # more blocks teach more than refreshes
         self.height = min(len(self.span), int(np.clip(at_once / self.splitting.sets, *HEIGHTS)))
         slabs = -(-len(self.span) // self.height)
         self.count = int(np.clip(at_once / self.height, 1, slabs * self.splitting.sets))

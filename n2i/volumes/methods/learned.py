@@ -88,7 +88,7 @@ class NetworkFitter(Fitter):
         start = processes.from_first(self._start(task, selection) if processes.is_first else Path())
         trained = learn(task, start, self.options) or start
         if processes.is_first and trained != start:
-            after, before = (selection.error(load(each).network) for each in (trained, start))
+            after, before = (selection.error(_network(each)) for each in (trained, start))
             if not after <= before:
                 task.engine.progress.say("Training did not help on held-out views, so it is undone.")
                 return start
@@ -103,8 +103,8 @@ class NetworkFitter(Fitter):
         if not stages and (stages == 0 or has_begun or not is_sparse(self.geometry)):
             return locate("general")
         say("Trying the projector in the loop on held-out views.")
-        network, error = selection.tuned(load("sparse").network, stages)
-        if not stages and not error < selection.error(load("general").network):
+        network, error = selection.tuned(_network("sparse"), stages)
+        if not stages and not error < selection.error(_network("general")):
             say("It gains nothing here, so the network only refines the FBP.")
             return locate("general")
         say(f"Running it with --stages {network.stages}, and {network.penalty:g} times the usual TV penalty.")
@@ -128,6 +128,10 @@ def for_measurements(model: Model, geometry: VolumeGeometry) -> Model:
 def is_sparse(geometry: VolumeGeometry) -> bool:
     span = min(2 * math.pi, float(np.ptp(geometry.angles)))
     return (geometry.views - 1) * math.pi < SPARSE * geometry.detectors * span
+
+
+def _network(weights: str | Path) -> Any:
+    return load(weights).network
 
 
 def _stages(model: Model) -> int:
