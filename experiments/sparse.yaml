@@ -2,7 +2,7 @@
 model:
   network:
     class_path: n2i.networks.VolumePrimalDual
-    init_args: {stages: 2} # they share their weights, and a third would meet much the same as the second
+    init_args: {stages: 2}
   objective:
     class_path: n2i.objectives.HeldOutPatches
     init_args: {specks: 3}

@@ -38,7 +38,7 @@ class VolumePrimalDual(VolumeUNet):
     through the iterations, and so each stage is trained on patches.
 
     Args:
-        stages: The first has 16 iterations, and each later one 4. The weights suit any number.
+        stages: The first has 16 iterations, and each later one 4. They share their weights.
         penalty: The weight of TV, in multiples of a guess from the scan's noise.
         channels: Of Λ, as in `VolumeUNet`.
         blocks: The same.
