@@ -11,7 +11,6 @@ PACKAGE = Path(n2i.__file__).parent
 ORDER = ["physics", "passes", "networks", "baselines", "objectives", "scans", "data", "training"]
 ORDER += ["evaluation", "report", "volumes", "studies", "cli"]
 KNOW_LIGHTNING = {"data", "training", "volumes", "studies", "cli"}
-SHARED_NAMES = {"Options", "Step"}  # two classes each
 
 
 def imports(folder):
@@ -58,4 +57,4 @@ def test_a_class_name_belongs_to_one_class():
         for path in PACKAGE.rglob("*.py")
         for name in re.findall(r"^class ([A-Z]\w*)", path.read_text("utf-8"), re.M)
     )
-    assert {name for name, count in names.items() if count > 1} <= SHARED_NAMES
+    assert not {name for name, count in names.items() if count > 1}

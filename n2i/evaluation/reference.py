@@ -77,15 +77,15 @@ class HeldOutTruth:
         softer = gaussian_filter(volume[within([near], [slices])], 1, truncate=2)[within([judged], [near])]
         self.guess = final + min(self._asked(softer) ** 2, MOST_SMOOTHING) * (softer - self.result)
 
-    def truth(self, rival: Array | None = None) -> Array:
+    def truth(self, baseline: Array | None = None) -> Array:
         """T. A projection hides the finest detail, so there T is the guess, with its noise and its blur.
 
-        So the guess is smoothed, and moved towards a rival, if the held-out views ask for much of that.
-        Where they find the rival as good as the result, it lies halfway, and favours neither.
+        So the guess is smoothed, and moved towards a baseline, if the held-out views ask for much of that.
+        Where they find the baseline as good as the result, it lies halfway, and favours neither.
         """
         guess = self.guess
-        if rival is not None:
-            guess = guess + min(2 * self._asked(rival) ** 2, 0.5) * (rival - self.result)
+        if baseline is not None:
+            guess = guess + min(2 * self._asked(baseline) ** 2, 0.5) * (baseline - self.result)
         return guess + self.A.fbp(self._unexplained(guess), tall=True).numpy()
 
     def view_error(self, image: Array) -> float:

@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 from torch import Tensor, nn
 
-from n2i.passes.arrays import LazyArray, Step
+from n2i.passes.arrays import Computation, LazyArray
 from n2i.passes.engine import Engine
 from n2i.passes.regions import Region, bytes_of, shape_of, widened, within
 from n2i.passes.transform import LazyScan, Reconstructed
@@ -89,13 +89,13 @@ class _Refinement(LazyArray):
         self.network, self.passes, self.inputs, self.extent = network, passes, inputs, inputs[0].extent
         self.gap = inputs[0].gap + 2 * network.halo
 
-    def steps(self, region: Region, parts: int) -> Sequence[Step]:
+    def steps(self, region: Region, parts: int) -> Sequence[Computation]:
         network, tile = self.network, self.network.tile // parts
         needed = tuple(starmap(self._around, zip(region, self.inputs[0].extent, strict=True)))
         box, voxels = within(region, needed), math.prod(shape_of(needed))
         memory = bytes_of(region) + network.bytes_per_voxel * min(max(tile, (3 * network.halo) ** 3), voxels)
         needs = [needed] * len(self.inputs)
-        return [Step(needs, lambda *f: network.refine(f, self.passes, box, tile), memory)]
+        return [Computation(needs, lambda *f: network.refine(f, self.passes, box, tile), memory)]
 
     def _around(self, span: range, bounds: range) -> range:
         """Multiples count from where the FBP starts."""

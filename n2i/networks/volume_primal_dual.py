@@ -23,7 +23,7 @@ FIRST_STEPS, LATER_STEPS = np.geomspace(0.3, 0.03, 16).tolist(), [0.03] * 4
 MAX_STAGES = 20
 MARGIN = 8  # slices about those asked for that are solved with them
 DETAIL_GAIN = 2.0  # brings the detail and the pull to about the smooth part's size
-# Of an iteration, in passes of the network: its denoising, and each view. A cone's thin slabs are dear.
+# Of an iteration, in passes of the network: its denoising, and each view. A cone's thin slabs cost more.
 TV_WORK, VIEW_WORK, CONE_VIEW_WORK = 0.15, 0.0025, 0.01
 
 

@@ -17,7 +17,7 @@ from n2i.passes.regions import Region, bytes_of, overlap, shape_of, widened, wit
 BLOCK_BYTES = 2**26  # of a source are read at a time, so that calibrating them takes little memory
 
 
-class Step(NamedTuple):
+class Computation(NamedTuple):
     """Work that the engine does at one go.
 
     Attributes:
@@ -62,7 +62,7 @@ class LazyArray(ABC):
     finish: Sequence[Callable[[Tensor, Region], object]] = ()
 
     @abstractmethod
-    def steps(self, region: Region, parts: int) -> Sequence[Step]:
+    def steps(self, region: Region, parts: int) -> Sequence[Computation]:
         """Their results add up to the region's values. More `parts` ask for steps that take less memory."""
 
     def view(self, region: Region) -> Tensor | None:
@@ -103,21 +103,21 @@ class Source(LazyArray):
         self.values, self.whole = values, (range(first, first + count), *map(range, inner))
         self.extent, self.tallest = self.whole, max(1, BLOCK_BYTES // bytes_of(self.whole[1:]))
 
-    def steps(self, region: Region, parts: int) -> Sequence[Step]:
+    def steps(self, region: Region, parts: int) -> Sequence[Computation]:
         def read() -> Tensor:
             block = self.values[within(region, self.whole)]
             is_shared = isinstance(self.values, np.ndarray)
             return torch.from_numpy(np.array(block, np.float32, copy=is_shared or None, order="C"))
 
-        return [Step((), read, bytes_of(region))]
+        return [Computation((), read, bytes_of(region))]
 
 
 class Constant(LazyArray):
     def __init__(self, extent: Region, value: float) -> None:
         self.extent, self.value = extent, value
 
-    def steps(self, region: Region, parts: int) -> Sequence[Step]:
-        return [Step((), lambda: torch.full(shape_of(region), float(self.value)), bytes_of(region))]
+    def steps(self, region: Region, parts: int) -> Sequence[Computation]:
+        return [Computation((), lambda: torch.full(shape_of(region), float(self.value)), bytes_of(region))]
 
 
 class Apply(LazyArray):
@@ -148,11 +148,11 @@ class Apply(LazyArray):
         self.tallest = tallest or max(self.tallest, 6 * halo)
         self.thinnest, self.gap = min(max(self.thinnest, halo), self.tallest), self.gap + 2 * halo
 
-    def steps(self, region: Region, parts: int) -> Sequence[Step]:
+    def steps(self, region: Region, parts: int) -> Sequence[Computation]:
         span = widened(region[0], self.halo, self.whole[0])
         made, *needs = ((span, *extent[1:]) for extent in (self.whole, *(x.extent for x in self.inputs)))
         memory = self.copies * max(map(bytes_of, (made, *needs)))
-        return [Step(needs, lambda *slabs: self.function(*slabs)[within(region, made)], memory)]
+        return [Computation(needs, lambda *slabs: self.function(*slabs)[within(region, made)], memory)]
 
 
 class _Pointwise(LazyArray):
@@ -164,5 +164,5 @@ class _Pointwise(LazyArray):
         self.function = function
         self.extent = overlap(*(array.extent[0] for array in arrays)), *arrays[0].extent[1:]
 
-    def steps(self, region: Region, parts: int) -> Sequence[Step]:
-        return [Step([region] * len(self.inputs), self.function, bytes_of(region))]
+    def steps(self, region: Region, parts: int) -> Sequence[Computation]:
+        return [Computation([region] * len(self.inputs), self.function, bytes_of(region))]

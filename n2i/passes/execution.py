@@ -12,7 +12,7 @@ from torch import Tensor
 
 from n2i.errors import InputError
 from n2i.limits import GB
-from n2i.passes.arrays import LazyArray, Step
+from n2i.passes.arrays import Computation, LazyArray
 from n2i.passes.heap import return_freed_memory
 from n2i.passes.planning import PROGRAM_BYTES, Budget, PlannedSlab, plan
 from n2i.passes.regions import Region, shape_of, within
@@ -47,7 +47,7 @@ class Executor:
         inputs, done, total = slabs[0].array.inputs, 0, sum(len(slab.kept) for slab in slabs)
         windows = [_Window(array, self) for array in inputs]
 
-        def blocks(slab: PlannedSlab, step: Step, tick: Tick = no_tick) -> list[Tensor]:
+        def blocks(slab: PlannedSlab, step: Computation, tick: Tick = no_tick) -> list[Tensor]:
             left, needs = budget.less(slab.held), zip(windows, step.needs, strict=True)
             return [
                 each.at(need, left, _part(tick, k, 1, len(inputs))) for k, (each, need) in enumerate(needs)
@@ -91,8 +91,8 @@ class Executor:
             self.warn(f"{cause}, which is more than --memory {budget.main / GB:g}. {remedy}")
 
     @torch.no_grad()
-    def _compute(self, slab: PlannedSlab, blocks: Callable[[Step], list[Tensor]]) -> Tensor:
-        def result(step: Step) -> Tensor:
+    def _compute(self, slab: PlannedSlab, blocks: Callable[[Computation], list[Tensor]]) -> Tensor:
+        def result(step: Computation) -> Tensor:
             given = blocks(step)
             if step.memory > LARGE_BYTES:
                 return_freed_memory()
@@ -113,7 +113,7 @@ class Executor:
     def _overlapped(
         self,
         slabs: Sequence[PlannedSlab],
-        blocks: Callable[[PlannedSlab, Step], list[Tensor]],
+        blocks: Callable[[PlannedSlab, Computation], list[Tensor]],
         deliver: Deliver,
         tick: Tick,
     ) -> None:
@@ -122,7 +122,7 @@ class Executor:
             reads = (pool.submit(blocks, slab, step) for slab in slabs for step in slab.steps)
             ahead, writing = [next(reads, None)], list[Future[object]]()
 
-            def read(_: Step) -> list[Tensor]:
+            def read(_: Computation) -> list[Tensor]:
                 given = ahead.pop().result()  # type: ignore[union-attr]
                 ahead.append(next(reads, None))
                 return given

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
-from n2i.passes.arrays import LazyArray, Step
+from n2i.passes.arrays import Computation, LazyArray
 from n2i.passes.regions import Region, bytes_of
 from n2i.passes.transform import LAYER
 
@@ -38,7 +38,7 @@ class PlannedSlab(NamedTuple):
     array: LazyArray
     kept: Sequence[int]  # the slices that it delivers
     region: Region  # that it computes: those, and any between them
-    steps: Sequence[Step]
+    steps: Sequence[Computation]
     held: float  # bytes of main memory, while its inputs are computed
     peak: float  # and at most, while it is itself
     on_device: float

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from n2i.errors import InputError
 from n2i.limits import VALUE_BYTES
-from n2i.passes.arrays import LazyArray, Step
+from n2i.passes.arrays import Computation, LazyArray
 from n2i.passes.regions import Region, bytes_of, shape_of, within
 
 
@@ -90,10 +90,10 @@ class Stored(LazyArray):
             return None
         return self.buffer.memory[within(self._in_buffer(region), self.buffer.extent)].view(shape_of(region))
 
-    def steps(self, region: Region, parts: int) -> Sequence[Step]:
+    def steps(self, region: Region, parts: int) -> Sequence[Computation]:
         place = self._in_buffer(region)
         memory = bytes_of((*place[:2], *self.buffer.extent[2:]))
-        return [Step((), lambda: self.buffer.read(place).view(shape_of(region)), memory)]
+        return [Computation((), lambda: self.buffer.read(place).view(shape_of(region)), memory)]
 
     def _in_buffer(self, region: Region) -> Region:
         return (region[0], self._channel, *region[1:]) if self._channel else region

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from n2i.limits import VALUE_BYTES
-from n2i.passes.arrays import Apply, Constant, LazyArray, Source, Step
+from n2i.passes.arrays import Apply, Computation, Constant, LazyArray, Source
 from n2i.passes.regions import Region, bytes_of, divided, hull, overlap, widened, within
 from n2i.physics.geometry import Views, VolumeGeometry
 from n2i.physics.transform import RayTransform
@@ -145,12 +145,12 @@ class Reconstructed(LazyArray):
         self.inputs, self.extent = [scan.y], scan.A.volume(0).extent
         self.thinnest, self.tallest, self.gap = max(1, halo), max(1, 8 * halo), 1 + 2 * halo
 
-    def steps(self, region: Region, parts: int) -> Sequence[Step]:
+    def steps(self, region: Region, parts: int) -> Sequence[Computation]:
         geometry, slices = self.scan.A.geometry, self.scan.at(region[0]).widened(self.halo).A.slices
         rows, made = geometry.rays(slices).rows, (slices, *self.extent[1:])
         A, needed = RayTransform(geometry.part(slices, rows)), (rows, *self.scan.y.extent[1:])
         memory = self.bytes_per_voxel / VALUE_BYTES * max(bytes_of(made), bytes_of(needed))
-        return [Step([needed], lambda y: self.reconstruct(y, A)[within(region, made)], memory)]
+        return [Computation([needed], lambda y: self.reconstruct(y, A)[within(region, made)], memory)]
 
 
 class _Traced(LazyArray):
@@ -168,14 +168,14 @@ class _Projection(_Traced):
         self.most_parts = 1 if A.geometry.separable else max(1, len(x.extent[0]) // LAYER)
         self.tallest = min(self.tallest, 64)
 
-    def steps(self, region: Region, parts: int) -> Sequence[Step]:
+    def steps(self, region: Region, parts: int) -> Sequence[Computation]:
         (rows, views, columns), (present, *plane) = region, self.inputs[0].extent
         geometry = self.A.geometry[views.start : views.stop]
 
-        def step(slices: range) -> Step:
+        def step(slices: range) -> Computation:
             A = RayTransform(geometry.part(slices, rows))
             memory = A.memory("project", self.A.device)
-            return Step([(slices, *plane)], lambda x: A(x)[..., columns.start : columns.stop], memory)
+            return Computation([(slices, *plane)], lambda x: A(x)[..., columns.start : columns.stop], memory)
 
         return [step(slices) for slices in divided(overlap(geometry.crossed(rows), present), parts)]
 
@@ -189,7 +189,7 @@ class _Backprojection(_Traced):
         if options is None:  # it filters nothing anew, so height gains it less than FBP
             self.tallest = min(self.tallest, 96)
 
-    def steps(self, region: Region, parts: int) -> Sequence[Step]:
+    def steps(self, region: Region, parts: int) -> Sequence[Computation]:
         (slices, *plane), (present, _, columns) = region, self.inputs[0].extent
         size = self.A.geometry.image_size  # only a square about the axis is traced
         spare = min(min(span.start, size - span.stop) for span in plane)
@@ -200,12 +200,12 @@ class _Backprojection(_Traced):
             return []
         A = RayTransform(geometry.part(slices, rows))
 
-        def step(views: range) -> Step:
+        def step(views: range) -> Computation:
             needs, options = [(rows, views, columns)], self.options
             if options is None:
                 some = A[views.start : views.stop]
-                return Step(needs, lambda y: some.T(y)[box], some.memory("transpose", self.A.device))
+                return Computation(needs, lambda y: some.T(y)[box], some.memory("transpose", self.A.device))
             memory = A.memory("fbp", self.A.device, len(views), options.get("tall", False))
-            return Step(needs, lambda y: A.fbp_share(y, views, **options)[box], memory)
+            return Computation(needs, lambda y: A.fbp_share(y, views, **options)[box], memory)
 
         return [step(views) for views in divided(rays.views, parts)]

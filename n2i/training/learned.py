@@ -26,7 +26,7 @@ from n2i.physics.splits import Splitting
 from n2i.physics.symmetry import SYMMETRIES, Symmetry
 from n2i.physics.units import normalise
 from n2i.training import internals, loading, schedule
-from n2i.training.model import Model, Options
+from n2i.training.model import Inference, Model
 from n2i.training.muon import Muon
 from n2i.training.scored import ScoredModule
 
@@ -60,24 +60,24 @@ class Learned(ScoredModule):
         self,
         network: nn.Module,
         objective: Objective | Supervised,
-        weighting: Weighting = Options.weighting,
-        backend: BackendName = Options.backend,
-        constrained: bool = Options.constrained,
-        nonnegative: bool = Options.nonnegative,
-        symmetries: Literal[1, 2, 4, 8] = Options.symmetries,
+        weighting: Weighting = Inference.weighting,
+        backend: BackendName = Inference.backend,
+        constrained: bool = Inference.constrained,
+        nonnegative: bool = Inference.nonnegative,
+        symmetries: Literal[1, 2, 4, 8] = Inference.symmetries,
         augment: bool = False,
         optimizer: Literal["adam", "muon"] = "adam",
         learning_rate: float = 1e-3,
         warmup_steps: int = 50,
         split: str | int | None = None,
-        late_relu: bool = Options.late_relu,
+        late_relu: bool = Inference.late_relu,
     ) -> None:
         super().__init__()
         if not 0 < learning_rate < math.inf:
             raise InputError(
                 f"model.learning_rate is {learning_rate}. Give a number above zero, such as 0.001."
             )
-        options = Options(weighting, backend, constrained, nonnegative, symmetries, late_relu)
+        options = Inference(weighting, backend, constrained, nonnegative, symmetries, late_relu)
         self.model = Model(
             network, objective, Splitting() if split is None else Splitting.parse(split), options
         )

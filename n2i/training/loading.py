@@ -31,7 +31,7 @@ from n2i.errors import InputError, check_format, did_you_mean
 from n2i.files import atomic, user_path
 from n2i.physics.splits import Splitting
 from n2i.process_state import preserved
-from n2i.training.model import Model, Options
+from n2i.training.model import Inference, Model
 
 FORMAT = 1
 SHIPPED = Path(__file__).parent.parent / "weights"
@@ -196,9 +196,9 @@ def export_weights(source: Path, target: Path, network: torch.nn.Module | None =
 
 
 def _model(settings: Mapping[str, Any], split: str | int, network: Any, objective: Any) -> Model:
-    names = [field.name for field in dataclasses.fields(Options) if field.name in settings]
+    names = [field.name for field in dataclasses.fields(Inference) if field.name in settings]
     return Model(
-        network, objective, Splitting.parse(split), Options(**{name: settings[name] for name in names})
+        network, objective, Splitting.parse(split), Inference(**{name: settings[name] for name in names})
     )
 
 

@@ -32,7 +32,7 @@ SLICE_BYTES = 700  # for each pixel or ray, at the peak of the shipped slice net
 
 
 @dataclass(frozen=True)
-class Options:
+class Inference:
     """How a network is applied. `Learned` describes each."""
 
     weighting: Weighting = "exact"
@@ -47,7 +47,7 @@ class Model(nn.Module):
     """A network with the inference of the objective that trained it."""
 
     def __init__(
-        self, network: nn.Module, objective: Objective | Supervised, splitting: Splitting, options: Options
+        self, network: nn.Module, objective: Objective | Supervised, splitting: Splitting, options: Inference
     ) -> None:
         super().__init__()
         _check_parts(network, objective)
