@@ -113,8 +113,9 @@ def write_scan_page(path: Path, report: ScanReport) -> None:
 
 
 def _factors(judgement: "Judgement") -> dict[str, str]:
+    """Without those that only reached the end of the search, which a reader would take for a gain."""
     factors = {"all": judgement.exposure_factor} | judgement.material_factors
-    return {name: f"{'>' * judgement.is_bound(factor)}{factor:.2g}×" for name, factor in factors.items()}
+    return {name: f"{factor:.2g}×" for name, factor in factors.items() if not judgement.is_bound(factor)}
 
 
 def _costs(recoveries: Sequence["Recovery"]) -> list["Recovery"]:

@@ -38,8 +38,9 @@ def verdict_on(method: str, judgement: "Judgement | None", slices: Sequence[int]
     reason = f"The result is {equal}."
     if judgement.is_bound(factor):
         reason = (
-            f"The result is better than the best smoothed FBP at {factor:.2g} times the exposure, the most "
-            "that was tried: the views are too few, or the edges too sharp, for any exposure to suffice."
+            f"The result is better than the best smoothed FBP, but no exposure up to {factor:.2g} times "
+            "makes up the difference: the views are too few, or that FBP has rings or blurs sharp edges. "
+            "So this is no measure of the dose that could be saved."
         )
     reason += f" {basis} At this exposure, the best smoothing is {baseline}."
     style, headline = ("good", "helped") if factor > NOTABLE else ("plain", "was about as good as smoothing")

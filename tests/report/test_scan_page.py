@@ -62,6 +62,15 @@ def test_the_verdict_says_did_not_only_of_what_is_worse_than_smoothing(tmp_path,
     assert str(report.verdict) in Page(tmp_path / "report.html").text
 
 
+def test_the_end_of_the_search_is_not_shown_as_a_gain(tmp_path):
+    judgement = JUDGEMENT._replace(exposure_factor=MOST_FACTOR, material_factors={"dense": 50, "faint": 3})
+    write_scan_page(tmp_path / "report.html", replace(REPORT, judgement=judgement))
+    text = Page(tmp_path / "report.html").text
+    assert "50×" not in text
+    assert "no exposure factor describes" in text
+    assert "In faint material 3×" in text
+
+
 def test_the_verdict_names_the_method_and_claims_nothing_unchecked():
     assert replace(REPORT, method="tv").verdict.headline == "TV helped."
     assert replace(REPORT, method="fbp", judgement=None).verdict.headline == "This is plain FBP."
