@@ -55,9 +55,10 @@ def total_variation(
         if len(changes) >= max_iterations or (len(changes) > 1 and not changes[-1] > tolerance):
             break
         engine.advance(_share(changes, tolerance))
-        q = engine.store(Apply(dual, q, A(2 * state.channel(0) - f) - y, copies=4, tallest=32))
+        # What is traced is stored first, since the kernels need taller slabs than the steps after them.
+        q = engine.store(Apply(dual, q, engine.store(A(2 * state.channel(0) - f) - y), copies=4))
         f = engine.store(f + cp.RELAXATION * (state.channel(0) - f))
-        target = engine.store(f - float(tau) * A.T(q))  # so that its slabs may be taller than the next
+        target = engine.store(f - float(tau) * A.T(q))
         state = engine.store(Apply(denoised, target, state, shape=shape, **DENOISING))
         del target
     if changes[-1] > tolerance:

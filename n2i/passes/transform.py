@@ -18,6 +18,7 @@ from n2i.physics.transform import RayTransform
 
 CPU = torch.device("cpu")
 LAYER = 16  # slices: the cone kernels' widest vector, and the depth of a Zarr chunk
+TALLEST_TRACED = 96  # slices or rows: a taller slab makes a cone's kernels little faster
 LEAST_VIEWS = 32  # in a part of a backprojection: each part costs a pass over the slab
 
 
@@ -166,7 +167,7 @@ class _Projection(_Traced):
     def __init__(self, A: LazyTransform, x: LazyArray) -> None:
         super().__init__(A, x, A.projections(0))
         self.most_parts = 1 if A.geometry.separable else max(1, len(x.extent[0]) // LAYER)
-        self.tallest = min(self.tallest, 64)
+        self.tallest = min(self.tallest, TALLEST_TRACED)
 
     def steps(self, region: Region, parts: int) -> Sequence[Computation]:
         (rows, views, columns), (present, *plane) = region, self.inputs[0].extent
@@ -187,7 +188,7 @@ class _Backprojection(_Traced):
         super().__init__(A, y, A.volume(0))
         self.options, self.most_parts = options, max(1, A.geometry.views // LEAST_VIEWS)
         if options is None:  # it filters nothing anew, so height gains it less than FBP
-            self.tallest = min(self.tallest, 96)
+            self.tallest = min(self.tallest, TALLEST_TRACED)
 
     def steps(self, region: Region, parts: int) -> Sequence[Computation]:
         (slices, *plane), (present, _, columns) = region, self.inputs[0].extent
