@@ -46,6 +46,7 @@ class Fields(NamedTuple):
     frames: Frames
     names: Sequence[str] | None = None  # of each frame, for messages. None numbers them
     times: NDArray[Any] | None = None  # of each frame, counted in projections: -0.5 is before the first
+    exposure: float = 1.0  # of each frame, over that of a projection
 
 
 class Files(NamedTuple):
@@ -74,7 +75,7 @@ class Orientation(NamedTuple):
 
 @dataclass(frozen=True)
 class Angles:
-    """Angles as a file states them: a list or, where `listed` is None, the first and the last."""
+    """Angles as a file states them: a list or, where `listed` is None, the first and the last or step."""
 
     source: str
     listed: NDArray[np.float64] | None = None
@@ -82,6 +83,7 @@ class Angles:
     unit: str | None = None
     origin: Origin = "read"
     closing: float | None = None  # of one more view, which the scanner may have taken without listing it
+    step: float | None = None  # from one view to the next, starting at `ends[0]`
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -82,6 +82,11 @@ def test_absent_angles_are_not_made_up(tmp_path, text):
     ("old", "new", "message"),
     [
         ("source_distance", "source_distnce", "Did you mean 'source_distance'"),
+        ("source_distance", "source_object_distance", r"are source_distance \(from the source to the axis"),
+        ("detector_distance", "SDD", "The lengths are"),
+        ("detector_distance", "source_detector_distance", "75 does not fit source_distance 150.5"),
+        ("075", "75\nsource_detector_distance: 300", "300 does not fit"),
+        ("354.5", "354.5, step: 1", "either last or step"),
         ("150.5", "150 mm", "without a unit"),
         ("15e-1", "1500", "source is inside"),
         ("15e-1", "0", "above zero"),
@@ -98,6 +103,17 @@ def test_a_faulty_geometry_file_names_its_fault(tmp_path, old, new, message):
     (tmp_path / "geometry.yaml").write_text(GEOMETRY.replace(old, new), "utf-8")
     with pytest.raises(InputError, match=message):
         read_scan(path)
+
+
+@pytest.mark.parametrize("replaced", ["source_distance: 150.5", "detector_distance: 075", "# the µCT"])
+def test_the_distance_and_the_step_that_scanners_state(tmp_path, replaced):
+    path = write_array(tmp_path, project(beam=FAN))
+    text = GEOMETRY.replace(replaced, "\nsource_detector_distance: 225.5")
+    (tmp_path / "geometry.yaml").write_text(text.replace("0, last: 354.5", "10, step: -3"), "utf-8")
+    scan = read_scan(path, direction="as_listed")
+    assert (scan.geometry.source_distance, scan.geometry.detector_distance) == (150.5, 75)
+    assert np.degrees(scan.geometry.angles[:3]) == pytest.approx([10, 7, 4])
+    assert any("magnifies 1.498 times" in step.finding for step in scan.steps)
 
 
 PIECES = st.sampled_from([*"\n\t ,;:=#-.[]{}&*!\"'09e", "1e999", "nan", "9" * 400, "\0", "\ud800"]) | st.text(

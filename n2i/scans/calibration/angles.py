@@ -94,6 +94,8 @@ def _one_per_frame(path: Path, stated: Angles, raw: RawScan) -> NDArray[np.float
     positions = np.arange(frames) if raw.positions is None else raw.positions
     if stated.listed is None:
         first, last = stated.ends
+        if stated.step is not None:
+            return np.asarray(first + stated.step * positions, np.float64)
         return np.asarray(first + (last - first) * positions / positions[-1])
     if len(stated.listed) == frames:
         return stated.listed

@@ -58,6 +58,9 @@ def _describe(geometry: Geometry, raw: RawScan) -> Step:
     if geometry.divergence:
         finding += (
             f"; the source is {setup.source_distance:.6g}{unit} and the detector "
-            f"{setup.detector_distance:.6g}{unit} from the axis"
+            f"{setup.detector_distance:.6g}{unit} from the axis, which magnifies "
+            f"{geometry.magnification:.4g} times"
         )
-    return Step("Geometry", f"{finding} ({setup.source}).", setup.origin)
+    width = geometry.detectors * geometry.axis_spacing
+    finding += f" ({setup.source}). At the axis, the field of view is {width:.4g}{unit} wide."
+    return Step("Geometry", finding, setup.origin)

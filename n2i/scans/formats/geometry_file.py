@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
+from difflib import get_close_matches
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -17,11 +18,19 @@ from n2i.scans.formats.common import orbits
 from n2i.scans.formats.containers.text import angle_unit, length_unit, to_number
 from n2i.scans.raw import Angles, Setup
 
-LENGTHS = ("source_distance", "detector_distance", "detector_spacing", "row_spacing")
+LENGTHS = {
+    "source_distance": "from the source to the axis",
+    "detector_distance": "from the axis to the detector",
+    "source_detector_distance": "the sum of those two",
+    "detector_spacing": "a pixel's width on the detector",
+    "row_spacing": "its height",
+}
+LIKE_A_LENGTH = re.compile(r"dist|source|src|detector|spacing|pi(x|tch)|voxel|^([sf][odi]d|o[di]d|ds[od])$")
+MISSPELT = 0.92  # the likeness from which an unknown key is a known one, with a letter or two wrong
 NUMBERS = (*LENGTHS, "center", "source_row", "roll")
 KEYS = ("beam", "angles", "angle_unit", "unit", *NUMBERS)
 BEAMS = ["cone", "fan", "parallel"]
-EXAMPLE = "Write 'angles: {first: 0, last: 360}', a list, or a text file's name."
+EXAMPLE = "Write 'angles: {first: 0, last: 360}', '{first: 0, step: 0.5}', a list, or a text file's name."
 
 
 class _Loader(yaml.BaseLoader):
@@ -63,6 +72,8 @@ def from_mapping(values: Mapping[str, Any], path: Path = Path("geometry")) -> Se
     _refuse_other_orbits(path, values)
     values = _known(path, values, KEYS)
     numbers: dict[str, Any] = {key: _number(path, key, values[key]) for key in NUMBERS if key in values}
+    if "source_detector_distance" in numbers:
+        numbers |= _from_the_axis(path, numbers.pop("source_detector_distance"), numbers)
     beam = _choice(path, "beam", values["beam"], BEAMS) if "beam" in values else None
     if not 1e-12 < numbers.get("row_spacing", 1) < 1e12:
         raise InputError(f"{path}: row_spacing is {numbers['row_spacing']:g}. Give a length above zero.")
@@ -75,6 +86,24 @@ def from_mapping(values: Mapping[str, Any], path: Path = Path("geometry")) -> Se
     angles = _angles(path, values["angles"], unit) if "angles" in values else None
     length = _unit(path, _shown(values["unit"])) if "unit" in values else None
     return Setup(source=path.name, origin="given", beam=beam, angles=angles, unit=length, **numbers)
+
+
+def _from_the_axis(path: Path, total: float, numbers: Mapping[str, float]) -> dict[str, float]:
+    """The distances of the source and the detector, from their sum and either of them."""
+    if "source_distance" not in numbers and "detector_distance" not in numbers:
+        raise InputError(
+            f"{path}: source_detector_distance does not say where the axis is. Add source_distance, from the "
+            "source to the axis."
+        )
+    source = numbers.get("source_distance", total - numbers.get("detector_distance", 0))
+    detector = numbers.get("detector_distance", total - source)
+    if source <= 0 or detector < 0 or not math.isclose(source + detector, total, rel_tol=1e-3):
+        stated = " and ".join(f"{key} {numbers[key]:g}" for key in list(LENGTHS)[:2] if key in numbers)
+        raise InputError(
+            f"{path}: source_detector_distance {total:g} does not fit {stated}. It is the sum of "
+            "source_distance (source to axis) and detector_distance (axis to detector): give two of them."
+        )
+    return {"source_distance": source, "detector_distance": detector}
 
 
 def _refuse_other_orbits(path: Path, values: Mapping[str, Any]) -> None:
@@ -103,7 +132,7 @@ def _known(path: Path, values: Mapping[str, Any], keys: tuple[str, ...]) -> dict
     values = {re.sub(r"[ -]", "_", str(key).strip().lower()): value for key, value in values.items()}
     for key in values:
         if key not in keys:
-            raise InputError(f"{path}: '{key[:40]}' is not a key here. {did_you_mean(key[:40], keys)}")
+            raise InputError(f"{path}: '{key[:40]}' is not a key here. {_hint(key[:40], keys)}")
     return {
         key: value
         for key, value in values.items()
@@ -111,16 +140,26 @@ def _known(path: Path, values: Mapping[str, Any], keys: tuple[str, ...]) -> dict
     }
 
 
+def _hint(key: str, keys: tuple[str, ...]) -> str:
+    """Lengths with like names mean other things, and a wrong one scales the image with no other sign."""
+    if keys != KEYS or not LIKE_A_LENGTH.search(key) or get_close_matches(key, keys, cutoff=MISSPELT):
+        return did_you_mean(key, keys)
+    return f"The lengths are {', '.join(f'{name} ({meaning})' for name, meaning in LENGTHS.items())}."
+
+
 def _angles(path: Path, value: Any, unit: str | None) -> Angles:
     if isinstance(value, str | Path):
         listed = read_angles(path.parent / Path(str(value).replace("\\", "/")), "given")
         return Angles(listed.source, listed.listed, unit=unit or listed.unit, origin="given")
     if isinstance(value, Mapping):
-        ends = _known(path, value, ("first", "last"))
-        if len(ends) < 2:
-            raise InputError(f"{path}: angles needs both first and last. {EXAMPLE}")
-        first, last = (_number(path, key, ends[key]) for key in ("first", "last"))
-        return Angles(path.name, ends=(first, last), unit=unit, origin="given")
+        known = _known(path, value, ("first", "last", "step"))
+        first, last, step = (
+            _number(path, key, known[key]) if key in known else None for key in ("first", "last", "step")
+        )
+        if first is None or (last is None) == (step is None):
+            raise InputError(f"{path}: angles needs first, and either last or step. {EXAMPLE}")
+        ends = first, first if last is None else last
+        return Angles(path.name, ends=ends, step=step, unit=unit, origin="given")
     if not isinstance(value, list | tuple | np.ndarray) or not 0 < len(value) <= limits.MAX_VIEWS:
         raise InputError(f"{path}: angles needs 1 to the limit of {limits.MAX_VIEWS:,} numbers. {EXAMPLE}")
     return Angles(
