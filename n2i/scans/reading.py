@@ -11,6 +11,7 @@ from n2i.scans.calibration.grid import lay_out
 from n2i.scans.calibration.margins import BOTH_SIDES, find_truncation, outer_sides
 from n2i.scans.calibration.placement import measure_placement, stated_placement
 from n2i.scans.calibration.sampling import sample_rows
+from n2i.scans.calibration.subset import subset
 from n2i.scans.corrections.choosing import find_corrections
 from n2i.scans.corrections.flats import without_zingers
 from n2i.scans.corrections.survey import Survey
@@ -30,8 +31,8 @@ def read_scan(path: PathLike, **keywords: Any) -> Scan:
     """
     given, path = ScanSettings.of(keywords), user_path(path)
     raw = read_raw(path, given)
+    raw, placed, given, _ = part = subset(path, raw, stated_placement(path, raw, given), given)
     steps, stored = raw.steps, StoredRows(raw.frames)
-    placed = stated_placement(path, raw, given)
     raw, in_flats = (raw, 0) if given.zingers is False else without_zingers(raw)
     rows = sample_rows(stored, placed.plane_rows)
     values = stored.read(rows)
@@ -52,7 +53,7 @@ def read_scan(path: PathLike, **keywords: Any) -> Scan:
     chosen |= {"angle_unit": placed.angle_unit, "direction": placed.direction, "layout": raw.layout}
     used = dataclasses.replace(
         given,
-        center=center,
+        center=part.uncropped(center),
         roll=placed.roll,
         source_row=placed.pivot if placed.geometry.divergence else None,
         image_size=grid.geometry.image_size,

@@ -1,20 +1,16 @@
 """A measured scan, calibrated."""
 
 import math
-import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from n2i.errors import InputError
 from n2i.fingerprints import fingerprint
+from n2i.indices import parse_indices
 from n2i.physics.geometry import Geometry
 from n2i.scans.raw import Reference, Step
 from n2i.scans.sinograms import Projections
-
-INDEX = r"(-?[0-9]{1,18})"
-RANGE = re.compile(rf"{INDEX}?:{INDEX}?(?::([0-9]{{1,18}})?)?")
 
 
 class ConeRows(NamedTuple):
@@ -93,8 +89,7 @@ class Scan:
         """
         if text is None:
             return list(range(len(self.sinograms)))
-        parts = re.sub(r"\s*:\s*", ":", str(text)).replace(",", " ").split() or [""]
-        return sorted({row for part in parts for row in self._rows(part)})
+        return parse_indices("--slices", text, len(self.sinograms), "row", self.path)
 
     def cone_warning(self, rows: Iterable[int]) -> str | None:
         """A warning if some of the rows are too far from the source plane to be fan-beam slices."""
@@ -111,15 +106,3 @@ class Scan:
 
     def __repr__(self) -> str:
         return f"<Scan {self.path}: {self.format}, {len(self.sinograms)} rows, {self.geometry}>"
-
-    def _rows(self, part: str) -> range:
-        count = len(self.sinograms)
-        if re.fullmatch(INDEX, part):
-            rows = range(count)[int(part) :][:1] if int(part) >= -count else range(0)
-        elif (match := RANGE.fullmatch(part)) and int(match[3] or 1):
-            rows = range(count)[slice(*(int(bound) if bound else None for bound in match.groups()))]
-        else:
-            raise InputError(f"--slices: '{part}' is no index or range. Write 148, 100:200 or 0,10,20:90:5.")
-        if not rows:
-            raise InputError(f"--slices {part} names no row: {self.path} has rows 0 to {count - 1}.")
-        return rows

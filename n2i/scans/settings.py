@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 from n2i.errors import InputError
 from n2i.files import user_path
+from n2i.indices import Indices, indices_text, range_text
 from n2i.physics.geometry import MAX_ROLL
 from n2i.settings import COUNT, PathLike, Settings, give, is_number, is_positive, setting
 
@@ -61,6 +62,13 @@ class ScanSettings(Settings):
         None, "The row level with the source, from 0, before binning.", "ROW", give("a row", is_number)
     )
     image_size: int | None = setting(None, "Crop or pad the image about the axis, to this width.", "N")
+    views: Indices = setting(None, "Use only these views, from 0: 0:900, or ::2.", "A:B", convert=range_text)
+    skip_views: Indices = setting(None, "Leave these out: 17,40:45.", "VIEWS", convert=indices_text)
+    columns: Indices = setting(None, "Use only these detector columns.", "C0:C1", convert=range_text)
+    views_per_frame: int | None = setting(
+        None, "Cut a long rotation into a time series, with so many views for each time.", "N", COUNT
+    )
+    frame_step: int | None = setting(None, "Views from one time to the next, if they overlap.", "N", COUNT)
     binning: int = setting(1, "Average this many neighbouring columns.", "N", COUNT, convert=int)
     row_binning: int = setting(1, "Average this many rows. Slices count after that.", "N", COUNT, convert=int)
     values: Literal["counts", "transmission", "line_integrals"] | None = setting(None, "What the scan holds.")

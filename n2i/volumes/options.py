@@ -4,20 +4,20 @@
 import math
 import pkgutil
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, Literal, TypeAlias
 
 from n2i.errors import InputError, did_you_mean
+from n2i.indices import Indices, indices_text
 from n2i.limits import GB
 from n2i.settings import COUNT, Settings, give, is_positive, setting
 from n2i.settings import PathLike as PathLike
 
 MethodName: TypeAlias = str | Callable[..., Any]
 Network: TypeAlias = Literal["auto", "volume", "slice"]
-Slices: TypeAlias = str | int | slice | Iterable[int] | None
 
 SIZE = re.compile(r"(\d+\.?\d*|\.\d+) *(?:([kmgt])(i?)b?)?", re.IGNORECASE)
 MAX_MINUTES = 1e6
@@ -43,15 +43,6 @@ def _bytes(memory: Any) -> float:
     if not (match := SIZE.fullmatch(memory.strip())):
         return math.nan
     return float(match[1]) * (1024 if match[3] else 1000) ** (1 + "kmgt".index((match[2] or "g").lower()))
-
-
-def slices_text(slices: Slices) -> str | None:
-    """As `--slices` would name them."""
-    if isinstance(slices, slice):
-        return ":".join("" if end is None else str(end) for end in (slices.start, slices.stop, slices.step))
-    if isinstance(slices, Iterable) and not isinstance(slices, str):
-        return ",".join(map(str, slices))
-    return None if slices is None else str(slices)
 
 
 def _processes(default: int | None, help: str) -> Any:
@@ -85,10 +76,10 @@ class Options(Settings):
         method="learned",
         decides="if given",
     )
-    slices: Slices = setting(
+    slices: Indices = setting(
         None,
         "Only these, numbered as the detector's rows: 148, 100:200 or, in Python, also a range.",
-        convert=slices_text,
+        convert=indices_text,
         decides="if given",
         arrays=False,
     )

@@ -19,7 +19,7 @@ from n2i.scans.settings import ScanSettings
 def finish(path: Path, raw: RawScan, given: ScanSettings) -> RawScan:
     if given.layout and raw.layout is None:
         raise InputError(f"{path}: {raw.format} fixes the order of its axes. Leave --layout out.")
-    if raw.times == 1 and given.time:
+    if raw.times == 1 and given.time and not given.views_per_frame:
         raise InputError(f"{path}: it holds one time, and no time {given.time}. Leave --time out.")
     for kind, named in ("flats", given.flats), ("darks", given.darks):
         if named:
