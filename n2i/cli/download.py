@@ -51,7 +51,7 @@ def _parser() -> argparse.ArgumentParser:
         help="also fetch the measured projections of orbits 1, 2 and 3, or of those named (1.8 GB each)",
     )
     add("--out", type=user_path, default=Path("data/walnuts"), metavar="DIR", help="default: %(default)s")
-    add("--url", metavar="BASE", help="a mirror that serves BASE/record/<id>/files/Walnut<N>.zip")
+    add("--url", metavar="BASE", help="a mirror that serves BASE/records/<id>/files/Walnut<N>.zip")
     return parser
 
 

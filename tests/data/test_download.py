@@ -11,19 +11,20 @@ import zipfile
 from datetime import UTC, datetime, timedelta
 from email.utils import format_datetime
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from itertools import count
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from n2i.cli.download import run
-from n2i.data.sources import archives
-from n2i.data.sources.download import archive_url, download_walnuts
+from n2i.data.sources import archives, pacing
+from n2i.data.sources.download import archive_urls, download_walnuts
 from n2i.errors import InputError
 
 HEIGHTS = range(240, 261)
 MEMBER_BYTES = 4000
-PATHS = {1: "/record/2686726/files/Walnut1.zip", 9: "/record/2686971/files/Walnut9.zip"}
+PATHS = {1: "/records/2686726/files/Walnut1.zip", 9: "/records/2686971/files/Walnut9.zip"}
 
 
 def slice_name(walnut, height):
@@ -63,8 +64,13 @@ class Handler(BaseHTTPRequestHandler):
         server = self.server
         fault = server.fault(len(server.requests))
         server.requests.append(self.path)
+        server.minutes.append(server.now() // 60)
         if not self.headers["User-Agent"].startswith("n2i/"):  # Zenodo has refused python-requests
             return self.answer(403, {})
+        if server.limit and server.requests_left() < 0:
+            return self.answer(429, {})
+        if self.path in server.redirects:
+            return self.answer(302, {"Location": server.redirects[self.path]()})
         if self.path not in server.files or isinstance(fault, tuple):
             return self.answer(*(fault or (404, {})))
         whole = server.files[self.path]
@@ -79,10 +85,16 @@ class Handler(BaseHTTPRequestHandler):
     def answer(self, status, headers, body=b""):
         self.server.sent += len(body)
         self.send_response(status)
+        if self.server.limit:
+            headers = headers | {"X-RateLimit-Remaining": max(0, self.server.requests_left())}
+            headers |= {"X-RateLimit-Reset": (self.server.now() // 60 + 1) * 60}
         for name, value in headers.items():
             self.send_header(name, str(value))
         self.end_headers()
         self.wfile.write(body)
+
+    def date_time_string(self, timestamp=None):
+        return super().date_time_string(self.server.now() if self.server.limit else None)
 
     def log_message(self, *arguments):
         pass
@@ -94,8 +106,13 @@ def server(monkeypatch):
         server.files = {path: zipped(members(walnut)) for walnut, path in PATHS.items()}
         server.requests, server.waits, server.sent, server.fault = [], [], 0, lambda n: None
         server.url = f"http://127.0.0.1:{server.server_port}"
+        server.redirects, server.limit, server.minutes = {}, None, []
+        server.now = lambda: 1_500_000_030 + int(sum(server.waits))  # its clock is years behind ours
+        server.requests_left = lambda: server.limit - server.minutes.count(server.now() // 60)
+        clock = SimpleNamespace(sleep=server.waits.append, monotonic=lambda: sum(server.waits))
+        monkeypatch.setattr(pacing, "time", clock)
         monkeypatch.setenv("no_proxy", "127.0.0.1")
-        monkeypatch.setattr(archives, "time", SimpleNamespace(sleep=server.waits.append))
+        monkeypatch.setattr(archives, "time", clock)
         monkeypatch.setattr(archives, "TAIL_BYTES", 2 * MEMBER_BYTES)  # scaled down with the members
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         yield server
@@ -106,6 +123,29 @@ def test_neighbouring_slices_come_in_one_request(server, tmp_path):
     assert download_walnuts(tmp_path, [1, 9], url=server.url) == (42, 0)
     assert contents(tmp_path) == slices(1) | slices(9)
     assert server.requests == [PATHS[1]] * 2 + [PATHS[9]] * 2
+
+
+def test_a_redirect_is_followed_once_and_again_when_its_address_expires(server, tmp_path):
+    whole, tickets = server.files.pop(PATHS[1]), count()
+    server.files |= {"/store/0": whole, "/store/1": whole}
+    server.redirects[PATHS[1]] = lambda: f"/store/{next(tickets)}"
+    server.fault = {3: (403, {})}.get
+    download_walnuts(tmp_path, [1], every=8, url=server.url)
+    assert contents(tmp_path) == slices(1, [242, 250, 258])
+    assert server.requests == [PATHS[1], *["/store/0"] * 3, PATHS[1], *["/store/1"] * 2]
+
+
+def test_it_keeps_within_the_servers_limit_and_waits_no_longer(server, tmp_path):
+    server.limit = 5
+    download_walnuts(tmp_path, [1, 9], every=4, url=server.url)
+    assert np.unique(server.minutes, return_counts=True)[1].tolist() == [5, 5, 2]
+    assert server.waits == [31, 60]
+
+
+def test_a_mirror_with_zenodos_former_addresses_serves(server, tmp_path):
+    server.files = {path.replace("records", "record"): whole for path, whole in server.files.items()}
+    assert download_walnuts(tmp_path, [1], url=server.url) == (21, 0)
+    assert len(server.requests) == 3
 
 
 def test_only_the_slices_wanted_are_sent(server, tmp_path):
@@ -248,7 +288,7 @@ def test_the_command_refuses_what_is_not_a_list_of_walnuts(server, tmp_path, cap
 
 
 def test_each_walnut_is_sought_in_its_own_record():
-    records = [int(archive_url("", walnut).split("/")[2]) for walnut in range(1, 43)]
+    records = [int(archive_urls("", walnut)[0].split("/")[2]) for walnut in range(1, 43)]
     assert (
         records
         == np.repeat([2686726, 2686971, 2687387, 2687635, 2687897, 2688112], [8, 8, 8, 8, 5, 5]).tolist()

@@ -4,9 +4,7 @@ import io
 import shutil
 import time
 import zlib
-from collections.abc import Callable, Iterator, Mapping
-from datetime import UTC, datetime
-from email.utils import parsedate_to_datetime
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, TypeVar
@@ -15,6 +13,7 @@ from zipfile import BadZipFile, ZipFile, ZipInfo
 import requests
 import urllib3
 
+from n2i.data.sources.pacing import MAX_WAIT, retry_after
 from n2i.errors import InputError
 from n2i.files import atomic
 
@@ -22,7 +21,6 @@ RUN_BYTES = 2**25  # neighbouring members share a request up to this size, which
 TAIL_BYTES = 2**20  # one request for the directory: 5,600 entries of a walnut take about 0.8 MB
 MAX_MEMBER_BYTES = 2**26  # the release's largest are 1.5 MB
 BACKOFF = (1, 2, 4, 8, 16, 32, 64)  # seconds before each new attempt, unless the server says otherwise
-MAX_WAIT = 3600
 TIMEOUT = 60
 TRANSIENT_STATUSES = (408, 429, 500, 502, 503, 504)
 TRANSIENT_ERRORS = (requests.RequestException, urllib3.exceptions.HTTPError, BadZipFile, zlib.error, EOFError)
@@ -31,12 +29,12 @@ T = TypeVar("T")
 
 
 class Archive:
-    """A remote zip. `notify` is told of every wait."""
+    """A remote zip, at the first of the addresses that has it. `notify` is told of every wait."""
 
-    def __init__(self, url: str, session: requests.Session, notify: Callable[[str], None]) -> None:
-        self.url = url
+    def __init__(self, urls: Sequence[str], session: requests.Session, notify: Callable[[str], None]) -> None:
+        self.url = urls[0]
         self._notify = notify
-        self._file = _RemoteFile(url, session)
+        self._file = _RemoteFile(urls, session)
         self._zip = self._with_retries(self._read_directory)
         self.members = sorted(self._zip.infolist(), key=lambda member: member.header_offset)
         starts = [member.header_offset for member in self.members]
@@ -84,7 +82,8 @@ class Archive:
                 return action(*arguments)
             except TRANSIENT_ERRORS as error:
                 self._file.forget()
-                cause, pause, asked = _describe(error), next(pauses, None), _retry_after(error)
+                cause, pause = _describe(error), next(pauses, None)
+                asked = retry_after(getattr(getattr(error, "response", None), "headers", {}))
                 if pause is None or asked > MAX_WAIT:
                     raise InputError(
                         f"{self.url}: {cause}. Run the command again later, and it goes on where it stopped; "
@@ -97,20 +96,30 @@ class Archive:
 class _RemoteFile(io.RawIOBase):
     """A seekable file that holds one range of a URL. remotezip would make a request for every member."""
 
-    def __init__(self, url: str, session: requests.Session) -> None:
-        self._url, self._session = url, session
+    def __init__(self, urls: Sequence[str], session: requests.Session) -> None:
+        self._urls, self._session = urls, session
+        self._found: list[str] = []  # where the redirects led, each of which would count against the limit
         self._held = b""
         self._start = self._size = self._position = 0
 
     def fetch(self, span: str) -> None:
-        headers = {"Range": f"bytes={span}", "Accept-Encoding": "identity"}
-        with self._session.get(self._url, headers=headers, stream=True, timeout=TIMEOUT) as response:
+        with self._get({"Range": f"bytes={span}", "Accept-Encoding": "identity"}) as response:
             if response.status_code in TRANSIENT_STATUSES:
                 response.raise_for_status()
-            start, stop, self._size = _served_range(self._url, response)
+            start, stop, self._size = _served_range(self._urls[0], response)
             self._start, self._held = start, response.raw.read(stop - start)
         if len(self._held) != stop - start:
             raise EOFError
+
+    def _get(self, headers: dict[str, str]) -> requests.Response:
+        """An address that a redirect gave may expire. Then the search starts again."""
+        for url in dict.fromkeys([*self._found, *self._urls]):
+            response = self._session.get(url, headers=headers, stream=True, timeout=TIMEOUT)
+            if response.ok or response.status_code in TRANSIENT_STATUSES:
+                self._found = [response.url]
+                break
+            response.close()
+        return response
 
     def hold(self, start: int, stop: int) -> None:
         if not self._start <= start <= stop <= self._start + len(self._held):
@@ -159,15 +168,3 @@ def _describe(error: Exception) -> str:
     if isinstance(error, BadZipFile | zlib.error):
         return f"the data are damaged ({error})"
     return f"the connection failed ({type(error).__name__})"
-
-
-def _retry_after(error: Exception) -> float:
-    """The seconds that the server asks us to wait: it gives either a number or a date."""
-    response = getattr(error, "response", None)
-    value = "" if response is None else response.headers.get("Retry-After", "")
-    try:
-        if value.isdecimal():
-            return float(value)
-        return (parsedate_to_datetime(value) - datetime.now(UTC)).total_seconds()
-    except (ValueError, TypeError):
-        return 0.0

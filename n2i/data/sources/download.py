@@ -13,6 +13,7 @@ from rich.progress import Progress
 
 from n2i import __version__
 from n2i.data.sources.archives import Archive
+from n2i.data.sources.pacing import PacedAdapter
 from n2i.data.sources.walnuts import GROUND_TRUTH, RELEASE_SIZE
 from n2i.errors import InputError
 
@@ -46,7 +47,7 @@ def download_walnuts(
         walnuts: Their numbers, 1 to 42.
         every: Take every n-th slice, counted both ways from the middle one.
         orbits: Also fetch the measured projections of these orbits, of 1, 2 and 3.
-        url: What comes before /record/<id>/files/Walnut<N>.zip.
+        url: What comes before /records/<id>/files/Walnut<N>.zip.
         progress: Gets a bar for each walnut, and a line for each wait.
     """
     walnuts, orbits = sorted(set(walnuts)), sorted(set(orbits))
@@ -56,8 +57,11 @@ def download_walnuts(
     fetched = present = 0
     with requests.Session() as session:
         session.headers["User-Agent"] = f"n2i/{__version__}"  # Zenodo has refused that of requests
+        paced = PacedAdapter(progress.console.out)
+        for scheme in ("http://", "https://"):
+            session.mount(scheme, paced)
         for walnut in walnuts:
-            archive = Archive(archive_url(url, walnut), session, progress.console.out)
+            archive = Archive(archive_urls(url, walnut), session, progress.console.out)
             wanted = _wanted(archive, out / f"Walnut{walnut}", every, orbits)
             missing = {member: path for member, path in wanted.items() if not _is_intact(path, member)}
             size = sum(member.file_size for member in missing)
@@ -68,9 +72,10 @@ def download_walnuts(
     return Tally(fetched, present)
 
 
-def archive_url(base: str, walnut: int) -> str:
+def archive_urls(base: str, walnut: int) -> list[str]:
+    """Zenodo's address, and its former one, which a mirror may have kept."""
     record = next(record for last, record in RECORDS.items() if walnut <= last)
-    return f"{base.rstrip('/')}/record/{record}/files/Walnut{walnut}.zip"
+    return [f"{base.rstrip('/')}/{word}/{record}/files/Walnut{walnut}.zip" for word in ("records", "record")]
 
 
 def _wanted(archive: Archive, folder: Path, every: int, orbits: list[int]) -> dict[ZipInfo, Path]:
