@@ -50,6 +50,6 @@ def _contents(path: Path) -> str:
         if "noise" not in recipe:
             return f"{names}: {scans}, measured"
         noise = f"{recipe['photons']:g} photons" if recipe["photons"] else f"noise {recipe['noise']:g}"
-        return f"{names}: {scans}, {noise}"
+        return f"{names}: {scans}, {noise}" + (f", blur {recipe['blur']:g}" if "blur" in recipe else "")
     except (OSError, LookupError, ValueError, TypeError, RuntimeError):
         return "damaged"

@@ -53,6 +53,8 @@ class Sinograms(ShardedData):
         files: A pattern for the files to read, such as "images/*", relative to the folder.
         dataset: Of HDF5 files that hold several.
         check: Refuse files that seem to be masks, sinograms or a mixture of formats.
+        arc: The degrees that the views span. None is the beam's whole turn or half turn.
+        blur: The σ, in detector pixels, of a scintillator. It blurs the noise too.
     """
 
     has_truth = True
@@ -82,14 +84,15 @@ class Sinograms(ShardedData):
         files: str | None = None,
         dataset: str | None = None,
         check: bool = True,
+        arc: float | None = None,
+        blur: float = Simulation.blur,
     ) -> None:
         super().__init__(split, scattered, batch_size, num_workers, start_method)
         if not isinstance(source, str | os.PathLike):
             raise InputError("data.source is an empty list. Name a folder, a scan or `phantoms`.")
         self.source, self.cache, self.test_on = os.fspath(source), user_path(cache), test_on
-        self.simulation = Simulation(
-            views, detectors, detector_width, source_distance, detector_distance, noise, photons, seed, beam
-        )
+        scanner = views, detectors, detector_width, source_distance, detector_distance
+        self.simulation = Simulation(*scanner, noise, photons, seed, beam, arc, blur)
         self._reading: dict[str, Any] = {"image_size": image_size, "phantoms": phantoms}
         self._reading |= {"window": window, "files": files, "dataset": dataset, "check": check}
 
@@ -120,7 +123,9 @@ class Sinograms(ShardedData):
         noise = (
             f"{simulation.photons:g} photons a ray" if simulation.photons else f"noise {simulation.noise:g}"
         )
-        scans = f"Scans: simulated, {geometry.beam} beam, {geometry.views} views × {geometry.detectors}"
+        noise += f", blur {simulation.blur:g}" if simulation.blur else ""
+        arc = f" over {simulation.arc:g}°" if simulation.arc else ""
+        scans = f"Scans: simulated, {geometry.beam} beam, {geometry.views} views{arc} × {geometry.detectors}"
         return "\n  ".join([f"Data: {self.source}", *lines, f"{scans} columns, {noise}"])
 
     def state_dict(self) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from n2i import limits
 from n2i.data.truth import Slice
@@ -18,6 +19,7 @@ from n2i.physics.transform import RayTransform
 
 MAX_PHOTONS = 1e15  # NumPy's Poisson sampler gives up not far above
 PARALLEL_WIDTH = 3.0  # of the detector: the image's diagonal, rounded up
+MAX_BLUR = 100.0  # σ in pixels
 
 
 @dataclass(frozen=True)
@@ -33,8 +35,11 @@ class Simulation:
     photons: float | None = None
     seed: int = 0
     beam: Literal["fan", "parallel"] = "fan"
+    arc: float | None = None
+    blur: float = 0.0
 
     def __post_init__(self) -> None:
+        check_physics(self.arc, self.blur)
         if self.beam not in ("fan", "parallel"):
             raise InputError(f"data.beam is {self.beam!r}. Give fan or parallel.")
         if self.detector_width is None:
@@ -51,6 +56,7 @@ class Simulation:
     def geometry(self, image_size: int) -> Geometry:
         assert self.detector_width is not None
         turn, columns = (2 * math.pi, 2) if self.beam == "fan" else (math.pi, PARALLEL_WIDTH / 2)
+        turn = turn if self.arc is None else math.radians(self.arc)
         detectors = math.ceil(columns * image_size) if self.detectors is None else self.detectors
         shared: dict[str, Any] = {
             "angles": (np.arange(self.views) + 0.5) * turn / self.views,
@@ -71,12 +77,24 @@ class Simulation:
         key = hashlib.sha256(f"{self.seed}/{name}".encode(errors="surrogateescape")).digest()
         rng = np.random.default_rng(int.from_bytes(key))
         if self.photons is None:
-            return noise.gaussian(clean, self.noise, rng)
-        return noise.poisson(clean, self.photons, rng)
+            y = noise.gaussian(clean, self.noise, rng)
+            return ndimage.gaussian_filter1d(y, self.blur) if self.blur else y
+        y = noise.poisson(
+            clean, self.photons, rng
+        )  # a scintillator spreads the light of photons once counted
+        return -np.log(ndimage.gaussian_filter1d(np.exp(-y), self.blur)) if self.blur else y
 
     def recipe(self) -> dict[str, Any]:
-        """What names a shard, beside its geometry, which tells the beam."""
-        return {key: value for key, value in asdict(self).items() if key != "beam"}
+        """What names a shard, beside its geometry, which tells the beam and the arc."""
+        omitted = {"beam", "arc"} | (set() if self.blur else {"blur"})
+        return {key: value for key, value in asdict(self).items() if key not in omitted}
+
+
+def check_physics(arc: float | None, blur: float | None = None) -> None:
+    if arc is not None and not 0 < arc <= 360:
+        raise InputError(f"data.arc is {arc}. Give the degrees that the views span, above 0 and up to 360.")
+    if blur and not 0.01 <= blur <= MAX_BLUR:
+        raise InputError(f"data.blur is {blur}. Give 0, or a σ of 0.01 to {MAX_BLUR:g} detector pixels.")
 
 
 @dataclass(frozen=True)

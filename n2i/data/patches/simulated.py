@@ -19,6 +19,7 @@ from n2i.data.materials import Box, Field
 from n2i.data.measured import scans_at
 from n2i.data.patches.blocks import PatchData
 from n2i.data.patches.measured import MeasuredVolume
+from n2i.data.simulation import check_physics
 from n2i.data.sources import open_source
 from n2i.data.sources.image_files import open_stack
 from n2i.data.truth import PARTS
@@ -64,6 +65,8 @@ class Volumes(PatchData):
         lifetime: Steps after which they make way for new ones.
         seed: Fixes the phantoms and their scans.
         sparse: Scans have 0.1 to 0.35 views in a half turn for each column, and not 0.35 to 2.2.
+        arc: The degrees that the views span. None is a full turn, or half of one in a parallel beam.
+        blur: The σ, in detector pixels, of every scan's scintillator. None draws it for each, and often none.
     """
 
     has_truth, test_on = True, "test"
@@ -79,8 +82,11 @@ class Volumes(PatchData):
         lifetime: int = 1000,
         seed: int = 0,
         sparse: bool = False,
+        arc: float | None = None,
+        blur: float | None = None,
     ) -> None:
         super().__init__(split, batch_size, patch)
+        check_physics(arc, blur)
         if not 16 <= size <= 512 or min(scans, lifetime) < 1 or seed < 0:
             raise InputError(
                 "Give a data.size of 16 to 512, data.scans and data.lifetime from 1, and a seed from 0."
@@ -89,7 +95,7 @@ class Volumes(PatchData):
             name for name in ([source] if isinstance(source, str) else source) if name != "phantoms"
         ]
         self.size, self.scans, self.lifetime, self.seed = size, scans, lifetime, seed
-        self.regime = SPARSE if sparse else WELL_SAMPLED
+        self.regime, self.arc, self.blur = SPARSE if sparse else WELL_SAMPLED, arc, blur
         self.shape = int(size * self.regime.height), size, size
 
     @wraps(__init__)  # type: ignore[misc]
@@ -120,6 +126,10 @@ class Volumes(PatchData):
 
     predict_dataloader = test_dataloader
 
+    def splitting_of(self, part: str) -> Splitting:
+        """The number of views follows the split. The test's does not, so that runs of any split compare."""
+        return self.splitting if part != "test" else Splitting(1, 7 if self.regime is SPARSE else 3)
+
     def names(self, part: str) -> list[str]:
         return [block.name for block in self._blocks(part, range(min(SCORED, self.scans)))]
 
@@ -132,8 +142,17 @@ class Volumes(PatchData):
 
     def fingerprint(self, part: str, count: int | None = None) -> str:
         sums = [[float(image.sum(dtype=np.float64)) for image in source] for source in self.real]
-        settings = [materials.VERSION, part, str(self.splitting), self.size, self.scans, self.seed, sums]
-        return digest(settings + [list(self.regime)] * (self.regime is SPARSE))
+        settings = [
+            materials.VERSION,
+            part,
+            str(self.splitting_of(part)),
+            self.size,
+            self.scans,
+            self.seed,
+            sums,
+        ]
+        settings += [list(self.regime)] * (self.regime is SPARSE)
+        return digest(settings + [[self.arc, self.blur]] * ((self.arc, self.blur) != (None, None)))
 
     @cached_property
     def real(self) -> list[list[Field]]:
@@ -164,7 +183,7 @@ class _Simulated:
         return BlockData(group.sinogram[0], group.geometry, group.split)
 
     def group(self) -> Group:
-        regime, splitting = self.data.regime, self.data.splitting
+        regime, splitting = self.data.regime, self.data.splitting_of(self.part)
         rng = np.random.default_rng([self.data.seed, PARTS.index(self.part), self.number])
         zoom = 1.0 if regime.zoom == 1 else rng.uniform(1, regime.zoom)
         box, real = Box(self.data.shape, rng, zoom), self.data.real if self.part == "train" else []
@@ -173,16 +192,16 @@ class _Simulated:
             material = materials.cut_from(source[rng.integers(len(source))], box)
         else:
             material = materials.KINDS[self.number % len(materials.KINDS)](box)
-        truth, geometry = materials.specimen(box, material), _scanner(box, splitting, regime)
+        truth, geometry = materials.specimen(box, material), _scanner(box, splitting, regime, self.data.arc)
         if ends := box.chance(ENDING_SHARE * (0.25 if geometry.separable else 1)):
             truth = materials.with_ends(box, truth)
         split = splitting.splits(geometry.views)[0]
-        y = _measured(_line_integrals(truth, geometry, ends), box, len(split.seen), regime)
+        y = _measured(_line_integrals(truth, geometry, ends), box, len(split.seen), regime, self.data.blur)
         sinogram, volume = torch.from_numpy(y), torch.from_numpy(truth)
         return Group([self.name], sinogram[None], geometry, split, 0, volume[None], kept_out=True)
 
 
-def _scanner(box: Box, splitting: Splitting, regime: _Regime) -> Geometry:
+def _scanner(box: Box, splitting: Splitting, regime: _Regime, arc: float | None) -> Geometry:
     """With voxels of size 1."""
     slices, size, _ = box.shape
     kind = (ParallelBeam, ParallelBeam, FanBeam, ConeBeam, ConeBeam)[box.rng.integers(5)]
@@ -190,8 +209,9 @@ def _scanner(box: Box, splitting: Splitting, regime: _Regime) -> Geometry:
     views = splitting.sets * math.ceil(
         box.scale(*regime.views) * size * math.sqrt(half_turns) / splitting.seen
     )
+    span = half_turns if arc is None else arc / 180
     settings: dict[str, Any] = {
-        "angles": box.between(0, math.tau) + np.arange(views) * half_turns * math.pi / views,
+        "angles": box.between(0, math.tau) + np.arange(views) * span * math.pi / views,
         "center": (size - 1) / 2 + box.between(-0.5, 0.5) * box.chance(0.5),
     }
     if kind is not ParallelBeam:
@@ -211,13 +231,14 @@ def _line_integrals(truth: Field, geometry: Geometry, ends: bool) -> Field:
     return RayTransform(volume.replace(slices=crossed))(truth)
 
 
-def _measured(y: Field, box: Box, seen: int, regime: _Regime) -> Field:
+def _measured(y: Field, box: Box, seen: int, regime: _Regime, given_blur: float | None) -> Field:
     """Counted photons, at times behind a scintillator that spreads their light over neighbouring pixels."""
     density = box.scale(0.2, 3) / max(float(y.max()), 1e-6)
     transmission = np.exp(-density * y)
-    blur = box.between(0.3, 1) * box.chance(0.4)
+    drawn = box.between(0.3, 1) * box.chance(0.4)  # always, so that what is drawn next stays the same
+    blur = drawn if given_blur is None else given_blur
     # Of a line integral, for about that noise in the FBP.
-    sigma = box.scale(*regime.noise) * math.sqrt(2 * seen) * (1 + blur)
+    sigma = box.scale(*regime.noise) * math.sqrt(2 * seen) * (1 + drawn)
     expected = transmission * max(30, float((1 / transmission).mean()) / (density * sigma) ** 2)
     if expected.min() > MANY_PHOTONS:
         counts = expected + np.sqrt(expected) * box.rng.standard_normal(y.shape, np.float32)
