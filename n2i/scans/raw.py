@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from n2i.scans.frames import Array, Frames
 
-Origin: TypeAlias = Literal["read", "guessed", "given"]
+Origin: TypeAlias = Literal["given", "read", "measured", "assumed", "guessed"]
 MILLIMETRES = {"m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3, "nm": 1e-6, "inch": 25.4}
 LENGTHS = ("source_distance", "detector_distance", "detector_spacing", "row_spacing", "propagation")
 
@@ -27,8 +27,8 @@ class Step(NamedTuple):
 
 
 def origin_of(given: object) -> Origin:
-    """Of a choice that is guessed unless the user makes it."""
-    return "guessed" if given is None else "given"
+    """Of a choice that the data settle unless the user makes it."""
+    return "measured" if given is None else "given"
 
 
 class Reference(NamedTuple):
@@ -84,6 +84,7 @@ class Angles:
     origin: Origin = "read"
     closing: float | None = None  # of one more view, which the scanner may have taken without listing it
     step: float | None = None  # from one view to the next, starting at `ends[0]`
+    reversed: bool = False  # whether the format counts them against our direction
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from n2i.fingerprints import fingerprint
 from n2i.indices import parse_indices
 from n2i.physics.geometry import Geometry
+from n2i.scans.frames import Array
 from n2i.scans.raw import Reference, Step
 from n2i.scans.sinograms import Projections
 
@@ -30,6 +31,18 @@ class ConeRows(NamedTuple):
         return [row for row in range(rows) if distances[row] <= reach]
 
 
+class Consistency(NamedTuple):
+    """What a small copy, reconstructed and projected again, leaves of the views.
+
+    Each figure is a root mean square, as a share of the copy's own.
+    """
+
+    by_view: Array
+    by_column: Array  # at even steps across the detector
+    by_row: dict[int, float]  # of the stored rows that were examined
+    noise: float  # what it alone would leave
+
+
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Scan:
     """What `read_scan` returns.
@@ -40,7 +53,7 @@ class Scan:
         geometry: Of one of those sinograms, after binning. In a cone beam, of those near the source plane.
         volume_geometry: Of all of them: a `ConeBeam` for a cone-beam scan, and otherwise `geometry`.
         row_spacing: The thickness of a slice.
-        steps: What was read, guessed and given, in the order of the work.
+        steps: What was given, read, measured and assumed, in the order of the work.
         settings: The keywords of `read_scan` that give this scan again.
         truncated: Whether the object is wider than the detector.
         reference: The data set's own reconstruction, where one lies beside the scan.
@@ -49,6 +62,7 @@ class Scan:
         times: How many a dynamic scan has. This is one of them.
         unit: Of the lengths, where it is known.
         files: Every file that it was read from, in order: frames, fields, angles, descriptions, HDF5 links.
+        consistency: How well the geometry explains the views. None if that was not checked.
     """
 
     path: Path
@@ -66,6 +80,7 @@ class Scan:
     times: int = 1
     unit: str | None = None
     files: tuple[Path, ...] = ()
+    consistency: Consistency | None = None
 
     @property
     def weights(self) -> Projections:

@@ -14,6 +14,7 @@ from n2i.physics.geometry import MAX_ROLL
 from n2i.settings import COUNT, PathLike, Settings, give, is_number, is_positive, setting
 
 MAX_BLUR = 2.0  # σ in pixels; a wider blur leaves nothing of the finest detail, and binning serves better
+MAX_YAW = 30.0  # degrees
 
 
 def _switch(default: bool | None, help: str, **more: Any) -> Any:
@@ -60,6 +61,24 @@ class ScanSettings(Settings):
     )
     source_row: float | None = setting(
         None, "The row level with the source, from 0, before binning.", "ROW", give("a row", is_number)
+    )
+    yaw: float | None = setting(
+        None,
+        "The detector's turn about the axis's direction, in degrees. If positive, its later columns are "
+        "further from the source.",
+        "DEGREES",
+        give(f"the yaw in degrees, up to {MAX_YAW:g}", lambda yaw: is_number(yaw) and abs(yaw) <= MAX_YAW),
+    )
+    horizontal_axis: bool | None = _switch(
+        None, "The axis runs along the frames' rows. They are transposed, and all else counts after that."
+    )
+    align: bool | None = _switch(None, "Measure each view's own shift, and undo it.")
+    shifts: PathLike | Sequence[Sequence[float]] | None = setting(
+        None,
+        "Undo these shifts: a text file with a line for each view, of the columns and the rows that it is "
+        "displaced by. In Python also those pairs.",
+        "FILE",
+        convert=lambda given: _absolute(given) if isinstance(given, str | os.PathLike) else given,
     )
     image_size: int | None = setting(None, "Crop or pad the image about the axis, to this width.", "N")
     views: Indices = setting(None, "Use only these views, from 0: 0:900, or ::2.", "A:B", convert=range_text)

@@ -115,9 +115,8 @@ class Calibrated(Projections):
         if (last := self._last) is None or not np.array_equal(last[0], views):
             whole = len(views) == self.shape[1]
             first = self.attenuation if whole else self.attenuation.only(views, self._stuck_pixels)
-            stages: list[Stage] = (
-                [Weighing(first, self.stages)] if self.are_weights else [first, *self.stages]
-            )
+            later = [stage.only(views) if hasattr(stage, "only") else stage for stage in self.stages]
+            stages: list[Stage] = [Weighing(first, later)] if self.are_weights else [first, *later]
             last = self._last = views, chained(self.stored, stages, ALL if whole else first.views)
         return last[1]
 

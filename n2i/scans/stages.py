@@ -21,6 +21,7 @@ class Stage(Protocol):
 
     It may also have:
         needs_all_views: True, if it measures something over the views.
+        only(views): The stage for a block of just those views, if it treats each differently.
         replaces(block, rows): The mask of the values that it interpolates, which get no weight.
         moved(weights, rows): Those weights where it puts their rays, if it resamples the views.
     """

@@ -12,7 +12,7 @@ from n2i.scans.formats.common.arranged import Shifted, oriented
 from n2i.scans.formats.common.fields import average_fields
 from n2i.scans.formats.common.wrapped import Unwrapped, can_wrap, is_wrapped
 from n2i.scans.frames import Frames, check_frames
-from n2i.scans.raw import RawScan, Step
+from n2i.scans.raw import Orientation, RawScan, Step
 from n2i.scans.settings import ScanSettings
 
 
@@ -30,6 +30,9 @@ def finish(path: Path, raw: RawScan, given: ScanSettings) -> RawScan:
     _orient(raw)
     check_frames(path, raw.frames)
     _check_size(path, raw)
+    if given.horizontal_axis:
+        _transpose(raw)
+        check_frames(path, raw.frames)
     average_fields(raw, given.robust_flats)
     _shift(raw)
     raw.warnings[:0] = raw.setup.warnings
@@ -48,7 +51,7 @@ def _unwrap(raw: RawScan) -> None:
         return
     _change_all(raw, lambda frames: Unwrapped(frames) if can_wrap(frames) else frames)
     finding = "The brightest counts were saved as negative numbers, and are read as unsigned."
-    raw.steps.append(Step("Wrapped counts", finding, "guessed"))
+    raw.steps.append(Step("Wrapped counts", finding, "measured"))
 
 
 def _orient(raw: RawScan) -> None:
@@ -59,6 +62,15 @@ def _orient(raw: RawScan) -> None:
     words = ("flipped top to bottom", "flipped left to right", "transposed")
     done = " and ".join(word for word, applies in zip(words, orientation, strict=True) if applies)
     raw.steps.append(Step("Orientation", f"Each frame is {done}. Rows and columns count after that.", "read"))
+
+
+def _transpose(raw: RawScan) -> None:
+    _change_all(raw, lambda frames: oriented(frames, Orientation(transpose=True)))
+    raw.shifts, setup = None if raw.shifts is None else raw.shifts[:, ::-1], raw.setup
+    if setup.row_spacing:
+        raw.setup = dataclasses.replace(
+            setup, detector_spacing=setup.row_spacing, row_spacing=setup.detector_spacing
+        )
 
 
 def _check_size(path: Path, raw: RawScan) -> None:

@@ -1,6 +1,6 @@
 """The .xtekct file that a Nikon (X-Tek) scanner writes beside its projections.
 
-The offsets and tilts have the signs that CIL's NikonDataReader gives them.
+The offsets, the tilts and the direction of the turn have the signs that CIL's NikonDataReader gives them.
 """
 
 import dataclasses
@@ -32,7 +32,7 @@ def read(path: Path, text: str) -> Setup:
         raise orbits.laminography(path, f"ObjectTilt is {tilt:g}°")
     return dataclasses.replace(
         _beam(file),
-        angles=_angles(path, file),
+        angles=dataclasses.replace(_angles(path, file), reversed=True),
         unit=length_unit(file.text("Units")) or file.text("Units") or "mm",
         air=max(file.number("WhiteLevel"), 0) if "WhiteLevel" in file else None,
         name=file.text("Name"),
