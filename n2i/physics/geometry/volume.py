@@ -17,6 +17,11 @@ class Rays(NamedTuple):
     rows: range
     views: range
 
+    @property
+    def at(self) -> tuple[slice, slice]:
+        """Their index in the data."""
+        return slice(self.rows.start, self.rows.stop), slice(self.views.start, self.views.stop)
+
 
 class VolumeGeometry(Geometry, ABC):
     """A volume [slice, row, column] and its data [detector row, view, column].
@@ -60,6 +65,21 @@ class VolumeGeometry(Geometry, ABC):
     @abstractmethod
     def planar_rows(self) -> range:
         """The rows that may each be taken as a sinogram of `plane`."""
+
+    @property
+    def all_slices(self) -> range:
+        """Those of the whole scan. Unless the grid is placed apart from the detector, one for each row."""
+        return range(self.rows)
+
+    @property
+    def missing_cone(self) -> float:
+        """The half angle about the axis of the frequencies that no view measures, as in laminography."""
+        return 0.0
+
+    def rays_at(self, index: int) -> Rays:
+        """The one row, and the views, that show most of a slice."""
+        row = min(max(index, 0), self.rows - 1)
+        return Rays(range(row, row + 1), range(self.views))
 
     @property
     def sinogram_shape(self) -> tuple[int, ...]:
