@@ -1,5 +1,6 @@
 """Leaving the state of the caller's process as a library call found it."""
 
+import gc
 import logging
 import os
 import random
@@ -32,6 +33,16 @@ def brief_spinning() -> Iterator[None]:
     finally:
         for name in added:
             os.environ.pop(name, None)
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """For importing Lightning, a sixth of which goes on searching its lasting objects for garbage."""
+    with ExitStack() as stack:
+        if gc.isenabled():
+            stack.callback(gc.enable)
+            gc.disable()
+        yield
 
 
 @contextmanager

@@ -13,6 +13,7 @@ from importlib import import_module
 
 from n2i import __version__
 from n2i.errors import InputError, Interrupted, did_you_mean, explained
+from n2i.process_state import collector_paused
 
 COMMANDS = {
     "reconstruct": "make better images from one noisy scan, with no reference",
@@ -99,7 +100,9 @@ def _run_experiment(command: str, arguments: list[str]) -> None:
         print(page(command, COMMANDS[command]))
         sys.exit(0)
     arguments = ["--help" if argument in EVERYTHING else argument for argument in arguments]
-    import_module("n2i.cli.experiment.command").run(command, arguments)
+    with collector_paused():
+        experiment = import_module("n2i.cli.experiment.command")
+    experiment.run(command, arguments)
 
 
 def _tolerate_consoles() -> None:

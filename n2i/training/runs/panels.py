@@ -1,16 +1,21 @@
 """The picture that a run keeps of itself."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from PIL import Image, ImageDraw, ImageFont, ImageOps
+from PIL.PngImagePlugin import PngInfo
 
 from n2i.files import atomic
 
 ERROR_RANGE = 0.2  # of the data range, which is 1
-INCHES = 2.8  # each image's side
+SIDE, GAP, MARGIN, BAR = 280, 8, 28, 14  # pixels: of an image, between two, for a label, across the scale
+SOFTWARE = "n2i, with Matplotlib's colours"  # a run knows its own pictures by that word
+TITLES = ("Input (FBP)", "Output", "Reference", "Output − reference")
 
 
 class Example(NamedTuple):
@@ -21,20 +26,37 @@ class Example(NamedTuple):
 
 
 def draw_panel(examples: Sequence[Example], path: Path) -> None:
-    """A row for each example: input, output and reference on one grey scale, and the output's error."""
-    from matplotlib.figure import Figure
+    """A row for each example: input, output and reference on one grey scale, and the output's error.
 
-    figure = Figure(figsize=(4 * INCHES + 0.8, len(examples) * INCHES + 0.3), layout="constrained")
-    rows = figure.subplots(len(examples), 4, squeeze=False)
-    for axes, (name, *images) in zip(rows, examples, strict=True):
-        for ax, image in zip(axes, images, strict=False):
-            ax.imshow(image, cmap="gray", vmin=0, vmax=1)
-        error = axes[3].imshow(images[1] - images[2], cmap="RdBu_r", vmin=-ERROR_RANGE, vmax=ERROR_RANGE)
-        axes[0].set_ylabel(name, parse_math=False)
-    for ax in rows.flat:
-        ax.set(xticks=[], yticks=[])
-    for ax, title in zip(rows[0], ("Input (FBP)", "Output", "Reference", "Output − reference"), strict=True):
-        ax.set_title(title)
-    figure.colorbar(error, ax=rows[:, 3], shrink=0.8, aspect=20 * len(examples))
-    with atomic(path) as partial:
-        figure.savefig(partial, format="png", dpi=100)
+    Every validation draws one, so the images are pasted together: a Matplotlib figure takes half a second.
+    """
+    from matplotlib import get_data_path
+
+    font = ImageFont.truetype(Path(get_data_path(), "fonts/ttf/DejaVuSans.ttf"), 15)
+    pitch = SIDE + GAP
+    right, bottom = MARGIN + len(TITLES) * pitch, MARGIN + len(examples) * pitch
+    panel = Image.new("RGB", (right + BAR + 2 * MARGIN, bottom), "white")
+    write = partial(ImageDraw.Draw(panel).text, fill="black", font=font)
+    for column, title in enumerate(TITLES):
+        write((MARGIN + column * pitch + SIDE / 2, MARGIN / 2), title, anchor="mm")
+    for top, (name, *images) in zip(range(MARGIN, bottom, pitch), examples, strict=True):
+        label = Image.new("RGB", (SIDE, MARGIN), "white")
+        ImageDraw.Draw(label).text((SIDE / 2, MARGIN / 2), name, "black", font, "mm")
+        panel.paste(label.rotate(90, expand=True), (0, top))
+        error = _coloured(0.5 + (images[1] - images[2]) / (2 * ERROR_RANGE), "RdBu_r")
+        for column, tile in enumerate([*(_coloured(image, "gray") for image in images), error]):
+            method = Image.Resampling.NEAREST if max(tile.size) < SIDE / 2 else Image.Resampling.HAMMING
+            panel.paste(ImageOps.pad(tile, (SIDE, SIDE), method, "white"), (MARGIN + column * pitch, top))
+    panel.paste(_coloured(np.linspace([1] * BAR, [0] * BAR, SIDE), "RdBu_r"), (right, MARGIN))
+    for share, anchor in (0, "lt"), (0.5, "lm"), (1, "lb"):
+        value = f"{ERROR_RANGE * (1 - 2 * share):g}".replace("-", "−")
+        write((right + BAR + GAP / 2, MARGIN + share * SIDE), value, anchor=anchor)
+    (origin := PngInfo()).add_text("Software", SOFTWARE)
+    with atomic(path) as unfinished:
+        panel.save(unfinished, "png", compress_level=3, pnginfo=origin)
+
+
+def _coloured(shares: NDArray[np.floating], colours: str) -> Image.Image:
+    from matplotlib import colormaps
+
+    return Image.fromarray(colormaps[colours].with_extremes(bad="magenta")(shares, bytes=True)[..., :3])
