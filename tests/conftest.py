@@ -1,6 +1,11 @@
+import gc
 import os
+import shlex
+import socket
 import subprocess
 import sys
+import tempfile
+from functools import lru_cache
 from pathlib import Path
 
 import pytest
@@ -8,6 +13,18 @@ import pytest
 # Test processes run side by side, and idle OpenMP threads would spin on each other's cores.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """The libraries bring a million lasting objects, which the collector would search again and again."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.set_threshold(20_000)
+        gc.enable()
 
 
 @pytest.fixture(scope="session")
@@ -21,13 +38,24 @@ def real_data():
 
 @pytest.fixture(scope="session", autouse=True)
 def no_user_state(tmp_path_factory):
-    """Tests neither see the user's W&B login nor write to the user's caches."""
+    """Tests neither see the user's W&B login or SLURM job, nor write to the user's caches."""
     home = tmp_path_factory.mktemp("home")
     with pytest.MonkeyPatch.context() as patch:
-        for name in [name for name in os.environ if name.startswith("WANDB_")]:
+        for name in [name for name in os.environ if name.startswith(("WANDB_", "SLURM_"))]:
             patch.delenv(name)
         for name in ("NETRC", "XDG_CACHE_HOME", "WANDB_CONFIG_DIR", "WANDB_DATA_DIR", "WANDB_CACHE_DIR"):
             patch.setenv(name, str(home / name.lower()))
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def phantoms_drawn_once():
+    """Most runs start from the same thirty phantoms, which take longer to draw than the run to train."""
+    from n2i.data.phantoms import PhantomSlice
+
+    load = lru_cache(maxsize=512)(PhantomSlice.load)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(PhantomSlice, "load", lambda self: load(self).copy())
         yield
 
 
@@ -40,13 +68,37 @@ def n2i_here(tmp_path, monkeypatch):
     return lambda command, *arguments: dispatch(command, [str(argument) for argument in arguments])
 
 
+@pytest.fixture(scope="session")
+def warm_python(no_user_state):
+    """The path of a `python` that starts at once, since it has torch and Lightning imported."""
+    if sys.platform != "linux":
+        yield sys.executable
+        return
+    warm = str(Path(__file__).with_name("warm.py"))
+    with tempfile.TemporaryDirectory() as folder:  # a socket's path must be short
+        python, address = Path(folder, "python"), f"{folder}/socket"
+        client = shlex.join([sys.executable, "-IS", warm, address, str(python)])
+        python.write_text(f'#!/bin/sh\nexec {client} "$@"\n')
+        python.chmod(0o700)
+        with socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET) as listener:
+            listener.bind(address)
+            listener.listen()
+            command = [sys.executable, "-u", warm, "serve", str(listener.fileno())]
+            streams = {"stdin": subprocess.PIPE, "stdout": subprocess.DEVNULL}
+            server = subprocess.Popen(command, pass_fds=[listener.fileno()], cwd=folder, **streams)
+        with server:
+            yield str(python) if os.access(python, os.X_OK) else sys.executable
+
+
 @pytest.fixture
-def n2i_process(tmp_path):
-    """Starts the installed command in the same folder."""
+def n2i_process(tmp_path, request):
+    """Starts the installed command in the same folder. Unless it is `cold`, from the warm Python."""
     started = []
 
-    def start(*arguments, launcher=None, **options):
+    def start(*arguments, launcher=None, cold=False, **options):
         command = [*(launcher or [Path(sys.executable).with_name("n2i")]), *map(str, arguments)]
+        if sys.platform == "linux" and not cold and "preexec_fn" not in options:
+            command = [request.getfixturevalue("warm_python"), *command[command[0] == sys.executable :]]
         options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True} | options
         started.append(subprocess.Popen(command, cwd=tmp_path, stdin=subprocess.DEVNULL, **options))
         return started[-1]

@@ -21,7 +21,7 @@ RUN = Path("runs/lpd_min")
 
 
 def test_the_installed_command_trains_tests_and_logs_offline_without_noise(n2i_process, tmp_path):
-    fit = finish(n2i_process("fit", "--config", "unet_min", *DATA, "--trainer.max_steps", 40))
+    fit = finish(n2i_process("fit", "--config", "unet_min", *DATA, "--trainer.max_steps", 12, cold=True))
     test = finish(n2i_process("test", "--config", "unet_min"))
     run = tmp_path / "runs/unet_min"
     assert re.fullmatch(r"(Compiling kernels.*\n)*", fit[1] + test[1])  # if no test has yet

@@ -1,6 +1,5 @@
 import csv
-import resource
-import signal
+import sys
 from pathlib import Path
 
 import pytest
@@ -9,22 +8,26 @@ import torch
 from n2i import InputError
 from n2i.errors import Interrupted
 from tests.cli.callbacks import callback
-from tests.cli.tiny import BEST, LPD, checkpoint, finish, into, wait_for, weights
+from tests.cli.tiny import BEST, LPD, checkpoint, finish, into, weights
 
-LONG = [*BEST, "--trainer.max_steps=270", "--trainer.precision=32"]  # past the end of an epoch
+LONG = [*BEST, "--trainer.max_steps=40", "--trainer.precision=32"]  # past the end of an epoch
+SAVING_OFTEN = """
+from n2i.cli.main import main
+from n2i.training.runs import checkpoints
+
+checkpoints.EVERY_STEPS = 10
+main()
+"""
 
 
-def test_a_run_stopped_by_each_signal_ends_with_the_same_weights(n2i_here, n2i_process):
-    last = Path("stopped/checkpoints/last.ckpt")
+def test_a_run_stopped_by_each_signal_ends_with_the_same_weights(n2i_here, n2i_process, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[2]))
     n2i_here("fit", *LONG, into("alone"))
-    for number, code in (signal.SIGKILL, -9), (signal.SIGTERM, 143):
-        before = last.stat().st_mtime_ns if last.exists() else 0
-        process = n2i_process("fit", *LONG, into("stopped"), "--ckpt_path=last")
-        wait_for(lambda before=before: last.exists() and last.stat().st_mtime_ns > before, process)
-        process.send_signal(number)
-        _, err = finish(process, code)
-    assert f"after step {checkpoint('stopped')['global_step']}, which is saved" in err
-    assert 200 < checkpoint("stopped")["global_step"] < 270
+    for name, step, code, saved in ("SIGKILL", 14, -9, 10), ("SIGTERM", 27, 143, 27):
+        flags = [*LONG, into("stopped"), "--ckpt_path=last", callback("Signal", steps=[step], name=name)]
+        _, err = finish(n2i_process("fit", *flags, launcher=[sys.executable, "-c", SAVING_OFTEN]), code)
+        assert checkpoint("stopped")["global_step"] == saved
+    assert "after step 27, which is saved" in err
     n2i_here("fit", *LONG, into("stopped"), "--ckpt_path=last")
     assert torch.equal(weights("stopped"), weights("alone"))
     assert torch.equal(weights("stopped", "best"), weights("alone", "best"))
@@ -54,12 +57,18 @@ def test_a_crash_or_ctrl_c_at_any_step_resumes_exactly(n2i_here, accumulate):
     assert torch.equal(weights("stopped"), weights("alone"))
 
 
-def test_a_full_disk_leaves_no_shard_and_names_the_file(n2i_process, tmp_path):
-    def small_disk():
-        signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
-        resource.setrlimit(resource.RLIMIT_FSIZE, (2**20, 2**20))
+SMALL_DISK = """
+import resource
+from n2i.cli.main import main
 
-    _, err = finish(n2i_process("fit", *LPD, "--data.views=512", preexec_fn=small_disk), code=1)
+resource.setrlimit(resource.RLIMIT_FSIZE, (2**20, 2**20))
+main()
+"""
+
+
+def test_a_full_disk_leaves_no_shard_and_names_the_file(n2i_process, tmp_path):
+    process = n2i_process("fit", *LPD, "--data.views=512", launcher=[sys.executable, "-c", SMALL_DISK])
+    _, err = finish(process, code=1)
     assert ".h5: File too large" in err
     assert not list((tmp_path / "data/shards").iterdir())
 

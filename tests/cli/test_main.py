@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from n2i import InputError
 from n2i.cli.main import COMMANDS, main
 from n2i.training.experiments import read_config
-from tests.cli.tiny import finish
+from tests.cli.tiny import finish, write_scan
 
 
 @pytest.mark.parametrize("command", COMMANDS)
@@ -44,14 +44,16 @@ def test_a_console_with_few_characters_gets_them_spelled_out(monkeypatch, encodi
     assert console.buffer.getvalue().strip() == rb"alpha <= 2, \u6838\udcff"
 
 
-def test_importing_and_help_load_nothing_heavy():
+def test_importing_and_help_load_nothing_heavy(tmp_path):
+    fbp = ["reconstruct", *write_scan(tmp_path, size=16, views=20)[0], "--method=fbp", "--out=out"]
     code = (
         "import sys, n2i, n2i.cli.main; n2i.cli.main.main(['--help']); assert 'torch' not in sys.modules;"
         "n2i.RayTransform, n2i.read_scan, n2i.load('walnut');"
+        f"n2i.cli.main.main({fbp});"
         "import n2i.baselines, n2i.physics.backends.astra;"
         "heavy = {'lightning', 'odl', 'astra', 'wandb'} & set(sys.modules); assert not heavy, heavy"
     )
-    subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=tmp_path)
 
 
 @pytest.mark.parametrize(("policy", "is_limited"), [({}, True), ({"OMP_WAIT_POLICY": "active"}, False)])

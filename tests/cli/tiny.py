@@ -2,7 +2,6 @@
 
 import json
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
@@ -54,14 +53,6 @@ def finish(process, code=0):
     return out, err
 
 
-def wait_for(condition, process):
-    deadline = time.monotonic() + 600
-    while not condition():
-        assert process.poll() is None, process.communicate()
-        assert time.monotonic() < deadline
-        time.sleep(0.005)
-
-
 def write_scan(folder, rows=3, size=48, views=60, noise=0.04, detectors=None):
     """A parallel-beam scan of phantoms. Returns the command's arguments and the true images."""
     angles = np.arange(views) * np.pi / views
@@ -83,8 +74,8 @@ def write_scan(folder, rows=3, size=48, views=60, noise=0.04, detectors=None):
     ], truth
 
 
-def run_commands(start, *commands, first=""):
-    """One after another in one script, after the code `first`, so that each process imports only once."""
+def run_commands(start, *commands):
+    """One after another in one script."""
     calls = [f"main({list(map(str, command))})" for command in commands]
-    Path("commands.py").write_text("\n".join(["from n2i.cli.main import main", first, *calls]))
+    Path("commands.py").write_text("\n".join(["from n2i.cli.main import main", *calls]))
     return finish(start("commands.py", launcher=[sys.executable]))

@@ -1,4 +1,4 @@
-"""Several methods on two processes. They share one script, since the imports take longer than the work."""
+"""Several methods on two processes. They share one script, in which the processes meet again and again."""
 
 from pathlib import Path
 
@@ -11,13 +11,6 @@ from tests.cli.tiny import run_commands
 from tests.passes.methods import SIRT, sirt
 from tests.volumes.volumes import error, flags, save, scan_of, written
 
-ALONE = """
-import os, sys
-if "LOCAL_RANK" not in os.environ:
-    main({})
-    assert "lightning" not in sys.modules
-"""
-
 
 def command(name, y, geometry, *more):
     Path(name).mkdir()
@@ -25,9 +18,8 @@ def command(name, y, geometry, *more):
     return ["reconstruct", str(path), *flags(reading), f"--out={name}/two", "--devices=2", *more]
 
 
-def test_two_processes_give_the_volumes_of_one_which_needs_no_lightning(tmp_path, monkeypatch, n2i_process):
+def test_two_processes_give_the_volumes_of_one(n2i_here, n2i_process):
     zarr = pytest.importorskip("zarr")
-    monkeypatch.chdir(tmp_path)
     Path("mine.py").write_text(SIRT.replace("iterations=50", "iterations=8"))
     *cone, truth = scan_of("cone", rows=20, size=16, views=24, noise=0.15)
     y, parallel, _ = scan_of("parallel", rows=48, size=24)
@@ -37,9 +29,9 @@ def test_two_processes_give_the_volumes_of_one_which_needs_no_lightning(tmp_path
         [*fbp, "--format=zarr"],
         command("sirt", *cone, "--method=mine.sirt", "--memory=0.0001"),
         command("learned", y, parallel, "--minutes=0.03", "--memory=0.001"),
-        first=ALONE.format([*fbp, "--out=fbp/one", "--devices=1"]),
     )
-    assert (out.count("Report:"), out.count("Using the volume network")) == (4, 1)
+    n2i_here(*fbp, "--out=fbp/one", "--devices=1")
+    assert (out.count("Report:"), out.count("Using the volume network")) == (3, 1)
     np.testing.assert_array_equal(zarr.open("fbp/two/volume.ome.zarr")["0"], written("fbp/one"))
 
     assert "mine.sirt" in out
