@@ -13,6 +13,7 @@ from torch import Tensor
 from n2i.limits import VALUE_BYTES
 from n2i.passes.arrays import Apply, Computation, Constant, LazyArray, Source
 from n2i.passes.regions import Region, bytes_of, divided, hull, overlap, widened, within
+from n2i.physics.backends import BackendName, fastest
 from n2i.physics.geometry import Views, VolumeGeometry
 from n2i.physics.transform import RayTransform
 
@@ -33,6 +34,7 @@ class LazyTransform:
     slices: range
     rows: range
     device: torch.device = CPU
+    backend: BackendName = "auto"
 
     def __call__(self, x: LazyArray) -> LazyArray:
         return _Projection(self, x)
@@ -86,9 +88,14 @@ class LazyScan:
         weights: Any = None,
         device: torch.device = CPU,
         tall: bool = True,
+        backend: BackendName | None = None,
     ) -> LazyScan:
-        """`y` and `weights` are indexed like arrays, and only what is needed is read."""
-        A = LazyTransform(geometry, geometry.slices, range(geometry.rows), device)
+        """`y` and `weights` are indexed like arrays, and only what is needed is read.
+
+        Without a `backend`, the fastest for the whole scan serves all its parts.
+        """
+        backend = backend or fastest(geometry, device)
+        A = LazyTransform(geometry, geometry.slices, range(geometry.rows), device, backend)
         return cls(Source(y), A.projections(1) if weights is None else Source(weights), A, A.rows, tall)
 
     def fbp(self) -> LazyArray:
@@ -149,7 +156,8 @@ class Reconstructed(LazyArray):
     def steps(self, region: Region, parts: int) -> Sequence[Computation]:
         geometry, slices = self.scan.A.geometry, self.scan.at(region[0]).widened(self.halo).A.slices
         rows, made = geometry.rays(slices).rows, (slices, *self.extent[1:])
-        A, needed = RayTransform(geometry.part(slices, rows)), (rows, *self.scan.y.extent[1:])
+        A = RayTransform(geometry.part(slices, rows), self.scan.A.backend)
+        needed = rows, *self.scan.y.extent[1:]
         memory = self.bytes_per_voxel / VALUE_BYTES * max(bytes_of(made), bytes_of(needed))
         return [Computation([needed], lambda y: self.reconstruct(y, A)[within(region, made)], memory)]
 
@@ -174,7 +182,7 @@ class _Projection(_Traced):
         geometry = self.A.geometry[views.start : views.stop]
 
         def step(slices: range) -> Computation:
-            A = RayTransform(geometry.part(slices, rows))
+            A = RayTransform(geometry.part(slices, rows), self.A.backend)
             memory = A.memory("project", self.A.device)
             return Computation([(slices, *plane)], lambda x: A(x)[..., columns.start : columns.stop], memory)
 
@@ -194,12 +202,14 @@ class _Backprojection(_Traced):
         (slices, *plane), (present, _, columns) = region, self.inputs[0].extent
         size = self.A.geometry.image_size  # only a square about the axis is traced
         spare = min(min(span.start, size - span.stop) for span in plane)
+        if self.A.backend == "fourier":  # whose values depend a little on the image's size
+            spare = 0
         geometry = self.A.geometry.replace(image_size=size - 2 * spare) if spare else self.A.geometry
         box = slice(None), *within(plane, [range(spare, size - spare)] * 2)
         rays = geometry.rays(slices)
         if not (rows := overlap(rays.rows, present)):
             return []
-        A = RayTransform(geometry.part(slices, rows))
+        A = RayTransform(geometry.part(slices, rows), self.A.backend)
 
         def step(views: range) -> Computation:
             needs, options = [(rows, views, columns)], self.options

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -81,7 +82,7 @@ class RampFBP(NamedTuple):
         image, data = batch * math.prod(geometry.image_shape), batch * step * seen.view_size
         weights = ray_weights(geometry.plane).size
         kept: float = image * (step < views) + 3 * weights  # the sum so far; the weights in both precisions
-        chunk = min(data, max(CHUNK / geometry.detectors, step) * seen.detectors)
+        chunk = min(data, CHUNK / geometry.detectors * seen.detectors)
         filtering = data + (CPU_FFT_COPIES * chunk if device.type == "cpu" else GPU_FFT_COPIES * data)
         if roll.rolled(geometry):
             (matrix, resampling), upright = roll.workspace(geometry, step), step * geometry.view_size
@@ -118,10 +119,10 @@ def _filtered(y: Tensor, geometry: Geometry, views: slice, settings: FBPSettings
     columns = resident(_column_weights, geometry, weighting, like=y)
     rays = resident(_ray_weights, geometry.plane, like=y)[views] if weighting == "exact" else None
 
-    def apply(lines: Tensor, columns: Tensor) -> Tensor:
+    def apply(lines: Tensor, columns: Tensor, some: slice) -> Tensor:
         if rays is None:
             return ramp_filter(lines, *ramp) * columns
-        lines = lines * columns * rays
+        lines = lines * columns * rays[some]
         return ramp_filter(pad(lines, (left, more - left)) if more else lines, *ramp)
 
     if isinstance(geometry, ConeBeam) and isinstance(seen, ConeBeam):
@@ -166,22 +167,24 @@ def _column_weights(geometry: Geometry, weighting: Weighting) -> NDArray[np.floa
     return cosines[:, None]
 
 
-def _by_rows(apply: Callable[[Tensor, Tensor], Tensor], y: Tensor, weights: Tensor, rows: range) -> Tensor:
-    """Apply it to y [..., row, view, column], a few rows at a time. `rows` past its ends repeat them."""
-    count = y.shape[-3]
-    step = max(1, CHUNK * count // max(1, y.numel()))
-    if step >= count or y.requires_grad or y.device.type != "cpu":
-        result = apply(y, weights)
+def _by_rows(apply: Callable[..., Tensor], y: Tensor, weights: Tensor, rows: range) -> Tensor:
+    """Apply it to y [..., row, view, column], a few lines at a time. `rows` past its ends repeat them."""
+    count, views = y.shape[-3:-1]
+    lines = max(1, CHUNK * count * views // max(1, y.numel()))
+    if y.numel() <= CHUNK or y.requires_grad or y.device.type != "cpu":
+        result = apply(y, weights, slice(None))
         if len(rows) == count:
             return result
         return result[..., torch.arange(rows.start, rows.stop, device=y.device).clamp(0, count - 1), :, :]
-    columns = apply(y[..., :1, :, :], weights[:1]).shape[-1]
-    result = y.new_empty(*y.shape[:-3], len(rows), y.shape[-2], columns).movedim(-3, 0)
+    columns = apply(y[..., :1, :1, :], weights[:1], slice(1)).shape[-1]
+    result = y.new_empty(*y.shape[:-3], len(rows), views, columns).movedim(-3, 0)
     inner = result[-rows.start : count - rows.start]
-    for first in range(0, count, step):
-        part = slice(first, first + step)
-        inner[part] = apply(y[..., part, :, :], weights[part]).movedim(-3, 0)
-    result[: -rows.start], result[count - rows.start :] = inner[0].clone(), inner[-1].clone()
+    step = max(1, lines // views)
+    for first, view in product(range(0, count, step), range(0, views, lines)):
+        part, some = slice(first, first + step), slice(view, view + lines)
+        inner[part, ..., some, :] = apply(y[..., part, some, :], weights[part], some).movedim(-3, 0)
+    if len(rows) > count:
+        result[: -rows.start], result[count - rows.start :] = inner[0].clone(), inner[-1].clone()
     return result.movedim(0, -3)
 
 

@@ -21,6 +21,7 @@ SCANS = {  # each of tens of megabytes, but with few samples along its rays; and
     "parallel": (parallel(evenly(3, 180), 1100), "numba", "torch"),
     "fan, short scan": (fan(evenly(801, 250), 4, detectors=1000, detector_spacing=0.006), "numba", "torch"),
     "stack": (parallel(evenly(3, 180), 400).stacked(24), "numba", "torch", "astra"),
+    "stack, in Fourier space": (parallel(evenly(300, 180), 400).stacked(9), "fourier"),
     "stack, offset, other slices": (OFFSET, "numba", "astra"),
     "cone": (cone(evenly(2), 200).replace(rows=48), "numba", "torch"),
     "cone, wide": (WIDE, "numba"),

@@ -18,9 +18,10 @@ from n2i.errors import InputError
 from n2i.physics.backends import selfcheck
 from n2i.physics.geometry import Geometry
 
-BackendName = Literal["auto", "numba", "triton", "astra", "torch"]
+BackendName = Literal["auto", "numba", "triton", "astra", "torch", "fourier"]
 NAMES: tuple[BackendName, ...] = get_args(BackendName)[1:]
 GPU_BACKENDS: tuple[BackendName, ...] = ("triton", "astra")  # in the order in which "auto" tries them
+APPROXIMATE: tuple[BackendName, ...] = ("fourier",)  # each has `pays(geometry)`
 
 
 class Kernels(Protocol):
@@ -95,6 +96,12 @@ def automatic(
             advice = "The next one takes its place, and may be slower. `n2i doctor` tries them all."
             warnings.warn(f"{_failure(name, device, beam)} {advice}", stacklevel=2)
     return "numba" if supports("numba", device, beam) else "torch"
+
+
+def fastest(geometry: Geometry, device: torch.device) -> BackendName:
+    """For a large scan on a CPU, one whose cost is of a lower order and whose images are within 1%."""
+    able = (name for name in APPROXIMATE if supports(name, device, geometry.beam))
+    return next((name for name in able if _module(name).pays(geometry)), "auto")
 
 
 @cache

@@ -10,10 +10,14 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import extending, types
+from numba import extending, njit, types
+from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
 intrinsic: Any = extending.intrinsic  # callers leave out the first argument, which its type does not say
+
+OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "no_cpython_wrapper": True}
+inner, inlined = njit(**OPTIONS), njit(forceinline=True, **OPTIONS)  # for functions that only kernels call
 
 
 class Lanes(types.Type):
@@ -71,6 +75,16 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
+def store_at(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """Set the vector that starts at element number `index` of a contiguous array."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
+        builder.store(args[2], _address(context, builder, array, args[0], args[1], value, step=1), align=4)
+
+    return types.void(array, types.int64, value), emit
+
+
+@intrinsic
 def accumulate(_: Any, array: Any, index: Any, value: Any) -> Any:
     """Add to vector number `index` of a contiguous array."""
 
@@ -81,6 +95,21 @@ def accumulate(_: Any, array: Any, index: Any, value: Any) -> Any:
         )
 
     return types.void(array, types.int64, value), emit
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any, width: Any) -> Any:
+    """Ask the cache for vector number `index`, which may lie outside the array."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> None:
+        data, number = context.make_array(array)(context, builder, args[0]).data, ir.IntType(32)
+        address = builder.gep(data, [builder.mul(args[1], args[1].type(len(width)))])
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, number, number, number])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        reading, second_level, of_data = number(0), number(2), number(1)
+        builder.call(function, [builder.bitcast(address, cgutils.voidptr_t), reading, second_level, of_data])
+
+    return types.void(array, types.int64, width), emit
 
 
 def _spread(number: Any, lanes: Lanes) -> Callable[..., Any]:
@@ -99,6 +128,47 @@ def spread(_: Any, number: Any, array: Any, width: Any) -> Any:
     """A number in every lane, in the array's precision."""
     lanes = Lanes(array.dtype, len(width))
     return lanes(number, array, width), _spread(number, lanes)
+
+
+@intrinsic
+def pairs(_: Any, even: Any, odd: Any, array: Any, width: Any) -> Any:
+    """Two numbers in turn, in the array's precision."""
+    lanes = Lanes(array.dtype, len(width))
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        vector = ir.VectorType(context.get_value_type(lanes.dtype), 2)(ir.Undefined)
+        for lane, number in enumerate((even, odd)):
+            value = context.cast(builder, args[lane], number, lanes.dtype)
+            vector = builder.insert_element(vector, value, ir.IntType(32)(lane))
+        return _shuffled(builder, vector, [lane % 2 for lane in range(lanes.width)])
+
+    return lanes(even, odd, array, width), emit
+
+
+@intrinsic
+def swapped(_: Any, value: Any) -> Any:
+    """Each pair of lanes the other way round."""
+    order = [lane ^ 1 for lane in range(value.width)]
+    return value(value), lambda _, builder, __, args: _shuffled(builder, args[0], order)
+
+
+@intrinsic
+def zipped(_: Any, a: Any, b: Any) -> Any:
+    """Two vectors that hold the pairs of lanes of these two in turn."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        order = [
+            pair + side + lane for pair in range(0, a.width, 2) for side in (0, a.width) for lane in (0, 1)
+        ]
+        masks = (ir.VectorType(ir.IntType(32), a.width)(order[at : at + a.width]) for at in (0, a.width))
+        halves = [builder.shuffle_vector(*args, mask) for mask in masks]
+        return context.make_tuple(builder, signature.return_type, halves)
+
+    return types.UniTuple(a, 2)(a, b), emit
+
+
+def _shuffled(builder: Any, vector: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), len(order))(order))
 
 
 @intrinsic
@@ -165,9 +235,8 @@ def total(_: Any, value: Any) -> Any:
     def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
         vector = args[0]
         while half := vector.type.count // 2:
-            indices = ir.VectorType(ir.IntType(32), half)
-            masks = (indices(list(range(first, first + half))) for first in (0, half))
-            vector = builder.fadd(*(builder.shuffle_vector(vector, vector, mask) for mask in masks))
+            halves = (_shuffled(builder, vector, list(range(first, first + half))) for first in (0, half))
+            vector = builder.fadd(*halves)
         return builder.extract_element(vector, ir.IntType(32)(0))
 
     return value.dtype(value), emit
