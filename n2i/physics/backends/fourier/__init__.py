@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.fft import fft, ifft, irfft, rfft
 
 from n2i.physics.backends.fourier.gridding import HALO, SPARE, gather, scatter
-from n2i.physics.backends.fourier.plan import Plan, plan, sizes
+from n2i.physics.backends.fourier.plan import FourierPlan, plan, sizes
 from n2i.physics.backends.fourier.turning import BLOCK, lines_of, put_lines
 from n2i.physics.backends.numba.packing import aligned_zeros
 from n2i.physics.geometry import Geometry
@@ -75,7 +75,7 @@ def _run(source: Tensor, geometry: Geometry, joseph: bool, to_image: bool) -> Te
     return result
 
 
-def _to_image(y: Tensor, x: Tensor, grid: Tensor, spectra: Tensor, plan: Plan) -> None:
+def _to_image(y: Tensor, x: Tensor, grid: Tensor, spectra: Tensor, plan: FourierPlan) -> None:
     (count, size, _), side, period = x.shape, plan.side, plan.tables.period
     for views in _chunks(len(spectra), count * period):
         put_lines(spectra[views, :, :count], rfft(y[:, views].transpose(0, 1), period))
@@ -92,7 +92,7 @@ def _to_image(y: Tensor, x: Tensor, grid: Tensor, spectra: Tensor, plan: Plan) -
             _crop(lines, x[index, rows], correction)
 
 
-def _to_views(x: Tensor, y: Tensor, grid: Tensor, spectra: Tensor, plan: Plan) -> None:
+def _to_views(x: Tensor, y: Tensor, grid: Tensor, spectra: Tensor, plan: FourierPlan) -> None:
     (count, size, _), side, period = x.shape, plan.side, plan.tables.period
     half, correction = _half_way(grid, count, size), torch.from_numpy(plan.correction)
     for index in range(count):
@@ -112,7 +112,7 @@ def _to_views(x: Tensor, y: Tensor, grid: Tensor, spectra: Tensor, plan: Plan) -
         y[:, views] = lines[..., : y.shape[-1]].transpose(0, 1)
 
 
-def _arguments(grid: Tensor, spectra: Tensor, plan: Plan) -> tuple[object, ...]:
+def _arguments(grid: Tensor, spectra: Tensor, plan: FourierPlan) -> tuple[object, ...]:
     tables = (torch.view_as_real(table).flatten(2).numpy() for table in (grid, spectra))
     return *tables, plan.tables, (0,) * 2 * grid.shape[2], torch.get_num_threads()
 

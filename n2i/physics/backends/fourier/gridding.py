@@ -35,7 +35,7 @@ LINE = np.dtype(
 )
 
 
-class Tables(NamedTuple):
+class LineTables(NamedTuple):
     lines: Array  # a LINE for each view, in the order of their directions
     period: int  # of the views, in columns
     response: Array  # of the interpolation along a view
@@ -43,7 +43,7 @@ class Tables(NamedTuple):
 
 
 @Kernel
-def scatter(grid: Array, spectra: Array, tables: Tables, width: Width, threads: int) -> None:
+def scatter(grid: Array, spectra: Array, tables: LineTables, width: Width, threads: int) -> None:
     """Fill the grid [x frequency, y frequency, lane] from the spectra [view, frequency, lane]."""
     rows, columns = grid.shape[:2]
     for thread in prange(threads):
@@ -54,7 +54,7 @@ def scatter(grid: Array, spectra: Array, tables: Tables, width: Width, threads: 
 
 
 @Kernel
-def gather(grid: Array, spectra: Array, tables: Tables, width: Width, threads: int) -> None:
+def gather(grid: Array, spectra: Array, tables: LineTables, width: Width, threads: int) -> None:
     """The transpose of `scatter`, which adds to the spectra."""
     for thread in prange(threads):
         for first in range(np.int64(thread) * VIEWS_TOGETHER, len(spectra), threads * VIEWS_TOGETHER):
@@ -65,7 +65,7 @@ def gather(grid: Array, spectra: Array, tables: Tables, width: Width, threads: i
 
 @inner
 def _cross_strip(
-    grid: Array, spectra: Array, tables: Tables, top: int, views: Any, width: Width, back: Any
+    grid: Array, spectra: Array, tables: LineTables, top: int, views: Any, width: Width, back: Any
 ) -> None:
     """`back` is True or None, of which Numba compiles only the one branch."""
     period, response, weights = tables.period, tables.response, tables.weights

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.fft import next_fast_len
 from scipy.special import i0
 
-from n2i.physics.backends.fourier.gridding import FRACTION_BITS, LINE, TAPS, Tables
+from n2i.physics.backends.fourier.gridding import FRACTION_BITS, LINE, TAPS, LineTables
 from n2i.physics.backends.numba.joseph import ONE, Array
 from n2i.physics.geometry import Geometry
 
@@ -20,8 +20,8 @@ RESPONSE_ENTRIES = 4096
 TAIL = 8  # samples that the faded interpolation reaches
 
 
-class Plan(NamedTuple):
-    tables: Tables
+class FourierPlan(NamedTuple):
+    tables: LineTables
     side: int  # of the image's spectrum
     correction: Array  # for each row or column of the image: it undoes the window
 
@@ -35,7 +35,7 @@ def sizes(geometry: Geometry) -> tuple[int, int]:
 
 
 @lru_cache(maxsize=64)
-def plan(geometry: Geometry, joseph: bool, dtype: Any) -> Plan:
+def plan(geometry: Geometry, joseph: bool, dtype: Any) -> FourierPlan:
     """For linear interpolation between the columns or, with `joseph`, between the pixels along a ray."""
     (side, period), size = sizes(geometry), geometry.image_size
     ratio, order = geometry.pixel_size / geometry.axis_spacing, np.argsort(geometry.angles % math.pi)
@@ -53,7 +53,9 @@ def plan(geometry: Geometry, joseph: bool, dtype: Any) -> Plan:
     root = np.sqrt(SHAPE**2 - (math.pi * TAPS * (np.arange(size) - size // 2) / side) ** 2)
     scale = (geometry.pixel_size * ratio if joseph else 1) / period
     correction = math.sqrt(scale) * i0(SHAPE) * root / (TAPS * np.sinh(root))
-    return Plan(Tables(lines, period, _response(), _weights(dtype)), side, correction.astype(dtype))
+    return FourierPlan(
+        LineTables(lines, period, _response(), _weights(dtype)), side, correction.astype(dtype)
+    )
 
 
 def _fast(length: float) -> int:
