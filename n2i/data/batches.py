@@ -5,10 +5,11 @@ loader workers and a run on several processes take the same steps.
 """
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,10 +18,13 @@ from torch.utils.data import Dataset
 
 from n2i.data.measured import validation_split
 from n2i.data.shards import Shard
+from n2i.data.simulation import Simulated
 from n2i.physics.geometry import Geometry
 from n2i.physics.splits import Split, Splitting
+from n2i.physics.transform import RayTransform
 
-ORDER, STEP = range(2)  # independent streams of random numbers
+ORDER, STEP, DROPOUT = range(3)  # independent streams of random numbers
+_peaks: dict[tuple[Path, int], float] = {}  # of clean sinograms, each of which costs a projection
 
 
 class ShardEntry(NamedTuple):
@@ -32,6 +36,11 @@ class ShardEntry(NamedTuple):
     @property
     def name(self) -> str:
         return self.shard.items[self.position].name
+
+    def marks(self) -> set[str]:
+        """Of its ground truth. A measured slice has none."""
+        item = self.shard.items[self.position]
+        return item.truth.marks() if isinstance(item, Simulated) else set()
 
 
 class Group(NamedTuple):
@@ -46,12 +55,14 @@ class Group(NamedTuple):
     splitting: Splitting | None = None  # from which a training step's split was drawn
     kept_out: bool = False  # whether training never sees the split's held views, so that they can validate it
     columns: range | None = None  # that were measured, if the views are continued past them
+    extras: Mapping[str, Any] = {}  # a tensor [batch, ...] or a list for each key, such as "sigma"
 
     def singles(self) -> Iterator["Group"]:
         """A group for each slice."""
         for i, name in enumerate(self.names):
             truth = None if self.truth is None else self.truth[i, None]
-            yield self._replace(names=[name], sinogram=self.sinogram[i, None], truth=truth)
+            extras = {key: values[i : i + 1] for key, values in self.extras.items()}
+            yield self._replace(names=[name], sinogram=self.sinogram[i, None], truth=truth, extras=extras)
 
     def seen(self) -> "Group":
         """Without the split's held views."""
@@ -60,7 +71,8 @@ class Group(NamedTuple):
 
     def to(self, device: torch.device) -> "Group":
         truth = None if self.truth is None else self.truth.to(device)
-        return self._replace(sinogram=self.sinogram.to(device), truth=truth)
+        extras = {key: x.to(device) if isinstance(x, Tensor) else x for key, x in self.extras.items()}
+        return self._replace(sinogram=self.sinogram.to(device), truth=truth, extras=extras)
 
 
 @dataclass
@@ -98,7 +110,9 @@ class Batches(Dataset[list[Group]]):
 
         truth = read("images") if self.with_truth else None
         names = [entry.name for entry in entries]
-        return Group(names, read("sinograms"), geometry, split, seed, truth, self.splitting)
+        noises = [_noise(entry) for entry in entries]
+        extras = {key: torch.tensor([noise[key] for noise in noises]) for key in noises[0]}
+        return Group(names, read("sinograms"), geometry, split, seed, truth, self.splitting, extras=extras)
 
 
 @dataclass
@@ -135,6 +149,21 @@ def draw_split(splitting: Splitting, views: int, rng: np.random.Generator, scatt
 def run_seed() -> int:
     """What `lightning.seed_everything` was given, or zero. It fixes the order, splits and augmentation."""
     return int(os.environ.get("PL_GLOBAL_SEED", 0))
+
+
+def _noise(entry: ShardEntry) -> dict[str, float]:
+    """What a simulation knows of its own noise, as it was drawn."""
+    item = entry.shard.items[entry.position]
+    if not isinstance(item, Simulated):
+        return {}
+    if item.simulation.photons:
+        return {"photons": item.simulation.photons}
+    key = entry.shard.path, entry.position
+    if key not in _peaks:
+        _peaks[key] = float(
+            RayTransform(entry.shard.geometry)(entry.shard.read("images", entry.position)).max()
+        )
+    return {"sigma": item.simulation.noise * _peaks[key]}
 
 
 def _by_geometry(entries: Sequence[ShardEntry]) -> Iterator[tuple[Geometry, list[ShardEntry]]]:

@@ -1,10 +1,13 @@
 """Batches from a user's own DataLoader.
 
 Such a batch is a mapping with `sinogram` [batch, view, detector] and its `geometry`. It may also have `truth`
-[batch, row, column] and `name`, a text for each slice. A list of such mappings is a batch too.
+[batch, row, column] with its `data_range`, a `name` for each slice, its noise's `sigma` or `photons`, and any
+other keys, which go to the objective. A list of such mappings is a batch too.
 """
 
+import warnings
 from collections.abc import Mapping, Sequence
+from difflib import get_close_matches
 from itertools import groupby
 from typing import Any
 
@@ -13,29 +16,37 @@ import torch
 from torch import Tensor
 
 from n2i.data.batches import Group, draw_split
-from n2i.errors import InputError, did_you_mean
-from n2i.objectives.targets import PatchBatch, PatchRequest
+from n2i.data.sources.values import READY_PEAKS
+from n2i.errors import InputError
+from n2i.objectives.targets import PatchBatch
 from n2i.physics.angles import angle_order
 from n2i.physics.geometry import Geometry
 from n2i.physics.splits import Splitting
 
 KEYS = ("sinogram", "geometry", "truth", "name")
+NUMBERS = ("sigma", "photons", "data_range")  # the other keys that n2i reads
 FORM = "Give {'sinogram': [batch, view, detector], 'geometry': …}, as n2i.data.collate makes of such samples."
 
 
 def collate(samples: Sequence[Mapping[str, Any]]) -> list[dict[str, Any]]:
     """A DataLoader's `collate_fn`, for samples with a `sinogram` [view, detector] and its `geometry`.
 
-    They may also have a `truth` [row, column] and a `name`. Their geometries may differ.
+    They may also have a `truth` [row, column], a `name` and other keys. Their geometries may differ.
     """
     batch = []
     for geometry, group in groupby(map(_checked, samples), lambda sample: sample["geometry"]):
         same = list(group)
-        part = {key: [sample[key] for sample in same] for key in KEYS if all(key in each for each in same)}
-        arrays = {
-            key: torch.stack(list(map(_tensor, part[key]))) for key in {"sinogram", "truth"} & set(part)
-        }
-        batch.append(part | arrays | {"geometry": geometry})
+        keys = [key for key in same[0] if all(each.get(key) is not None for each in same)]
+        part = {key: [sample[key] for sample in same] for key in keys}
+        batch.append(
+            {key: values if key in KEYS else _stacked(values) for key, values in part.items()}
+            | {
+                key: torch.stack(list(map(_tensor, part[key])))
+                for key in ("sinogram", "truth")
+                if key in part
+            }
+            | {"geometry": geometry}
+        )
     return batch
 
 
@@ -74,19 +85,69 @@ def _group(
     order = angle_order(geometry)  # the sets of a split interleave in angle
     split = splitting.splits(len(order))[0] if rng is None else draw_split(splitting, len(order), rng)
     seed = 0 if rng is None else int(rng.integers(2**62))
-    return Group(names, y[:, order], geometry[order], split, seed, truth, splitting)
+    extras = _extras(part, y)
+    for key, values in extras.items():
+        if isinstance(values, Tensor) and values.shape[1:] == y.shape[1:]:
+            extras[key] = values[..., order, :]
+    if truth is not None and "data_range" not in extras:
+        extras["data_range"] = torch.tensor(list(map(_data_range, truth)))
+    return Group(names, y[..., order, :], geometry[order], split, seed, truth, splitting, extras=extras)
+
+
+def _extras(part: Mapping[str, Any], y: Tensor) -> dict[str, Any]:
+    """The other keys, each with an entry for each slice. What is given once holds for all."""
+    extras, is_single = {}, np.ndim(part["sinogram"][0]) < y.ndim - 1
+    for key, value in part.items():
+        if key in KEYS or value is None:
+            continue
+        if key not in NUMBERS and (near := get_close_matches(str(key), {*KEYS, *NUMBERS} - {*part}, 1, 0.8)):
+            warnings.warn(
+                f"A batch's '{key}' only goes to the objective. Did you mean '{near[0]}'?", stacklevel=2
+            )
+        has_length = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+        for_each = has_length and len(value) == len(y) and not is_single
+        extras[key] = values = _stacked(list(value) if for_each else [value] * len(y))
+        is_number = isinstance(values, Tensor) and (values.numel() == len(y) or values.shape == y.shape)
+        if key in NUMBERS and not (is_number and ((values > 0) | (values == 0) & (key == "sigma")).all()):
+            raise InputError(f"A batch's {key} is {value}. Give a number above zero, or one for each slice.")
+    return extras
+
+
+def _stacked(values: list[Any]) -> Any:
+    """Numbers and arrays of one shape as a tensor, in float32 if they are real. All else stays a list."""
+    if not all(isinstance(each, Tensor | np.ndarray | np.number | int | float) for each in values):
+        return values
+    try:
+        stack = torch.stack([x if isinstance(x, Tensor) else torch.from_numpy(_native(x)) for x in values])
+    except (TypeError, RuntimeError):  # texts, or several shapes
+        return values
+    return stack.float() if stack.is_floating_point() else stack
+
+
+def _native(values: Any) -> np.ndarray:
+    array = np.asarray(values)
+    return array.astype(array.dtype.newbyteorder("="), order="C")
+
+
+def _data_range(truth: Tensor) -> float:
+    """One, for a slice on n2i's scale. In other units that would give any PSNR at all."""
+    peak = float(truth.nan_to_num().max())
+    if READY_PEAKS[0] <= peak <= READY_PEAKS[1] or peak <= 0:
+        return 1.0
+    warnings.warn(
+        "A slice's truth is not on a scale of 0 to 1, so its peak is the data range of its PSNR and SSIM. "
+        "Give batches a 'data_range' to set that.",
+        stacklevel=2,
+    )
+    return peak
 
 
 def _checked(part: Any) -> Mapping[str, Any]:
-    if isinstance(part, PatchRequest):
-        raise InputError("Patches train by the objective HeldOutPatches. Use that, or data without patches.")
     if not isinstance(part, Mapping):
         raise InputError(f"The DataLoader gave a {type(part).__name__}, and not a mapping. {FORM}")
     for key in KEYS[:2]:
         if key not in part:
             raise InputError(f"The DataLoader gave no '{key}', only {', '.join(map(repr, part))}. {FORM}")
-    if unknown := [str(key) for key in part if key not in KEYS]:
-        raise InputError(f"A batch has no use for '{unknown[0]}'. {did_you_mean(unknown[0], KEYS)}")
     if not isinstance(part["geometry"], Geometry):
         kind = type(part["geometry"]).__name__
         raise InputError(f"A batch's geometry is a {kind}. Give one FanBeam or ParallelBeam.")

@@ -1,12 +1,13 @@
 """What every source of ground truth has in common."""
 
+import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
 from n2i.errors import InputError, did_you_mean
@@ -34,6 +35,10 @@ class Slice(ABC):
     @abstractmethod
     def load(self) -> NDArray[np.float32]:
         """The square image: air at about 0, the densest material at about 1."""
+
+    def marks(self) -> set[str]:
+        """What it is known by at any size and window. Slices that share a mark show the same thing."""
+        return {f"{self.name} {self.stamp}"}
 
     @property
     def name_like_input(self) -> str:
@@ -79,6 +84,11 @@ class SliceSource(ABC):
     @abstractmethod
     def _slices(self, part: str) -> Sequence[Slice]:
         """At least one slice, or an EmptyPartError that says why there is none."""
+
+
+def content_mark(pixels: ArrayLike) -> str:
+    """Equal for equal values, in whatever format and under whatever name they were stored."""
+    return hashlib.sha256(np.ascontiguousarray(pixels, "<f4").data).hexdigest()[:16]
 
 
 def resample(image: NDArray[np.floating], size: int) -> NDArray[np.float32]:

@@ -4,13 +4,13 @@ With AVX2, oneDNN multiplies out every term, and Winograd's kernels take well un
 results differ by rounding, about 1e-5 of the largest. Elsewhere, torch's code runs.
 """
 
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.autograd.function import once_differentiable
-from torch.nn.functional import pad
+from torch.nn.functional import conv2d, conv3d, pad
 
 from n2i.networks import dense_kernels as kernels
 
@@ -49,6 +49,13 @@ def is_plain(x: Tensor) -> bool:
     return on_cpu and not torch.is_autocast_enabled("cpu") and not torch.compiler.is_compiling()
 
 
+def by_autograd(ctx: Any, function: Callable[..., Tensor], gradient: Tensor) -> tuple[Tensor | None, ...]:
+    """A kernel's backward pass by torch's own `function` of the saved inputs, for `create_graph=True`."""
+    wanted = [x for x, needed in zip(ctx.saved_tensors, ctx.needs_input_grad, strict=True) if needed]
+    found = iter(torch.autograd.grad(function(*ctx.saved_tensors), wanted, gradient, create_graph=True))
+    return tuple(next(found) if needed else None for needed in ctx.needs_input_grad)
+
+
 @cache
 def _is_faster() -> bool:
     return torch.backends.cpu.get_cpu_capability() == "AVX2"
@@ -63,13 +70,14 @@ def _applies(x: Tensor, layer: Conv2d | Conv3d) -> bool:
 class _Conv(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-        ctx.save_for_backward(x, weight)
+        ctx.save_for_backward(x, weight, bias)
         return _convolve(x, weight, bias)
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        x, weight = ctx.saved_tensors
+        x, weight, _ = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            return by_autograd(ctx, partial(conv3d if x.ndim == 5 else conv2d, padding=1), gradient)
         for_x, for_weight, for_bias = ctx.needs_input_grad
         gradient = gradient.contiguous(memory_format=_layout(x))
         return (

@@ -4,15 +4,15 @@ They do a tenth of an update's arithmetic, yet in oneDNN and ATen take two third
 here hold the same weights as torch's, and fall back on torch's code wherever the kernels do not apply.
 """
 
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.autograd.function import once_differentiable
-from torch.nn.functional import pad
+from torch.nn.functional import conv2d, pad, prelu
 
 from n2i.networks import thin_kernels as kernels
-from n2i.networks.dense import is_plain
+from n2i.networks.dense import by_autograd, is_plain
 
 WIDTH = (0,) * 16  # channels in a vector
 
@@ -43,13 +43,14 @@ def _applies(x: Tensor, channels: int) -> bool:
 class _Conv(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
-        ctx.save_for_backward(x, weight)
+        ctx.save_for_backward(x, weight, bias)
         return _convolve(x, weight, bias)
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor, Tensor]:
-        x, weight = ctx.saved_tensors
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():
+            return by_autograd(ctx, partial(conv2d, padding=1), gradient)
+        x, weight, _ = ctx.saved_tensors
         to_x = None
         if ctx.needs_input_grad[0]:
             to_x = _convolve(gradient, _transposed(weight), x.new_zeros(x.shape[1]))
@@ -67,8 +68,9 @@ class _PReLU(torch.autograd.Function):
         return result
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.is_grad_enabled():
+            return by_autograd(ctx, prelu, gradient)
         x, slopes = ctx.saved_tensors
         to_x, by_row = _like(x, x.shape[1]), x.new_zeros(len(x) * x.shape[2], len(slopes))
         _call(kernels.prelu_backward, _pixels(x), slopes, _pixels(gradient), _pixels(to_x), by_row)

@@ -1,8 +1,9 @@
 """What every objective is handed, and what it must do."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -11,15 +12,41 @@ from n2i.physics.splits import Split
 from n2i.physics.transform import RayTransform
 
 Reconstructor = Callable[[Tensor, RayTransform], Tensor]
+Loss = Tensor | Mapping[str, Tensor]
 
 
-class Batch(NamedTuple):
-    """Noisy scans and a split of their views. The ground truth is not here."""
-
-    sinogram: Tensor  # [batch, view, detector]
+class _Views(NamedTuple):
+    sinogram: Tensor  # [batch, view, detector], or [batch, detector row, view, column] of volumes
     transform: RayTransform
     split: Split
     generator: torch.Generator  # on the CPU; the only source of randomness, so that runs resume exactly
+
+
+class Batch(_Views):
+    """Noisy scans and a split of their views: `y, A, split, generator = batch`. The ground truth is not here.
+
+    The keywords below are attributes too. The first three broadcast against the sinogram.
+
+    Attributes:
+        scale: The measured line integrals are `sinogram * scale`.
+        sigma: Of Gaussian noise, in the units of `sinogram`. None if it is not known.
+        photons: In each ray of the open beam. None if they are not known.
+        extras: The other keys of the loader's batch.
+    """
+
+    scale: Tensor | float = 1.0
+    sigma: Tensor | None = None
+    photons: Tensor | None = None
+    extras: Mapping[str, Any] = MappingProxyType({})
+
+    def __new__(cls, *views: Any, **known: Any) -> Self:
+        notes = {key: known.pop(key) for key in Batch.__annotations__ if key in known}
+        batch = super().__new__(cls, *views, **known)
+        vars(batch).update(notes)
+        return batch
+
+    def _replace(self, **changes: Any) -> Self:
+        return type(self)(**self._asdict() | vars(self) | changes)
 
 
 class Callback:
@@ -40,10 +67,13 @@ class Objective(ABC):
     """A loss that trains any reconstructor, and the way to apply a reconstructor so trained."""
 
     @abstractmethod
-    def __call__(self, reconstruct: Reconstructor, batch: Batch) -> Tensor:
-        """The loss, as a mean over the batch."""
+    def __call__(self, reconstruct: Reconstructor, batch: Batch) -> Loss:
+        """The loss, as a mean over the batch; or named terms, which are logged.
 
-    def validation_loss(self, reconstruct: Reconstructor, batch: Batch) -> Tensor:
+        Their sum is then the loss, unless one of them is called "loss".
+        """
+
+    def validation_loss(self, reconstruct: Reconstructor, batch: Batch) -> Loss:
         """What picks the best checkpoint. By default it is the loss itself."""
         return self(reconstruct, batch)
 

@@ -45,7 +45,7 @@ class Equivariance2Inverse(Objective):
     def __call__(self, reconstruct: Reconstructor, batch: Batch) -> Tensor:
         A, y = batch.transform, batch.sinogram
         seen, held = batch.split
-        f = reconstruct(y[:, seen], A[seen])
-        misfit = mse_loss(A[held](f), y[:, held]) / A.geometry.half_width**2
+        f = reconstruct(y[..., seen, :], A[seen])
+        misfit = mse_loss(A[held](f), y[..., held, :]) / A.geometry.half_width**2
         x = rotated(f, batch)
         return misfit + self.equivariance * mse_loss(reconstruct(A(x) + fresh_noise(batch), A), x)

@@ -23,7 +23,7 @@ class HeldOutViews(Objective):
     def __call__(self, reconstruct: Reconstructor, batch: Batch) -> Tensor:
         A, y = batch.transform, batch.sinogram
         seen, held = batch.split
-        return view_error(reconstruct(y[:, seen], A[seen]), y[:, held], A[held])
+        return view_error(reconstruct(y[..., seen, :], A[seen]), y[..., held, :], A[held])
 
 
 def view_error(image: Tensor, y: Tensor, A: RayTransform) -> Tensor:

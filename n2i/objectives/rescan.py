@@ -35,10 +35,10 @@ class Rescan(Objective):
     def __call__(self, reconstruct: Reconstructor, batch: Batch) -> Tensor:
         A, y = batch.transform, batch.sinogram
         seen, held = batch.split
-        f = reconstruct(y[:, seen], A[seen])
+        f = reconstruct(y[..., seen, :], A[seen])
         x = rotated(f.detach(), batch, uniform(*SHRINK, batch), "bicubic").relu()
         again = reconstruct(A(x) + fresh_noise(batch), A)
-        return view_error(f, y[:, held], A[held]) + self.weight * mse_loss(again, x)
+        return view_error(f, y[..., held, :], A[held]) + self.weight * mse_loss(again, x)
 
     def validation_loss(self, reconstruct: Reconstructor, batch: Batch) -> Tensor:
         return HeldOutViews()(reconstruct, batch)

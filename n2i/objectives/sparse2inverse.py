@@ -33,7 +33,7 @@ class Sparse2Inverse(Objective):
     def __call__(self, reconstruct: Reconstructor, batch: Batch) -> Tensor:
         A, y = batch.transform, batch.sinogram
         seen, held = batch.split
-        return mse_loss(A[held](reconstruct(y[:, seen], A[seen])), y[:, held])
+        return mse_loss(A[held](reconstruct(y[..., seen, :], A[seen])), y[..., held, :])
 
     def infer(
         self, reconstruct: Reconstructor, y: Tensor, A: RayTransform, splits: Sequence[Split]

@@ -16,7 +16,7 @@ from n2i.physics.noise import estimate_sigma
 def fresh_noise(batch: Batch) -> Tensor:
     """New white noise, as strong as that in each of the batch's scans."""
     y = batch.sinogram
-    return estimate_sigma(y) * torch.randn(y.shape[-2:], generator=batch.generator).to(y)
+    return estimate_sigma(y) * torch.randn(y.shape[1:], generator=batch.generator).to(y)
 
 
 def uniform(low: float, high: float, batch: Batch) -> float:
@@ -24,10 +24,11 @@ def uniform(low: float, high: float, batch: Batch) -> float:
 
 
 def rotated(images: Tensor, batch: Batch, shrink: float = 1.0, mode: str = "bilinear") -> Tensor:
-    """Images [batch, row, column] rotated by a random angle, and made `shrink` times smaller."""
+    """Images [..., row, column] rotated by a random angle, and made `shrink` times smaller."""
     angle = uniform(0, 2 * math.pi, batch)
     cos, sin = shrink * math.cos(angle), shrink * math.sin(angle)
     with torch.autocast(images.device.type, enabled=False):
         matrix = images.new_tensor([[[cos, -sin, 0], [sin, cos, 0]]])
-        grid = affine_grid(matrix, [1, *images.shape], align_corners=False)
-        return grid_sample(images[None], grid, mode, align_corners=False)[0]
+        planes = images.reshape(1, -1, *images.shape[-2:])
+        grid = affine_grid(matrix, list(planes.shape), align_corners=False)
+        return grid_sample(planes, grid, mode, align_corners=False).reshape(images.shape)

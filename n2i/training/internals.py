@@ -1,9 +1,10 @@
-"""All that n2i uses of Lightning's private parts, each for want of a public way.
+"""All that n2i uses of Lightning's private parts, and a counter of torch's, each for want of a public way.
 
 tests/training/test_internals.py names the one that a new Lightning has changed.
 """
 
 import math
+import sys
 from subprocess import Popen
 from typing import Any
 
@@ -27,6 +28,12 @@ def validation_seconds(trainer: Any) -> float | None:
 def set_validation_due(trainer: Any, due: bool) -> None:
     """Decide for Lightning whether that time is up."""
     trainer._last_val_time = -math.inf if due else math.inf
+
+
+def seconds_compiling() -> float:
+    """That `torch.compile` has taken in this process."""
+    counters = sys.modules.get("torch._dynamo.utils")
+    return counters.calculate_time_spent().get("total_wall_time", 0.0) if counters else 0.0
 
 
 def adopt_children(strategy: Any) -> list[Popen[bytes]]:

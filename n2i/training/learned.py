@@ -4,6 +4,8 @@ import math
 import os
 import statistics
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from inspect import signature
 from pathlib import Path
@@ -13,30 +15,33 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from n2i.data.batches import STEP, Group, run_seed
+from n2i.data.batches import DROPOUT, STEP, Group, run_seed
 from n2i.data.samples import as_groups
+from n2i.data.truth import content_mark
 from n2i.errors import InputError
-from n2i.objectives import Batch, HeldOutViews, Objective, Supervised
-from n2i.objectives.base import Callback
-from n2i.objectives.slabs import slab_error
+from n2i.objectives import Objective, Supervised
 from n2i.physics.backends import BackendName
+from n2i.physics.backends.numba.threads import compiling
 from n2i.physics.fbp import Weighting
 from n2i.physics.geometry import Geometry
 from n2i.physics.splits import Splitting
 from n2i.physics.symmetry import SYMMETRIES, Symmetry
-from n2i.physics.units import normalise
-from n2i.training import internals, loading, schedule
+from n2i.training import internals, loading, losses, schedule
+from n2i.training.blocks import BatchMaker
+from n2i.training.callbacks import FiniteLoss, Provenance
+from n2i.training.history import History, chosen_by
 from n2i.training.model import Inference, Model
 from n2i.training.muon import Muon
-from n2i.training.scored import ScoredModule
+from n2i.training.scored import ScoredModule, SliceKey
 
+LATE_RELU = "The final ReLU follows the mean over the splits. In the paper it comes before."
 BETAS = (0.9, 0.99)  # the paper's
 
 
 class Learned(ScoredModule):
     """A network and the objective that trains it, under any Lightning Trainer.
 
-    It logs `train_loss` and `val_loss` and, where the batches have a ground truth, PSNR and SSIM.
+    It logs `train_loss`, `val_loss`, the objective's named terms and, with ground truth, PSNR and SSIM.
 
     Args:
         network: A module that takes (sinogram, ray transform) to an image.
@@ -83,9 +88,10 @@ class Learned(ScoredModule):
         )
         self.augment, self.optimizer, self.split = augment, optimizer, split
         self.learning_rate, self.warmup_steps = learning_rate, warmup_steps
-        self.steps, self.seconds, self.saw_truth = 0, 0.0, isinstance(objective, Supervised)
-        self._losses: list[dict[str, float]] = []
-        self._callback = Callback()
+        self.steps, self.seconds, self.history = 0, 0.0, History()
+        self.last_losses: list[tuple[str, float]] = []  # of the last step or validation, with their slices
+        self._validated: list[dict[SliceKey, dict[str, float]]] = []
+        self._maker = BatchMaker(self.model)
         self._share_of_time, self._step_before = 0.0, 0
 
     @classmethod
@@ -113,7 +119,11 @@ class Learned(ScoredModule):
     def start_from(self, checkpoint: loading.Checkpoint, path: Path) -> None:
         """Take a checkpoint's weights, and none of its progress."""
         loading.load_weights(self.model, checkpoint, path)
-        self.saw_truth |= loading.saw_truth(checkpoint)
+        name = path.absolute().parents[1].name if path.absolute().parent.name == "checkpoints" else path.stem
+        self.history = History.of(checkpoint)
+        self.history.start_anew(
+            name, self.state_dict(), checkpoint["global_step"], checkpoint["n2i"]["seconds"]
+        )
 
     def reconstruct(self, y: Tensor, geometry: Geometry, name: str = "") -> Tensor:
         return self.model.reconstruct(y, geometry)
@@ -127,8 +137,12 @@ class Learned(ScoredModule):
             "steps": self.steps,
             "parameters": sum(parameter.numel() for parameter in self.parameters()),
             "training_seconds": self.seconds,
-            "uses_ground_truth": "to train" if self.saw_truth else None,
+            "note": LATE_RELU if self.model.has_late_relu else None,
+            **self.history.facts(),
         }
+
+    def has_met(self, name: str, mark: str) -> bool:
+        return bool({name, mark} & self.history.met)
 
     def groups(self, batch: Any, batch_idx: int) -> list[Group]:
         rng = (
@@ -138,19 +152,25 @@ class Learned(ScoredModule):
 
     def setup(self, stage: str) -> None:
         super().setup(stage)
-        self._losses, objective = [], self.model.objective
-        if stage == "fit" and isinstance(objective, Objective):
-            self._callback = objective.make_callback()
+        self._validated = []
+        if stage == "fit":
+            self._maker = BatchMaker(self.model)
 
     def configure_callbacks(self) -> list[Any]:
-        is_timed = self.trainer.state.fn == "fit" and internals.validation_seconds(self.trainer) is not None
-        return [schedule.TimedValidation()] if is_timed else []
+        kinds: list[type] = [FiniteLoss, Provenance, schedule.LastValidation]
+        if self.trainer.state.fn == "fit" and internals.validation_seconds(self.trainer) is not None:
+            kinds.append(schedule.TimedValidation)
+        present = set(map(type, self.trainer.callbacks))  # type: ignore[attr-defined]
+        return [kind() for kind in kinds if kind not in present]
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        optimizer = (Muon if self.optimizer == "muon" else torch.optim.Adam)(self.parameters(), 1.0, BETAS)
-        for group in optimizer.param_groups:
-            group["share"], group["lr"] = group["lr"], group["lr"] * self.learning_rate
-        return optimizer
+    def make_optimizer(self) -> torch.optim.Optimizer:
+        kind = Muon if self.optimizer == "muon" else torch.optim.Adam
+        return kind(self.parameters(), self.learning_rate, BETAS)
+
+    def configure_optimizers(self) -> Any:
+        optimizer = self.make_optimizer()
+        scheduler = schedule.FollowingRate(optimizer, self._scheduled_rate)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
 
     def progress(self) -> float:
         """From 0 to 1, and the same on all processes: by steps, or else by the time when the batch began."""
@@ -163,49 +183,61 @@ class Learned(ScoredModule):
         return self.global_step != self._step_before
 
     def on_train_start(self) -> None:
-        self._started = time.monotonic() - self.seconds
+        if self.steps and not self.global_step:  # weights that were loaded, or that another Trainer fitted
+            self.history.start_anew("an earlier fit", self.state_dict(), self.steps, self.seconds)
+            self.steps, self.seconds = 0, 0.0
+        self.history.saw_truth |= isinstance(self.model.objective, Supervised)
+        self._started = _work_clock() - self.seconds
+        self._read_clock()
+        for config in self.trainer.lr_scheduler_configs:
+            if isinstance(config.scheduler, schedule.FollowingRate):
+                config.scheduler.start()
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         self._step_before = self.global_step
-        if schedule.share_of_steps(self.trainer) is None:
-            self._share_of_time = schedule.share_of_time(self.trainer)
-        self.rate = schedule.rate(self.global_step, self.progress(), self.learning_rate, self.warmup_steps)
-        for group in self.trainer.optimizers[0].param_groups:
-            group["lr"] = self.rate * group["share"]
+        self._read_clock()
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        batch = self._callback.on_train_batch(self.model, batch, self.progress(), self.augment)
-        groups = self.groups(batch, batch_idx)
+        groups = self.groups(self._maker(self.model, batch, self.progress(), self.augment), batch_idx)
         names = [name for group in groups for name in group.names]
-        loss = torch.stack([self._loss(group) * len(group.names) for group in groups]).sum() / len(names)
-        shares = self.from_all((names, float(loss.detach())))
-        for names, value in shares:
-            self._check_finite(value, names)
-        self.train_loss = statistics.fmean(value for _, value in shares)
-        self.seconds = time.monotonic() - self._started
-        self.log("train_loss", self.train_loss, prog_bar=True, batch_size=1)
+        terms: dict[str, Tensor] = {}
+        with self._seeded(batch_idx):
+            for group in groups:
+                for key, value in losses.training_terms(self.model, group, self._move(group)).items():
+                    terms[key] = terms.get(key, 0) + value * len(group.names) / len(names)
+        truths = [
+            truth for group in groups if getattr(group, "truth", None) is not None for truth in group.truth
+        ]  # type: ignore[union-attr]
+        values = {key: float(value.detach()) for key, value in terms.items()}
+        shares = self.from_all((", ".join(names), values, [content_mark(truth.cpu()) for truth in truths]))
+        self.history.note("train", [mark for *_, marks in shares for mark in marks])
+        self.last_losses = [(name, each["loss"]) for name, each, _ in shares]
+        means = {key: statistics.fmean(each[key] for _, each, _ in shares if key in each) for key in terms}
+        self.train_loss, self.seconds = means["loss"], _work_clock() - self._started
+        self.rate = float(self.trainer.optimizers[0].param_groups[0]["lr"])
+        for key, mean in means.items():
+            self.log(f"train_{key}", mean, prog_bar=key == "loss", batch_size=1)
         self.log_dict({"learning_rate": self.rate, "seconds": self.seconds}, batch_size=1)
-        return loss
+        return terms["loss"]
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
         self.steps = self.global_step
-        if self.progress() >= 1 and self.has_stepped:
-            self.trainer.should_stop = True  # which makes Lightning validate once more
 
-    def validation_step(self, batch: Any, batch_idx: int) -> None:
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         groups = self.groups(batch, batch_idx)
-        self._losses.append(
-            {one.names[0]: float(self._loss(one)) for each in groups for one in each.singles()}
+        singles = [one for group in groups for one in group.singles()]
+        self._validated.append(
+            {SliceKey.of(one, dataloader_idx): losses.validation_terms(self.model, one) for one in singles}
         )
-        self.score([each.seen() if each.kept_out else each for each in groups if each.truth is not None])
+        self.score([each.seen() if each.kept_out else each for each in groups], dataloader_idx)
 
     def on_validation_epoch_end(self) -> None:
         super().on_validation_epoch_end()
-        losses, self._losses = self.gathered(self._losses), []
-        for name, value in losses.items():
-            self._check_finite(value, [name])
-        self.summary["val_loss"] = statistics.fmean(losses.values())
-        self.log("val_loss", self.summary["val_loss"], prog_bar=True, batch_size=1)
+        terms, self._validated = self.gathered(self._validated), []
+        self.last_losses = [(key.name, each["loss"]) for key, each in terms.items()]
+        self.summary |= {f"val_{name}": mean for name, mean in self.log_means(terms, "val").items()}
+        if self.trainer.state.fn == "fit":
+            self.history.note("validation", [score.mark for score in self.scores.values()])
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         """A callback that knows more of the run has written its part already, and that stands."""
@@ -222,21 +254,23 @@ class Learned(ScoredModule):
             "config": {"model": model, "data": {"split": str(self.model.splitting)}, "trainer": {}},
             "unrecorded": {role: names for role, (_, names) in parts.items() if names},
             "seconds": self.seconds,
-            "saw_truth": self.saw_truth,
+            "saw_truth": self.history.saw_truth,
+            "chosen_by": self.history.chosen_by or chosen_by(self.trainer),
+            "history": self.history.stored(self.trainer.callback_metrics),
         }
-        if state := self._callback.state_dict():
+        if state := self._maker.callback.state_dict():
             checkpoint["targets"] = state
         checkpoint["n2i"] = own | checkpoint.get("n2i", {})
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.steps, self.seconds = checkpoint["global_step"], checkpoint["n2i"]["seconds"]
-        self.saw_truth |= loading.saw_truth(checkpoint)
+        self.history = History.of(checkpoint)
         if "targets" in checkpoint:
-            self._callback.load_state_dict(checkpoint["targets"])
+            self._maker.callback.load_state_dict(checkpoint["targets"])
         if self.split is None:
             self.model.splitting = Splitting.parse(checkpoint["n2i"]["config"]["data"]["split"])
 
-    def _follow(self, splitting: Splitting | None) -> None:
+    def follow(self, splitting: Splitting | None) -> None:
         """Inference must split the views as training does."""
         if splitting and splitting != self.model.splitting:
             if self.split is not None:
@@ -246,38 +280,32 @@ class Learned(ScoredModule):
                 )
             self.model.splitting = splitting
 
-    def _loss(self, group: Any) -> Tensor:
-        """Of a Group, or of a batch that the objective's callback has made for it."""
-        objective: Any = self.model.objective
-        loss = self._group_loss(group) if isinstance(group, Group) else objective(self.model, group)
-        if not isinstance(loss, Tensor) or loss.numel() != 1:
-            raise InputError(
-                f"{type(objective).__name__} returned no single number. Return a tensor's `.mean()`."
-            )
-        return loss
+    def _move(self, group: Any) -> Symmetry:
+        """The augmentation of a Group. Patches have had theirs."""
+        if not isinstance(group, Group):
+            return Symmetry()
+        self.follow(group.splitting)
+        return SYMMETRIES[group.seed % len(SYMMETRIES)] if self.augment else Symmetry()
 
-    def _group_loss(self, group: Group) -> Tensor:
-        """The objective's. Where some views are kept out of all training, the error on those."""
-        if self.training:
-            self._follow(group.splitting)
-        objective = HeldOutViews() if group.kept_out else self.model.objective
-        A, generator = self.model.transform(group.geometry), torch.Generator().manual_seed(group.seed)
-        if group.kept_out and group.sinogram.ndim == 4:
-            return slab_error(self.model, Batch(group.sinogram, A, group.split, generator), group.columns)
-        move = SYMMETRIES[group.seed % len(SYMMETRIES)] if self.augment and self.training else Symmetry()
-        y, A, scale = normalise(group.sinogram, A)
-        batch = Batch(*move.scan(y, A), group.split, generator)
-        if not isinstance(objective, Supervised):
-            return (objective if self.training else objective.validation_loss)(self.model, batch)
-        if group.truth is None:
-            raise InputError(f"Slice {group.names[0]} has no ground truth. Use a self-supervised objective.")
-        return objective(self.model, batch, move.image(group.truth) / scale)
+    def _scheduled_rate(self) -> float:
+        return schedule.rate(self.global_step, self.progress(), self.learning_rate, self.warmup_steps)
 
-    def _check_finite(self, loss: float, names: list[str]) -> None:
-        if not math.isfinite(loss):
-            step = self.global_step + self.training
-            raise InputError(
-                f"The loss is {loss} at step {step}, on slice {', '.join(names)}. The checkpoints in "
-                f"{self.trainer.default_root_dir} are from before that. Check the data there, or "
-                "train with `n2i fit` and a lower --model.learning_rate."
-            )
+    def _read_clock(self) -> None:
+        if schedule.share_of_steps(self.trainer) is None:
+            self._share_of_time = schedule.share_of_time(self.trainer)
+
+    @contextmanager
+    def _seeded(self, batch_idx: int) -> Iterator[None]:
+        """Dropout too depends only on the seed and the step, so that a run resumes exactly."""
+        place = [self.global_step, batch_idx % self.trainer.accumulate_grad_batches, self.global_rank]
+        seed = int(np.random.default_rng([run_seed(), DROPOUT, *place]).integers(2**62))
+        gpus = [self.device.index or 0] if self.device.type == "cuda" else []
+        with torch.random.fork_rng(gpus):
+            for generator in torch.default_generator, *(torch.cuda.default_generators[gpu] for gpu in gpus):
+                generator.manual_seed(seed)
+            yield
+
+
+def _work_clock() -> float:
+    """Seconds, without those that went to compiling."""
+    return time.monotonic() - compiling.seconds - internals.seconds_compiling()

@@ -4,7 +4,7 @@ A checkpoint is Lightning's, with one more entry, `n2i`. It holds only tensors a
 
     format, config     the version, and the settings of the run
     seconds            trained so far
-    saw_truth          whether ground truth trained these weights, in this run or in one that it started from
+    history            where the weights come from: see `History`, also for `saw_truth` and `chosen_by`
     unrecorded         the constructors' arguments that the config lacks, by role
     best_loss, basis   the lowest validation loss so far, and a fingerprint of the data that it was found on
     is_best            whether these weights have that loss
@@ -170,13 +170,6 @@ def load_weights(model: Model, checkpoint: Checkpoint, path: Path) -> None:
         ) from error
 
 
-def saw_truth(checkpoint: Checkpoint) -> bool:
-    """Whether ground truth trained these weights. Where that is not recorded, their objective tells."""
-    objective = checkpoint["n2i"]["config"]["model"].get("objective")
-    is_supervised = isinstance(objective, dict) and objective.get("class_path") == "n2i.objectives.Supervised"
-    return bool(checkpoint["n2i"].get("saw_truth", is_supervised))
-
-
 def export_weights(source: Path, target: Path, network: torch.nn.Module | None = None) -> None:
     """Copy a checkpoint without the optimiser's state or the paths of the machine that trained it.
 
@@ -189,6 +182,7 @@ def export_weights(source: Path, target: Path, network: torch.nn.Module | None =
             f"model.network.{key}": x.cpu() for key, x in network.state_dict().items()
         }
     checkpoint["n2i"]["config"].pop("weights", None)
+    checkpoint["n2i"]["config"]["trainer"].pop("callbacks", None)
     for key in ("source", "cache"):
         checkpoint["n2i"]["config"]["data"].pop(key, None)
     with atomic(target) as partial, partial.open("wb") as file:

@@ -1,9 +1,12 @@
 """A trained reconstructor, as users hold it. It needs no Lightning."""
 
 import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from inspect import signature
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, TypeVar, cast
 
 import numpy as np
 import torch
@@ -50,6 +53,9 @@ class Model(nn.Module):
         self, network: nn.Module, objective: Objective | Supervised, splitting: Splitting, options: Inference
     ) -> None:
         super().__init__()
+        # `torch.compile`'s wrapper is kept aside, or it would hide the class and rename the weights.
+        self._compiled = [network] if hasattr(network, "_orig_mod") else []
+        network = getattr(network, "_orig_mod", network)
         _check_parts(network, objective)
         self.network, self.objective, self.splitting, self.options = network, objective, splitting, options
 
@@ -61,8 +67,12 @@ class Model(nn.Module):
         networks take each sinogram by itself. NumPy in, NumPy out; tensor in, tensor out, on the tensor's
         device. A scan in other units, or twice as dense, gives the same image in those units.
         """
-        if not isinstance(y, Tensor):
-            return self.reconstruct(as_tensor(y), geometry).numpy()
+        with evaluating(self):
+            if isinstance(y, Tensor):
+                return self._reconstruct(y, geometry)
+            return self._reconstruct(as_tensor(y), geometry).numpy()
+
+    def _reconstruct(self, y: Tensor, geometry: Geometry) -> Tensor:
         A = self.transform(geometry)
         y = checked(y, geometry.sinogram_shape, "sinogram")
         if y.numel() and not all(end.isfinite() for end in y.aminmax()):
@@ -85,10 +95,12 @@ class Model(nn.Module):
 
     def passes(self, scan: LazyScan, engine: Engine) -> LazyArray:
         """`reconstruct` as a method of the engine, in bounded memory."""
-        network, options, geometry = self.to(engine.device).network, self.options, scan.A.geometry
+        network, options, geometry = self.to(engine.device).eval().network, self.options, scan.A.geometry
         if not isinstance(network, VolumeNetwork):
             self._check_separable(geometry)
             return Reconstructed(lambda y, A: self.reconstruct(y, A.geometry.plane), scan, SLICE_BYTES)
+        if self._has_own_inference:
+            return Reconstructed(partial(self._volume, network), scan, network.bytes_per_voxel, network.halo)
         inside = scanned_circle(geometry)
         volume = network.passes(scan, engine, options.symmetries)
         return volume.then(
@@ -99,12 +111,25 @@ class Model(nn.Module):
     def sees_volumes(self) -> bool:
         return isinstance(self.network, VolumeNetwork)
 
+    @property
+    def has_late_relu(self) -> bool:
+        """Whether that option changes anything."""
+        return (
+            self.options.late_relu and self._has_own_inference and getattr(self.network, "final_relu", False)
+        )
+
+    @property
+    def _has_own_inference(self) -> bool:
+        return isinstance(self.objective, Objective) and type(self.objective).infer is not Objective.infer
+
     def transform(self, geometry: Geometry) -> RayTransform:
         return RayTransform(geometry, self.options.backend, self.options.weighting)
 
     def forward(self, y: Tensor, A: RayTransform) -> Tensor:
-        """The reconstructor that an objective trains. It takes a normalised scan."""
-        f = self.network(y, A)
+        """The reconstructor that an objective trains. It takes a normalised scan, or blocks of volumes."""
+        if self.sees_volumes and y.ndim == 4:  # one at a time, as at inference
+            return torch.stack([self(one, self.transform(A.geometry.stacked(len(one)))) for one in y])
+        f = [*self._compiled, self.network][0](y, A)
         self._check_output(f, (*y.shape[: -len(A.geometry.sinogram_shape)], *A.geometry.image_shape))
         if not self.options.constrained:
             return f
@@ -132,8 +157,19 @@ class Model(nn.Module):
             return self._volume(network, y[None], A)[0]
         weighting = A.weighting if is_even(A.geometry) else "exact"
         A = A.replace(geometry=A.geometry.stacked(y.shape[-3]), weighting=weighting)
+
+        def infer(y: Tensor, A: RayTransform) -> Tensor:
+            return network.infer(y, A, self.options.symmetries)
+
         with torch.autocast(y.device.type, enabled=False):
-            return self._constrain(network.infer(y, A, self.options.symmetries), scanned_circle(A.geometry))
+            if self._has_own_inference:
+                f = cast(Objective, self.objective).infer(
+                    infer, y, A, self.splitting.splits(A.geometry.views)
+                )
+            else:
+                f = infer(y, A)
+            self._check_output(f, (*y.shape[:-3], *A.geometry.image_shape))
+            return self._constrain(f, scanned_circle(A.geometry))
 
     def _constrain(self, f: Tensor, inside: Tensor) -> Tensor:
         """In place."""
@@ -153,12 +189,24 @@ class Model(nn.Module):
         if isinstance(self.objective, Supervised):
             return self(y, A)
         splits = self.splitting.splits(A.geometry.views)
-        if not (self.options.late_relu and getattr(self.network, "final_relu", False)):
+        if not self.has_late_relu:
             return self.objective.infer(self, y, A, splits)
         signed: Any = copy.copy(self.network)  # it shares the weights
         signed.final_relu = False
         model = Model(signed, self.objective, self.splitting, self.options)
         return self.objective.infer(model, y, A, splits).relu()
+
+
+@contextmanager
+def evaluating(module: nn.Module) -> Iterator[None]:
+    """Without dropout, and with batch norm's running statistics. Each layer then gets its own mode back."""
+    training = [layer for layer in module.modules() if layer.training]
+    module.eval()
+    try:
+        yield
+    finally:
+        for layer in training:
+            layer.training = True
 
 
 def _check_parts(network: Any, objective: Any) -> None:

@@ -3,10 +3,12 @@
 import math
 import statistics
 import time
+import warnings
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Iterator
 from itertools import zip_longest
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import torch
 from lightning.pytorch import LightningModule
@@ -15,17 +17,33 @@ from torchmetrics.functional.image import peak_signal_noise_ratio, structural_si
 
 from n2i.data.batches import Group
 from n2i.data.samples import as_groups
+from n2i.data.truth import content_mark
 from n2i.errors import InputError
 from n2i.physics.geometry import Geometry
 from n2i.physics.splits import Splitting
 
 SSIM_REACH = 5  # pixels, from the middle of its window
+Key = TypeVar("Key")
 
 
 class Score(NamedTuple):
     psnr: float
     ssim: float
     seconds: float
+    mark: str = ""  # of its truth
+    data_range: float = 1.0
+
+
+class SliceKey(NamedTuple):
+    """Slices of one name stay apart, and one that a sampler repeats to fill a batch counts once."""
+
+    loader: int
+    name: str
+    content: str
+
+    @classmethod
+    def of(cls, single: Group, loader: int) -> "SliceKey":
+        return cls(loader, single.names[0], content_mark(single.sinogram.cpu()))
 
 
 def middle_slice(image: Tensor) -> Tensor:
@@ -50,16 +68,23 @@ def ssim(image: Tensor, truth: Tensor) -> float:
 
 
 class ScoredModule(LightningModule, ABC):
-    """Scores are kept by slice name and gathered at the end, whatever the batch size or process count.
+    """Scores are kept by slice and gathered at the end, whatever the batch size or process count.
 
     It logs `val_psnr`, `val_ssim`, `test_psnr` and `test_ssim`, and writes no file.
+
+    Attributes:
+        scores: Of the last validation or test, by name, in the order of the data.
+        summary: Their means.
+        overlap: The names of the slices in that test which the method had met before. They are not among
+            the scores, unless there are no others.
     """
 
     def __init__(self) -> None:
         super().__init__()
-        self.scores: dict[str, Score] = {}  # of the last validation or test, in the order of the data
-        self.summary: dict[str, Any] = {}  # their means
-        self._batches: list[dict[str, Score]] = []
+        self.scores: dict[str, Score] = {}
+        self.summary: dict[str, Any] = {}
+        self.overlap: list[str] = []
+        self._batches: list[dict[SliceKey, Score]] = []
 
     @abstractmethod
     def reconstruct(self, y: Tensor, geometry: Geometry, name: str) -> Tensor:
@@ -82,44 +107,62 @@ class ScoredModule(LightningModule, ABC):
         """Nothing is carried over from an earlier call of a Trainer, which may have had other data."""
         self._batches = []
 
-    def validation_step(self, batch: Any, batch_idx: int) -> None:
-        self.score(self.groups(batch, batch_idx))
+    def has_met(self, name: str, mark: str) -> bool:
+        """Whether a test slice had a part in making the method."""
+        return False
+
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self.score(self.groups(batch, batch_idx), dataloader_idx)
 
     def on_validation_epoch_end(self) -> None:
         self._summarise("val")
 
-    def test_step(self, batch: Any, batch_idx: int) -> dict[str, Tensor]:
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> dict[str, Tensor]:
         groups = self.groups(batch, batch_idx)
         if any(group.truth is None for group in groups):
             raise InputError(
                 "This batch has no ground truth to test on. Give it a 'truth', or use `predict`."
             )
-        return self.score(groups)
+        return self.score(groups, dataloader_idx)
 
     def on_test_epoch_end(self) -> None:
         self._summarise("test")
 
-    def predict_step(self, batch: Any, batch_idx: int) -> list[tuple[str, Tensor]]:
+    def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> list[tuple[str, Tensor]]:
         groups = self.groups(batch, batch_idx)
         return [(name, self._image(y, geometry, name)) for name, y, geometry, _ in slices(groups)]
 
-    def score(self, groups: list[Group]) -> dict[str, Tensor]:
+    def score(self, groups: list[Group], loader: int = 0) -> dict[str, Tensor]:
         """Score the slices that have a ground truth. Returns their images, by name."""
         images, scores = {}, {}
-        for name, y, geometry, truth in slices([group for group in groups if group.truth is not None]):
+        for single in (one for group in groups if group.truth is not None for one in group.singles()):
+            name, y, geometry, truth = next(slices([single]))
             assert truth is not None
-            start = time.perf_counter()
+            start, truth, peak = time.perf_counter(), truth.cpu(), data_range(single)
             images[name] = self._image(y, geometry, name)
-            seconds, pair = time.perf_counter() - start, (images[name], truth.cpu())
+            seconds, pair = time.perf_counter() - start, (images[name] / peak, truth / peak)
             with torch.autocast("cpu", enabled=False):
-                scores[name] = Score(psnr(*pair), ssim(*pair), seconds)
+                scores[SliceKey.of(single, loader)] = Score(
+                    psnr(*pair), ssim(*pair), seconds, content_mark(truth), peak
+                )
         self._batches.append(scores)
         return images
 
-    def gathered(self, batches: list[dict[str, Any]]) -> dict[str, Any]:
+    def gathered(self, batches: list[dict[Key, Any]]) -> dict[Key, Any]:
         """From each process's values for each of its batches, all values in the order of the data."""
-        rounds = zip_longest(*self.from_all(batches), fillvalue=dict[str, Any]())
-        return {name: value for batches in rounds for batch in batches for name, value in batch.items()}
+        rounds = zip_longest(*self.from_all(batches), fillvalue=dict[Key, Any]())
+        return {key: value for batches in rounds for batch in batches for key, value in batch.items()}
+
+    def log_means(self, values: dict[SliceKey, dict[str, float]], prefix: str) -> dict[str, float]:
+        """Logs and returns the means over all slices. Of several loaders, it logs each one's too."""
+        means, loaders = _means(list(values.values())), sorted({key.loader for key in values})
+        logged = {f"{prefix}_{name}": mean for name, mean in means.items()}
+        for loader in loaders if len(loaders) > 1 else ():
+            own = _means([each for key, each in values.items() if key.loader == loader])
+            logged |= {f"{prefix}_{name}/dataloader_idx_{loader}": mean for name, mean in own.items()}
+        for name, mean in logged.items():
+            self.log(name, mean, prog_bar=name == "val_loss", batch_size=1, add_dataloader_idx=False)
+        return means
 
     def from_all(self, value: Any) -> list[Any]:
         values = [value] * self.trainer.world_size
@@ -129,13 +172,32 @@ class ScoredModule(LightningModule, ABC):
         return values
 
     def _image(self, y: Tensor, geometry: Geometry, name: str) -> Tensor:
-        with torch.autocast(self.device.type, enabled=False):
-            return self.reconstruct(y, geometry, name).cpu()
+        """Outside Lightning's inference mode, in which a network could take no gradient of its own."""
+        with torch.inference_mode(False), torch.no_grad(), torch.autocast(self.device.type, enabled=False):
+            return self.reconstruct(y.clone() if y.is_inference() else y, geometry, name).cpu()
 
     def _summarise(self, stage: str) -> None:
-        self.scores, self._batches = self.gathered(self._batches), []
-        self.summary = mean_scores(self.scores) if self.scores else {}
-        self.log_dict({f"{stage}_{key}": value for key, value in self.summary.items()}, batch_size=1)
+        scores, self._batches = self.gathered(self._batches), []
+        met = [key for key, score in scores.items() if stage == "test" and self.has_met(key.name, score.mark)]
+        self.overlap = [key.name for key in met]
+        if len(met) < len(scores):
+            scores = {key: score for key, score in scores.items() if key not in met}
+        if met:
+            outcome = "These scores are not those of new data" if met[0] in scores else "They are left out"
+            warnings.warn(
+                f"The weights were trained or chosen on {listed(self.overlap)}. {outcome}.", stacklevel=2
+            )
+        self.scores = dict(zip(_distinct([key.name for key in scores]), scores.values(), strict=True))
+        values = {key: {"psnr": score.psnr, "ssim": score.ssim} for key, score in scores.items()}
+        self.summary = self.log_means(values, stage)
+
+
+def data_range(single: Group) -> float:
+    return float(single.extras["data_range"].max()) if "data_range" in single.extras else 1.0
+
+
+def listed(names: list[str], most: int = 8) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
 def slices(batch: list[Group]) -> Iterator[tuple[str, Tensor, Geometry, Tensor | None]]:
@@ -144,7 +206,13 @@ def slices(batch: list[Group]) -> Iterator[tuple[str, Tensor, Geometry, Tensor |
             yield name, group.sinogram[i], group.geometry, None if group.truth is None else group.truth[i]
 
 
-def mean_scores(scores: dict[str, Score]) -> dict[str, float]:
-    return {
-        key: statistics.fmean(getattr(score, key) for score in scores.values()) for key in ("psnr", "ssim")
-    }
+def _means(rows: list[dict[str, float]]) -> dict[str, float]:
+    names = dict.fromkeys(name for row in rows for name in row)
+    return {name: statistics.fmean(row[name] for row in rows if name in row) for name in names}
+
+
+def _distinct(names: list[str]) -> Iterator[str]:
+    counts = Counter[str]()
+    for name in names:
+        counts[name] += 1
+        yield name if counts[name] == 1 else f"{name} ({counts[name]})"

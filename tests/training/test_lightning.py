@@ -117,7 +117,8 @@ def test_a_users_loader_trains_tests_and_predicts(objective):
     module, fitter = Learned(UNet(8, 2), objective, learning_rate=0.01), trainer(20)
     [before] = fitter.test(module, loader)
     fitter.fit(module, loader, loader)
-    [after] = fitter.test(module, DataLoader(samples(), batch_size=None))
+    with pytest.warns(UserWarning, match="not those of new data"):
+        [after] = fitter.test(module, DataLoader(samples(), batch_size=None))
     assert after["test_psnr"] > before["test_psnr"] + 0.3
     images = [image for batch in fitter.predict(module, loader) for _, image in batch]
     each = [psnr(image, torch.tensor(one["truth"])) for image, one in zip(images, samples(), strict=True)]

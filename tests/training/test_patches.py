@@ -9,7 +9,7 @@ from n2i.data import Volumes, materials
 from n2i.data.measured import validation_split
 from n2i.data.patches.scan import ScanPatches
 from n2i.networks import UNet, VolumeUNet
-from n2i.objectives import HeldOutPatches, HeldOutViews
+from n2i.objectives import HeldOutPatches
 from n2i.objectives.held_out import view_error
 from n2i.objectives.specks import specks
 from n2i.physics.support import scanned_circle
@@ -117,11 +117,9 @@ def test_a_large_scan_prepares_what_the_time_and_the_memory_allow(minutes):
     assert all(block.slices.stop > 1000 for block in [*blocks, *data.validation_blocks()])
 
 
-def test_patches_refuse_a_network_of_slices_and_an_objective_without_targets():
+def test_patches_refuse_a_network_of_slices():
     with pytest.raises(InputError, match="VolumeUNet"):
         trained(noise(8, 60, 24), PARALLEL, 1, UNet(4, 1))
-    with pytest.raises(InputError, match="HeldOutPatches"):
-        lightning.Trainer(max_steps=1, **QUIET).fit(Learned(VolumeUNet(8), HeldOutViews()), volumes(0))
 
 
 def volumes(seed):

@@ -22,7 +22,7 @@ from n2i.data.sources.image_stack import ImageStack, NoImageError
 from n2i.data.sources.levels import survey
 from n2i.data.sources.parts import split_scans
 from n2i.data.sources.values import Levels, Window, choose_window, unpadded
-from n2i.data.truth import EmptyPartError, Slice, SliceSource, resample
+from n2i.data.truth import EmptyPartError, Slice, SliceSource, content_mark, resample
 from n2i.errors import InputError
 from n2i.fingerprints import file_stamp
 
@@ -51,6 +51,9 @@ class FileSlice(Slice):
         low, high, clips = self.window
         image = (unpadded(self.stack.plane(self.index)) - low) / (high - low)
         return resample(np.pad(image.clip(0, 1) if clips else image, self._margins()), self.size)
+
+    def marks(self) -> set[str]:
+        return {content_mark(self.stack.plane(self.index))}
 
     @property
     def name_like_input(self) -> str:

@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from n2i.data.sources.image_files import open_stack
 from n2i.data.sources.levels import survey
-from n2i.data.truth import IMAGE_SIZE, EmptyPartError, Slice, SliceSource, resample
+from n2i.data.truth import IMAGE_SIZE, EmptyPartError, Slice, SliceSource, content_mark, resample
 from n2i.errors import InputError
 from n2i.fingerprints import file_stamp
 
@@ -43,6 +43,10 @@ class WalnutSlice(Slice):
             )
         image = stack.plane(0)[CROP, CROP] / SCALE
         return resample(image[::2, ::2] if self.size == IMAGE_SIZE else image, self.size)
+
+    def marks(self) -> set[str]:
+        """A walnut's slices look alike, so one stands for all."""
+        return {content_mark(open_stack(self.path).plane(0)), self.name.partition("/")[0]}
 
     @property
     def name_like_input(self) -> str:

@@ -16,6 +16,7 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from n2i.errors import InputError, Interrupted
 from n2i.files import atomic
+from n2i.training.history import weights_id
 from n2i.training.loading import best_checkpoint, peek
 from n2i.training.runs.folder import Run
 
@@ -38,7 +39,14 @@ class RecordConfig(Callback):
         self.config = config
 
     def on_save_checkpoint(self, trainer: Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
-        checkpoint.setdefault("n2i", {}).update(config=self.config, unrecorded={})
+        config = self.config | {"trainer": in_force(self.config["trainer"], trainer)}
+        checkpoint.setdefault("n2i", {}).update(config=config, unrecorded={})
+
+
+def in_force(settings: dict[str, Any], trainer: Trainer) -> dict[str, Any]:
+    """The Trainer's settings with the precision that runs, which is float32 where bfloat16 would be slow."""
+    fell_back = "16" in str(settings.get("precision")) and trainer.precision == "32-true"
+    return settings | {"precision": 32} if fell_back else settings
 
 
 class Checkpoints(Checkpoint):
@@ -56,7 +64,7 @@ class Checkpoints(Checkpoint):
         self.best_loss, self.is_best = math.inf, False
         self.signal = 0
         self.handlers: dict[signal.Signals, Any] = {}
-        self.saved_step, self.saved_time = 0, 0.0
+        self.saved_step, self.saved_time, self.saved_weights, self.is_saving = 0, 0.0, "", False
 
     def on_fit_start(self, trainer: Trainer, module: Any) -> None:
         """The loss to beat is that in best.ckpt, whatever the resumed checkpoint recalls."""
@@ -72,6 +80,11 @@ class Checkpoints(Checkpoint):
         checkpoint.setdefault("n2i", {}).update(
             best_loss=self.best_loss, basis=self.data_id, is_best=self.is_best
         )
+        if self.is_saving:  # and not a ModelCheckpoint beside this callback
+            checkpoint["n2i"]["chosen_by"] = (
+                "val_loss" if self.is_best and self.best_loss < math.inf else None
+            )
+            self.saved_weights = weights_id(checkpoint["state_dict"])
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         self.saved_step, self.saved_time = trainer.global_step, time.monotonic()
@@ -100,9 +113,10 @@ class Checkpoints(Checkpoint):
         self._save(trainer, module, is_best)
 
     def on_fit_end(self, trainer: Trainer, module: Any) -> None:
-        """Without validation, the last weights are the best known."""
+        """The last weights are the best known if none validated, or if a callback such as SWA set them."""
         trained = self.saved_time > 0
-        if trained and not trainer.enable_validation:
+        replaced = bool(self.saved_weights) and self.saved_weights != weights_id(module.state_dict())
+        if trainer.strategy.broadcast(trained and (replaced or not trainer.enable_validation)):
             self.best_loss = math.inf
         if (trained and self.best_loss == math.inf) or trainer.strategy.broadcast(
             not path(trainer, "best").exists()
@@ -127,10 +141,11 @@ class Checkpoints(Checkpoint):
             Run(Path(trainer.default_root_dir)).outdate_scores()
         # Until a first validation, the newest weights are the best known: not those of a run on other data.
         self.is_best = is_best or self.best_loss == math.inf
+        self.is_saving = True
         trainer.save_checkpoint(path(trainer, "last"), weights_only=False)
         if self.is_best and trainer.is_global_zero:  # if a kill comes first, `best_checkpoint` sees that
             _copy(path(trainer, "last"), path(trainer, "best"))
-        self.is_best = False
+        self.is_best = self.is_saving = False
         trainer.strategy.barrier()
         self.saved_step, self.saved_time = trainer.global_step, time.monotonic()
 
