@@ -7,7 +7,7 @@ from types import ModuleType
 
 from n2i.errors import InputError
 from n2i.files import user_path
-from n2i.scans.formats import cil, data_exchange, geometry_file, mrc, nexus, stacks
+from n2i.scans.formats import cil, data_exchange, geometry_file, mrc, nexus, selection, stacks
 from n2i.scans.formats.common.finishing import finish
 from n2i.scans.formats.containers.images import SUFFIXES
 from n2i.scans.formats.containers.provenance import recording
@@ -23,7 +23,7 @@ WITH_ENTRIES = (heltomo, data_exchange, nexus, stacks)
 MAX_DEPTH = 3  # of the search in a folder: 2DeteCT's scans are at archive/slice/mode
 KNOWN = (
     "n2i reads Data Exchange and NeXus HDF5, Zeiss .txrm, MRC, HelTomo .mat, CWI walnut and 2DeteCT folders, "
-    "and TIFF, PNG or .npy with a geometry file or the scanner's .xtekct, .log, .pca or .nsipro."
+    "and TIFF, FITS, PNG or .npy with a geometry file or the scanner's .xtekct, .log, .pca or .nsipro."
 )
 
 
@@ -89,6 +89,8 @@ def _separate_scans(path: Path) -> list[Path]:
 
 def _locate(path: Path) -> tuple[Path, ModuleType]:
     """The scan that a user means by a path, and its reader."""
+    if not path.exists() and selection.matches(path):
+        return path, stacks
     if not path.exists():
         raise InputError(f"{path}: there is no such file or folder. Check the name.")
     if reader := _format_of(path):

@@ -1,8 +1,9 @@
-"""A text file of angles: a column, a row, or a table with a column of angles."""
+"""A text file of angles: a column, a row, a table with a column of angles, or a log that labels them."""
 
 import re
 from collections.abc import Iterable, Sequence
-from itertools import pairwise
+from contextlib import suppress
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,7 +11,8 @@ import numpy as np
 
 from n2i import limits
 from n2i.errors import InputError
-from n2i.scans.formats.containers.text import angle_unit, read_text, to_number
+from n2i.scans.formats.containers.text import angle_unit, decode, read_text, to_number
+from n2i.scans.formats.series import FEW_VIEWS
 from n2i.scans.raw import Angles, Origin
 
 ANGLE_TITLE = re.compile(r"angle|theta|winkel|°|(?<![a-z])(deg(rees?)?|rad(ians?)?)(?![a-z])", re.IGNORECASE)
@@ -18,6 +20,19 @@ COUNTER_TITLE = re.compile(r"view|index|number|frame|projection|no\.?", re.IGNOR
 FILE_NAME = re.compile(r"[^\s,;]+\.tiff?", re.IGNORECASE)
 ORNAMENTS = re.compile(r"[\[\]\"'°]|(?<=[0-9])\s*deg\w*|(#|%|//).*")
 LIST_NAME = re.compile(r"(.*[_ -])?(angles?|thetas?)\.(txt|csv|dat)", re.IGNORECASE)
+LOG_HEAD_BYTES = 2**16
+LOG_NAME = re.compile(r"[^.].*log\.(txt|csv)", re.IGNORECASE)
+LABELLED = re.compile(
+    r"(?<![a-z])(?:angle|theta)[ \t]*[:=][ \t]*([^\s;\"]+?)(?=[\s;\"]|,(?![0-9]+(\s|$))|$)", re.IGNORECASE
+)
+# From the surest to the loosest. Words that cannot start a title belong to the one before: "Image no".
+TITLE_BREAKS = (
+    r"[,;\t]",
+    r"\s{2,}(?![(\[])",
+    r"\s+(?![(\[\s])",
+    r"\s+(?![(\[\s]|(?:no|nr|number|index|stamp|name|angle|of|in)\b)",
+)
+MAX_NUMBERS = 16 * limits.MAX_VIEWS  # in a table
 MAX_HEAD = 4  # lines; up to here numbers may stand above the title, as in Nikon's _ctdata.txt
 
 
@@ -27,30 +42,69 @@ class TextLine(NamedTuple):
 
 
 def read_angles(path: Path, origin: Origin = "read") -> Angles:
-    title, lines = _title_and_data(read_text(path))
+    text = read_text(path)
+    check_length(path, text)
+    if len(logged := _logged(text)) > 1:
+        angles = [_number(path, line, line.text) for line in logged]
+        return Angles(path.name, np.array(angles), origin=origin)
+    title, lines = _title_and_data(text)
     if not lines or COUNTER_TITLE.fullmatch(title.strip(" \t,;")):
         raise InputError(f"{path}: it holds no angles. Write one number on each line.")
     texts = [line.text for line in lines]
     marks = ";:|" if _has_decimal_commas(texts, title) else ";:|,"
     cells = [[cell.strip(",") for cell in re.split(rf"\s*[{marks}]\s*|\s+", line.text)] for line in lines]
-    names = re.split(r"[,;\t]" if re.search(r"[,;\t]", title) else r"\s+(?![(\[])", title.strip("#% "))
+    names = _titles(title, max(map(len, cells)))
     column = next((index for index, name in enumerate(names) if ANGLE_TITLE.search(name)), None)
     rows = zip(lines, cells, strict=True)
     if column is not None and len(lines) > 1 and 1 < len(names) == max(map(len, cells)):
         angles = [_number(path, line, "".join(row[column : column + 1])) for line, row in rows]
     else:
-        angles = _untitled(path, [_numbers(path, line, row) for line, row in rows])
+        table = [_numbers(path, line, row) for line, row in rows]
+        angles = _untitled(path, table, -1 if column and column == len(names) - 1 else column or 1)
     if len(angles) > limits.MAX_VIEWS:
         raise InputError(f"{path}: {len(angles):,} angles are past the limit of {limits.MAX_VIEWS:,} views.")
     unit = None if column is None else angle_unit(" ".join(names[column:]))
     return Angles(path.name, np.array(angles), unit=unit, origin=origin)
 
 
+def check_length(path: Path, text: str) -> None:
+    """Refuse more angles than the limit at once. To parse them would take minutes."""
+    lines = sum(1 for _ in islice(re.finditer(r"\S.*", text), 2 * limits.MAX_VIEWS))
+    most = MAX_NUMBERS if lines > limits.MAX_VIEWS // 16 else 3 * limits.MAX_VIEWS
+    if lines == 2 * limits.MAX_VIEWS or next(islice(re.finditer(r"[0-9][0-9.]*", text), most, None), None):
+        raise InputError(
+            f"{path}: it lists more angles than the limit of {limits.MAX_VIEWS:,} views. List one for each "
+            "projection."
+        )
+
+
 def angles_beside(folders: Iterable[Path]) -> Angles | None:
-    """Those in a file called like angles.txt, if there is exactly one."""
-    files = [file for folder in folders for file in folder.iterdir() if LIST_NAME.fullmatch(file.name)]
-    files = [file for file in files if not file.name.startswith(".")]
+    """Those in a file called like angles.txt, or else in a log, if there is exactly one."""
+    every = [file for folder in folders for file in folder.iterdir() if file.name[0] != "."]
+    files = [file for file in every if LIST_NAME.fullmatch(file.name)]
+    files = files or [file for file in every if LOG_NAME.fullmatch(file.name) and _is_log(file)]
     return read_angles(files[0]) if len(files) == 1 else None
+
+
+def _is_log(path: Path) -> bool:
+    with suppress(OSError), path.open("rb") as file:
+        return len(_logged(decode(file.read(LOG_HEAD_BYTES)))) >= FEW_VIEWS
+    return False
+
+
+def _logged(text: str) -> list[TextLine]:
+    """The values in lines like IMAT's 'Projection: 3  angle: 0.9456', unless those only head a table."""
+    lines = [line.partition("#")[0] for line in text.splitlines()]
+    found = [TextLine(n, match[1]) for n, line in enumerate(lines, 1) if (match := LABELLED.search(line))]
+    plain = (line for line in lines if re.fullmatch(r"[-+.,;eE\s]*[0-9][-+.,;eE\s0-9]*", line))
+    return found if len(found) > 1 and len(found) > sum(1 for _ in plain) else []
+
+
+def _titles(title: str, columns: int) -> list[str]:
+    """A title for each column if it can be split so, and otherwise its words."""
+    splits = [re.split(breaks, title.strip("#% "), flags=re.IGNORECASE) for breaks in TITLE_BREAKS]
+    fitting = (names for names in splits if len(names) == columns > 1)
+    return splits[0] if splits[0][1:] else next(fitting, splits[-1])
 
 
 def _title_and_data(text: str) -> tuple[str, list[TextLine]]:
@@ -99,12 +153,14 @@ def _number(path: Path, line: TextLine, cell: str) -> float:
     return number
 
 
-def _untitled(path: Path, table: list[list[float]]) -> list[float]:
+def _untitled(path: Path, table: list[list[float]], place: int) -> list[float]:
+    """`place` is that of the angles among titles that do not match the columns, so only an end is sure."""
     flat = [number for row in table for number in row]
     if len(table) == 1 or max(map(len, table)) == 1 or _is_monotonic(flat):  # a list, perhaps wrapped
         return flat
     if len({len(row) for row in table}) == 1 and _counts([row[0] for row in table]):
-        return [row[1] for row in table]
+        if place in (1, -1) or len(table[0]) == 2:
+            return [row[min(place, 1)] for row in table]
     raise InputError(f"{path}: it is unclear which column holds the angles. Write one angle on each line.")
 
 

@@ -13,18 +13,25 @@ from n2i.errors import InputError
 from n2i.scans.formats.common import orbits
 from n2i.scans.formats.common.entries import choose_entry, match_frames
 from n2i.scans.formats.containers import hdf5, links
+from n2i.scans.formats.containers.text import to_number
 from n2i.scans.frames import Frames, InMemory, Transposed, sampled
 from n2i.scans.raw import Angles, Fields, RawScan, Setup, Step
 from n2i.scans.settings import ScanSettings
 
 INSTRUMENT, PLAN = "measurement/instrument", "process/acquisition"
-PIXEL_SIZES = (  # at the object, then at the detector
+PIXEL_SIZES = (  # at the object
     f"{INSTRUMENT}/detection_system/objective/resolution",
     f"{INSTRUMENT}/objective/resolution",
     f"{INSTRUMENT}/detector/actual_pixel_size_x",
     f"{INSTRUMENT}/detector/x_actual_pixel_size",
-    f"{INSTRUMENT}/detector/pixel_size_x",
-    f"{INSTRUMENT}/detector/x_pixel_size",
+)
+CAMERA_PIXEL_SIZES = tuple(
+    f"{INSTRUMENT}/detector/{key}" for key in ("pixel_size_x", "x_pixel_size", "pixel_size")
+)
+MAGNIFICATIONS = tuple(
+    f"{INSTRUMENT}/{group}objective/{key}"
+    for group in ("detection_system/", "")
+    for key in ("magnification", "camera_objective")
 )
 DISTANCES = (
     f"{INSTRUMENT}/sample/detector_distance",
@@ -63,7 +70,8 @@ def read(path: Path, setup: Setup | None, given: ScanSettings) -> RawScan:
             raw.darks = _fields(path, file, f"{entry}/data_dark", "dark", raw)
         if not given.flats and (flats := _fields(path, file, f"{entry}/data_white", "flat", raw)):
             raw.flats = flats._replace(
-                times=_flat_times(path, file, entry, flats.frames.shape[0], places, raw)
+                times=_flat_times(path, file, entry, flats.frames.shape[0], places, raw),
+                exposure=_flat_exposure(file),
             )
         numbers = hdf5.first_dataset(file, "defaults/NDArrayUniqueId")
         if given.match_frames and numbers is not None and numbers.size in (len(places), frames.shape[0]):
@@ -81,7 +89,7 @@ def _entries(file: h5py.File) -> list[str]:
 
 
 def _setup(path: Path, file: h5py.File, angles: Angles | None) -> Setup:
-    spacing, unit = hdf5.stated_length(hdf5.first_dataset(file, *PIXEL_SIZES))
+    spacing, unit = _pixel_size(file)
     distance, its_unit = hdf5.stated_length(hdf5.first_dataset(file, *DISTANCES))
     pitch = hdf5.scalar(hdf5.first_dataset(file, f"{INSTRUMENT}/sample_motor_stack/setup/pitch")) or 0
     warning = "If the axis leans by that many degrees, this is laminography, and the result is wrong."
@@ -97,6 +105,27 @@ def _setup(path: Path, file: h5py.File, angles: Angles | None) -> Setup:
             path.name, {"the stage's pitch": pitch * (abs(pitch) > orbits.MAX_LEAN)}, warning
         ),
     )
+
+
+def _pixel_size(file: h5py.File) -> tuple[float | None, str | None]:
+    """At the object. Older files state only the camera's, and the lens before it as 10 or as '10x'."""
+    size, unit = hdf5.stated_length(hdf5.first_dataset(file, *PIXEL_SIZES))
+    if size is not None:
+        return size, unit
+    size, unit = hdf5.stated_length(hdf5.first_dataset(file, *CAMERA_PIXEL_SIZES))
+    lens = hdf5.first_dataset(file, *MAGNIFICATIONS)
+    power = hdf5.scalar(lens) or to_number(hdf5.text(lens).strip("xX× "))
+    return size and size / abs(power or 1), unit
+
+
+def _flat_exposure(file: h5py.File) -> float:
+    """Over the projections'. TomoScan stores a time for the flats even where it did not use it."""
+    flats, views = (
+        hdf5.scalar(hdf5.first_dataset(file, name))
+        for name in (f"{PLAN}/flat_fields/flat_exposure_time", f"{INSTRUMENT}/detector/exposure_time")
+    )
+    mode = hdf5.text(hdf5.first_dataset(file, f"{PLAN}/flat_fields/different_flat_exposure"))
+    return flats / views if flats and views and flats / views > 0 and mode.lower() != "same" else 1.0
 
 
 def _frames(path: Path, file: h5py.File, name: str) -> Frames | None:

@@ -6,6 +6,7 @@ from types import ModuleType
 
 from n2i.errors import InputError
 from n2i.scans.formats import geometry_file
+from n2i.scans.formats.angle_list import check_length
 from n2i.scans.formats.common.entries import choose_entry
 from n2i.scans.formats.containers.text import decode, read_text
 from n2i.scans.formats.datasets import heltomo_parameters
@@ -21,7 +22,10 @@ HEAD_BYTES = 2**21  # holds a geometry file with the longest list of angles
 
 def read_description(path: Path) -> Setup:
     text = read_text(path)
-    return (_kind(path, text) or VENDORS.get(path.suffix.lower(), geometry_file)).read(path, text)
+    kind = _kind(path, text[:HEAD_BYTES]) or VENDORS.get(path.suffix.lower(), geometry_file)
+    if kind is geometry_file:
+        check_length(path, text)
+    return kind.read(path, text)
 
 
 def _kind(path: Path, text: str) -> ModuleType | None:

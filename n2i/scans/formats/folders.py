@@ -94,7 +94,7 @@ def named_files(pattern: PathLike) -> list[Path]:
     else:
         files = sorted(map(Path, glob.glob(str(path))))  # noqa: PTH207 (the pattern is absolute)
     if not files:
-        raise InputError(f"{pattern}: it names no TIFF, PNG or .npy file. Check --flats and --darks.")
+        raise InputError(f"{pattern}: it names no TIFF, FITS, PNG or .npy file. Check --flats and --darks.")
     return files
 
 
@@ -116,9 +116,15 @@ def open_fields(
         limits.check_array_size(files[0], frames.shape)
         owners = [file for file in owners for _ in range(frames.shape[1])]
         frames = InMemory(frames.read().astype(frames.dtype).reshape(-1, 1, columns))
-    late = [is_late(file) for file in owners]
-    times = np.where(late, views - 0.5, -0.5) if any(late) and name == "Flats" else None
-    return Fields(frames, _frame_names(owners), times)
+    times = np.array([_time(file, views) for file in owners])
+    return Fields(frames, _frame_names(owners), times if name == "Flats" and times.max() > 0 else None)
+
+
+def _time(flat: Path, views: int) -> float:
+    """When it was taken, counted in projections. The ALS ends a flat's name with that count."""
+    if match := re.search(r"bak_[0-9]+_([0-9]{1,9})$", flat.stem):
+        return min(int(match[1]), views) - 0.5
+    return views - 0.5 if is_late(flat) else -0.5
 
 
 def _frame_names(owners: list[Path]) -> list[str]:

@@ -25,6 +25,10 @@ SERIALEM_BYTES = (2, 6, 4, 2, 2, 4, 2, 4, 2, 4, 2)
 IMOD_STAMP = 1146047817  # then a flag says whether bytes are signed
 ALIGNED = re.compile(r"(?<![a-z])ali(gned)?(?![a-z])", re.IGNORECASE)
 TILT_AXIS = re.compile(r"Tilt axis angle\s*=\s*(-?[0-9]{1,3}(?:\.[0-9]+)?)")  # SerialEM's, in a title
+THERMO_AXIS, ROTATION = (
+    re.compile(rf"\b{key}\s*=\s*(-?[0-9]{{1,3}}(?:[.,][0-9]+)?)")
+    for key in ("TiltAxisAngle", "RotationAngle")
+)
 
 
 class Header(NamedTuple):
@@ -52,7 +56,7 @@ def read(path: Path, setup: Setup | None, given: ScanSettings) -> RawScan:
         bool(ALIGNED.search(path.name)) or path.suffix.lower() == ".ali" or "transformed" in header.titles
     )
     aligned &= path.suffix.lower() != ".preali" and "preali" not in path.stem.lower()
-    turn = float(stated[1]) if not aligned and (stated := TILT_AXIS.search(titles)) else 0.0
+    turn = 0.0 if aligned else _tilt_axis(titles)
     quarters = round(turn / 90)
     warning = (
         f"n2i does not align the views of a tilt series to each other. If {path.name} is as the microscope "
@@ -72,6 +76,23 @@ def read(path: Path, setup: Setup | None, given: ScanSettings) -> RawScan:
         [Step("Tilt axis", f"At {turn:g}° from the upright, by the file's titles.", "read")] if turn else []
     )
     return RawScan(format="MRC tilt series", frames=header.frames, setup=own.updated(setup), steps=steps)
+
+
+def _tilt_axis(titles: str) -> float:
+    """In degrees, as SerialEM has it: anticlockwise from the upright.
+
+    Thermo Fisher's Tomography writes -90° less that. As in IMOD's `header`, the views' RotationAngle tells
+    the versions that write SerialEM's angle or its negative.
+    """
+    serialem, thermo, rotation = (
+        match and to_number(match[1])
+        for match in (key.search(titles) for key in (TILT_AXIS, THERMO_AXIS, ROTATION))
+    )
+    if serialem is not None or thermo is None:
+        return serialem or 0.0
+    if rotation is not None and abs(rotation + 90 + thermo) > 0.11 > abs(abs(rotation - 90) - abs(thermo)):
+        return rotation - 90
+    return -90 - thermo
 
 
 def _beside(path: Path) -> list[Path]:

@@ -173,11 +173,25 @@ def _fields(entry: Entry, keys: NDArray[Any], key: int) -> Fields | None:
     if len(keep):
         frames = hdf5.Hdf5Frames(entry.path, str(entry.stack), stack, keep)
         times = np.cumsum(keys == PROJECTION)[keep] - 0.5 if key == FLAT else None
-        return Fields(frames, [f"frame {index}" for index in keep], times)
+        return Fields(frames, [f"frame {index}" for index in keep], times, _exposure(entry, keys, key))
     for name, dataset in entry.datasets.items():
         if name.match(OWN_STACKS[key]) and dataset.shape[1:] == stack.shape[1:] and dataset != stack:
             return Fields(hdf5.Hdf5Frames(entry.path, str(name), dataset))
     return None
+
+
+def _exposure(entry: Entry, keys: NDArray[Any], key: int) -> float:
+    """Of the frames with this key, over the projections'."""
+    stated = entry.beside("count_time")
+    if (
+        stated is None
+        or stated.dtype.kind not in "uif"
+        or stated.size != len(keys)
+        or links.lost_source(stated)
+    ):
+        return 1.0
+    own, views = (float(np.median(hdf5.numbers(entry.path, stated)[keys == k])) for k in (key, PROJECTION))
+    return own / views if 0 < own < 1e30 and 1e-30 < views < 1e30 else 1.0
 
 
 def _describe(entry: Entry, keys: NDArray[Any]) -> Step:

@@ -15,32 +15,43 @@ from n2i.scans.formats.containers.images import SUFFIXES
 
 FLAT_WORDS = re.compile(
     r"flat|white|bright|open.?beam|(?<![a-z])(ff|io|i0|ob|refs?|air|gain|blank|bg|background)(?![a-z])"
+    r"|bak(?=_[0-9]+_[0-9]+$)"  # the ALS's. Elsewhere it marks a backup
 )
-DARK_WORDS = re.compile(r"dark|(?<![a-z])(df|di|dc|dk|offset|black)(?![a-z])")
+DARK_WORDS = re.compile(r"dark|drk|(?<![a-z])(df|di|dc|dk|offset|black)(?![a-z])")
 LATE_WORDS = re.compile(r"after|post|final|(?<![a-z])end(?![a-z])|^flats2/")  # the last is tofu's
 EARLY_WORDS = re.compile(r"before|begin|start|initial|(?<![a-z])pre|^flats/")
 FEW_VIEWS = 12  # fewer frames than this are more likely sinograms, or pictures, than a scan's projections
 INTEGER, DECIMAL = re.compile("[0-9]+"), re.compile("[0-9]+(?:[.,][0-9]+)?")
+CLOCK = re.compile(r"(?<![0-9])([0-2][0-9])[-:h]([0-5][0-9])[-:m]([0-5][0-9])(?![0-9])")
+JITTER = 0.6  # time stamps in even steps are at least this share of the usual step apart
 
 
 class Series(NamedTuple):
-    """Files in the order of their numbers."""
+    """Files in the order of their numbers. Several frames of one view have one number."""
 
     files: list[Path]
     numbers: list[float]
 
     def positions(self) -> NDArray[np.intp]:
         """Of each file, were none missing. Numbers may advance by any constant step."""
-        gaps = np.diff(self.numbers)
+        gaps = np.diff(_in_seconds(np.array(self.numbers)))
         if not len(gaps):
             return np.zeros(1, np.intp)
-        # Numbers with decimals are angles, and jitter.
-        step = np.median(gaps) if np.any(gaps % 1) else float(math.gcd(*map(int, gaps)))
+        # Numbers with decimals are angles. They jitter, as time stamps do.
+        jitter = np.any(gaps % 1) or gaps.min() >= JITTER * np.median(gaps)
+        step = np.median(gaps) if jitter else float(math.gcd(*map(int, gaps)))
         return np.append(0, np.cumsum(np.maximum(1, np.round(gaps / step)))).astype(np.intp)
 
-    def missing(self) -> str | None:
+    def starts(self) -> NDArray[np.intp]:
+        """The place of the first file of each number."""
+        return np.unique(self.numbers, return_index=True)[1]
+
+    def distinct(self) -> "Series":
+        return Series([self.files[index] for index in self.starts()], sorted(set(self.numbers)))
+
+    def missing(self, positions: NDArray[np.intp] | None = None) -> str | None:
         """The gaps, in words."""
-        gaps = np.diff(self.positions()) - 1
+        gaps = np.diff(self.positions() if positions is None else positions) - 1
         if not gaps.any():
             return None
         places = [
@@ -54,6 +65,19 @@ class Series(NamedTuple):
             else f"{gaps.sum()} files, from number {number:.10g}, are"
         )
         return f"{count} missing from the series, {', '.join(places)}"
+
+
+def _in_seconds(numbers: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Numbers like 93059 and 93100 as the times of day that they are. Others stay."""
+    days, hours, minutes, seconds = (
+        numbers // 10**6,
+        numbers // 10**4 % 100,
+        numbers // 100 % 100,
+        numbers % 100,
+    )
+    if numbers[0] < 10**3 or hours.max() > 23 or max(minutes.max(), seconds.max()) >= 60:
+        return numbers
+    return ((days * 24 + hours) * 60 + minutes) * 60 + seconds
 
 
 class Sorted(NamedTuple):
@@ -119,16 +143,39 @@ def numbered_series(files: Sequence[Path]) -> list[Series]:
     """Group the files whose names differ only in their numbers, the longest series first."""
     templates = defaultdict(list)
     for file in files:
-        templates[DECIMAL.sub("#", file.stem.lower()), file.suffix.lower()[:4]].append(file)
+        templates[_template(file)].append(file)
     found = [series for group in templates.values() for series in _split(group)]
     return sorted(found, key=lambda series: -len(series.files))
+
+
+def with_repeats(best: Series, others: Sequence[Series]) -> Series:
+    """With the series whose names differ from its own in a later number, as in p_0007_0 and p_0007_1."""
+    alike = [
+        best,
+        *(one for one in others if one is not best and _template(one.files[0]) == _template(best.files[0])),
+    ]
+    files = sorted(
+        (_numbers(file, INTEGER), number, file) for one in alike for file, number in zip(*one, strict=True)
+    )
+    numbers = [number for _, number, _ in files]
+    if numbers != sorted(numbers) or len(set(numbers)) > 1.1 * len(best.files):
+        return best
+    return Series([file for *_, file in files], numbers)
+
+
+def _template(file: Path) -> tuple[str, str]:
+    return DECIMAL.sub("#", file.stem.lower()), file.suffix.lower()[:4]
+
+
+def _numbers(file: Path, pattern: re.Pattern[str]) -> list[float]:
+    return [float(word.replace(",", ".")) for word in pattern.findall(CLOCK.sub(r"\1\2\3", file.stem))]
 
 
 def _split(files: list[Path]) -> list[Series]:
     """Order by a number that tells the files apart, or else split by one that does not."""
     fields: list[tuple[float, ...]] = []
     for pattern in (DECIMAL, INTEGER):
-        numbers = [[float(word.replace(",", ".")) for word in pattern.findall(file.stem)] for file in files]
+        numbers = [_numbers(file, pattern) for file in files]
         if len({len(row) for row in numbers}) == 1:
             fields = list(zip(*numbers, strict=True))
         orders = [_ordered(files, field) for field in fields if len(set(field)) == len(files)]
@@ -140,7 +187,8 @@ def _split(files: list[Path]) -> list[Series]:
     if len(varying) > 1:
         labels = min(varying, key=lambda field: len(set(field)))
         parts = [
-            [file for file, own in zip(files, labels, strict=True) if own == label] for label in set(labels)
+            [file for file, own in zip(files, labels, strict=True) if own == label]
+            for label in sorted(set(labels))
         ]
         return [series for part in parts for series in _split(part)]
     labels = varying[0] if varying else (0.0,) * len(files)

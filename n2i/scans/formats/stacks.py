@@ -9,8 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from n2i.errors import InputError
-from n2i.scans.formats import folders
+from n2i.scans.formats import folders, selection
 from n2i.scans.formats.angle_list import angles_beside
+from n2i.scans.formats.containers import fits
 from n2i.scans.formats.containers.images import is_image, open_images
 from n2i.scans.formats.descriptions import (
     VENDORS,
@@ -19,14 +20,15 @@ from n2i.scans.formats.descriptions import (
     kind_of,
     read_description,
 )
-from n2i.scans.formats.series import FEW_VIEWS, Series, image_files, sort_folder
+from n2i.scans.formats.sequence import arrange_views, two_series
+from n2i.scans.formats.series import FEW_VIEWS, Series, image_files, sort_folder, with_repeats
 from n2i.scans.frames import Frames, Transposed
 from n2i.scans.raw import RawScan, Setup, Step
 from n2i.scans.settings import ScanSettings
 
 # As for `numpy.transpose`, to [view, row, column].
 LAYOUTS = {"projections": (0, 1, 2), "sinograms": (1, 0, 2), "transposed": (2, 0, 1)}
-KINDS = {".npy": "NumPy", ".png": "PNG"}
+KINDS = {".npy": "NumPy", ".png": "PNG"} | dict.fromkeys(fits.SUFFIXES, "FITS")
 
 
 def recognises(path: Path) -> bool:
@@ -49,34 +51,28 @@ def read(path: Path, setup: Setup | None, given: ScanSettings) -> RawScan:
     elif setup is None or not (setup.beam and setup.angles):
         setup = _completed(path, setup, given.entry)
     steps: list[Step] = []
-    series, flats, darks = _find_files(path, setup, steps)
+    series, flats, darks = _find_files(path, setup, given.layout, steps)
     folder = series.files[0].parent
     if setup.angles is None:
         setup = dataclasses.replace(setup, angles=angles_beside({path if path.is_dir() else folder, folder}))
-    if (missing := series.missing()) and not given.skip_missing:
-        raise InputError(
-            f"{folder}: {missing}. Restore what is lost, or give --skip_missing to go on without."
-        )
-    if missing:
-        steps.append(Step("Missing files", f"{missing}. Their angles are left out too.", "given"))
     stored = open_images(series.files)
     layout = _layout(stored, len(series.files), setup, given.layout, steps)
-    frames = stored if layout == "projections" else Transposed(stored, LAYOUTS[layout])
-    if missing and (layout != "projections" or frames.shape[0] != len(series.files)):
-        raise InputError(
-            f"{folder}: {missing}. Only single projections can be skipped: restore what is lost."
-        )
     kind = KINDS.get(series.files[0].suffix.lower(), "TIFF")
-    return RawScan(
+    raw = RawScan(
         format=f"{kind} {'folder' if len(series.files) > 1 else 'file'}",
-        frames=frames,
-        setup=_with_closing_view(setup, series.positions()[-1] + 1 if missing else frames.shape[0]),
-        flats=None if given.flats else folders.open_fields("Flats", flats, frames, "guessed", steps),
-        darks=None if given.darks else folders.open_fields("Darks", darks, frames, "guessed", steps),
+        frames=stored if layout == "projections" else Transposed(stored, LAYOUTS[layout]),
+        setup=setup,
         layout=layout,
-        positions=series.positions() if missing else None,
         steps=steps,
     )
+    arrange_views(raw, series, given.skip_missing, has_flats=bool(flats))
+    if flats and not given.flats:
+        raw.flats = folders.open_fields("Flats", flats, raw.frames, "assumed", steps)
+    if darks and not given.darks:
+        raw.darks = folders.open_fields("Darks", darks, raw.frames, "assumed", steps)
+    views = raw.frames.shape[0] if raw.positions is None else raw.positions[-1] + 1
+    raw.setup = _with_closing_view(raw.setup, views)
+    return raw
 
 
 def _has_projections(folder: Path) -> bool:
@@ -100,8 +96,10 @@ def _candidates(folder: Path) -> Iterator[Path]:
 
 def _described_folder(path: Path) -> Path:
     """The description of a scan in two folders may lie in either."""
-    if not path.is_dir() or descriptions_of(path):
+    if descriptions_of(path):
         return path
+    if not path.is_dir():
+        return outer if (outer := _described_folder(path.parent)) in path.resolve().parents else path
     if (inner := _projection_folder(path)) != path:
         return inner
     here, outer = path.resolve(), path.resolve().parent
@@ -123,10 +121,17 @@ def _completed(path: Path, given: Setup | None, entry: str | None) -> Setup:
     return given
 
 
-def _find_files(path: Path, setup: Setup, steps: list[Step]) -> tuple[Series, list[Path], list[Path]]:
+def _find_files(
+    path: Path, setup: Setup, layout: str | None, steps: list[Step]
+) -> tuple[Series, list[Path], list[Path]]:
     """The projections, the flats and the darks."""
-    if path.is_file():
-        return Series([path], [0.0]), *folders.fields_around(path, path.parent)
+    if not path.is_dir():
+        if not (series := selection.series_of(path, setup, layout)):
+            return Series([path], [0.0]), *folders.fields_around(path, path.parent)
+        finding = f"{folders.listed(series.files)}: the series of {path.name}."
+        alone = " With --layout sinograms, that file alone is read." * path.exists()
+        steps.append(Step("Files", finding + alone, "given"))
+        return series, *selection.fields_of(series)
     files, folder = setup.files, _projection_folder(path)
     if files and (path.resolve() in files.folder.resolve().parents or not _has_projections(folder)):
         folder = files.folder
@@ -161,15 +166,16 @@ def _choose(folder: Path, candidates: list[Series], setup: Setup, steps: list[St
         if name and one.files[0].name.lower().startswith(name) and len(one.files) > 1
     ]
     best, *rest = named or candidates
-    if rest and 2 * len(rest[0].files) > len(best.files):
-        raise InputError(
-            f"{folder}: both {folders.listed(best.files)} and {folders.listed(rest[0].files)} could be the "
-            "scan. Name one file, or give each series a folder of its own."
-        )
+    longest = len(best.files)
+    if rest and 2 * len(rest[0].files) > longest >= FEW_VIEWS:
+        best = with_repeats(best, rest)
+    own = set(best.files)
+    if rivals := [one for one in rest if one.files[0] not in own and 2 * len(one.files) > longest]:
+        raise two_series(folder, best.files[0], rivals[0].files[0])
     finding = f"{folders.listed(best.files)}."
-    if strays := [file for other in candidates if other is not best for file in other.files]:
+    if strays := [file for other in candidates for file in other.files if file not in own]:
         finding += f" Ignored, as not of this series: {folders.listed(strays)}."
-    steps.append(Step("Files", finding, "guessed"))
+    steps.append(Step("Files", finding, "assumed"))
     return best
 
 
@@ -189,7 +195,7 @@ def _layout(stored: Frames, files: int, setup: Setup, given: str | None, steps: 
         axes = [("view", "row", "column")[axis] for axis in np.argsort(LAYOUTS[layout])]
         order = ", ".join(axes).removeprefix("row, " * (stored.shape[0] == 1))
         size = " × ".join(map(str, stored.shape[stored.shape[0] == 1 :]))
-        steps.append(Step("Layout", f"The array of {size} is [{order}].", "given" if given else "guessed"))
+        steps.append(Step("Layout", f"The array of {size} is [{order}].", "given" if given else "assumed"))
     return layout
 
 

@@ -1,4 +1,4 @@
-"""Frames that are other frames flipped, moved or rescaled. Each view is made from itself alone."""
+"""Frames that are other frames picked, averaged, flipped, moved or rescaled. No two views share a frame."""
 
 import math
 from typing import Any
@@ -6,8 +6,37 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from n2i.scans.frames import ALL, Array, Frames, Transposed
+from n2i.scans.blocks import even_runs
+from n2i.scans.frames import ALL, Array, Frames, Transposed, Views
 from n2i.scans.raw import Orientation
+
+
+class Picked(Frames):
+    def __init__(self, stored: Frames, views: Views) -> None:
+        self.stored, self.views, self.dtype, self.chunks = stored, views, stored.dtype, stored.chunks
+        self.shape = (len(views), *stored.shape[1:])
+
+    def read(self, views: slice = ALL, rows: slice = ALL, columns: slice = ALL) -> Array:
+        runs = [run for _, run in even_runs(self.views[views], self.shape[0])] or [slice(0)]
+        return np.concatenate([self.stored.read(run, rows, columns) for run in runs])
+
+
+class Averaged(Frames):
+    """Each view is the mean of the frames from its start to the next one's."""
+
+    def __init__(self, stored: Frames, starts: Views) -> None:
+        self.stored, self.starts, self.sizes = stored, starts, np.diff(starts, append=stored.shape[0])
+        self.shape, self.dtype = (len(starts), *stored.shape[1:]), np.dtype(np.float32)
+        self.chunks = stored.chunks
+
+    def read(self, views: slice = ALL, rows: slice = ALL, columns: slice = ALL) -> Array:
+        starts, sizes = self.starts[views], self.sizes[views]
+        total = Picked(self.stored, starts).read(ALL, rows, columns)
+        for repeat in range(1, sizes.max(initial=1)):
+            total[sizes > repeat] += Picked(self.stored, starts[sizes > repeat] + repeat).read(
+                ALL, rows, columns
+            )
+        return total / sizes[:, None, None].astype(np.float32)
 
 
 class Flipped(Frames):

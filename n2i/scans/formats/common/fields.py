@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from n2i.scans.frames import Array, Frames, sampled
+from n2i.scans.frames import Array, Frames, InMemory, sampled
 from n2i.scans.raw import Fields, RawScan, Step
 
 # The first three are parts of the beam: of a flat's level above the dark.
@@ -16,6 +16,7 @@ APART = 5  # times as far from the median frame as is usual makes an outlier
 ZINGER_SIGMAS = 8
 ZINGER_HEIGHT = 0.05  # of the beam. The beam's own structure moves by less
 AROUND = ((0, -4), (0, -2), (0, 2), (0, 4), (-4, 0), (-2, 0), (2, 0), (4, 0))  # clear of a zinger's own blot
+MOST_TRANSMISSION = 1.3  # with room for noise and drift
 REFERENCE_FRAMES = 5  # their median is free of zingers
 
 
@@ -50,6 +51,25 @@ def average_fields(raw: RawScan, robust: bool) -> None:
             raw.flat = overall
             raw.flats_in_time = [(mean.time, mean.frame) for mean in means] if means[1:] else []
         raw.steps += _findings(kind, fields, odd, sum(mean.zingers for mean in means))
+    if raw.flats and raw.flat is not None and abs(raw.flats.exposure - 1) > 1e-3:
+        _match_exposure(raw, raw.flat, raw.flats.exposure)
+
+
+def _match_exposure(raw: RawScan, flat: Array, exposure: float) -> None:
+    """Scale the flats to the projections' exposure, unless these would then be brighter than the beam."""
+    dark = np.float32(0) if raw.dark is None else raw.dark
+    beam, brightest = (
+        np.percentile(_sample(InMemory(frames - dark)), 90)
+        for frames in (flat[None], raw.frames.read(slice(1)))
+    )
+    if brightest * exposure > MOST_TRANSMISSION * beam:
+        return
+    raw.flat = (flat - dark) / np.float32(exposure) + dark
+    raw.flats_in_time = [
+        (time, (one - dark) / np.float32(exposure) + dark) for time, one in raw.flats_in_time
+    ]
+    finding = f"The flats had {exposure:.4g} times the projections' exposure, and are divided by that."
+    raw.steps.append(Step("Exposure of the flats", finding, "read"))
 
 
 def _sample(frames: Frames, views: int | None = None) -> NDArray[np.float64]:

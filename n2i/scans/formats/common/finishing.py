@@ -11,7 +11,7 @@ from n2i.scans.formats import folders
 from n2i.scans.formats.common.arranged import Shifted, oriented
 from n2i.scans.formats.common.fields import average_fields
 from n2i.scans.formats.common.wrapped import Unwrapped, can_wrap, is_wrapped
-from n2i.scans.frames import Frames, check_frames
+from n2i.scans.frames import Frames, check_frames, sampled
 from n2i.scans.raw import Orientation, RawScan, Step
 from n2i.scans.settings import ScanSettings
 
@@ -52,6 +52,11 @@ def _unwrap(raw: RawScan) -> None:
     _change_all(raw, lambda frames: Unwrapped(frames) if can_wrap(frames) else frames)
     finding = "The brightest counts were saved as negative numbers, and are read as unsigned."
     raw.steps.append(Step("Wrapped counts", finding, "measured"))
+    if sampled(raw.frames, 16, 16).min() >= 256**raw.frames.dtype.itemsize // 2:
+        raw.warnings.append(
+            "All counts are negative. They are read as unsigned ones that wrapped. If the detector shifted "
+            "or negated them instead, the grey values are wrong: save the true counts."
+        )
 
 
 def _orient(raw: RawScan) -> None:

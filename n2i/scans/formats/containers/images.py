@@ -1,4 +1,4 @@
-"""Frames in TIFF, PNG and .npy files. Rows of an uncompressed frame are read without the rest of it."""
+"""Frames in TIFF, FITS, PNG and .npy files. Rows of an uncompressed frame are read without the rest."""
 
 import io
 import logging
@@ -16,11 +16,11 @@ from numpy.typing import NDArray
 
 from n2i import limits
 from n2i.errors import InputError
-from n2i.scans.formats.containers import png
+from n2i.scans.formats.containers import fits, png
 from n2i.scans.formats.containers.provenance import note
 from n2i.scans.frames import ALL, Array, Frames, Transposed, check_stack
 
-SUFFIXES = {".tif", ".tiff", ".npy", ".png"}
+SUFFIXES = {".tif", ".tiff", ".npy", ".png", *fits.SUFFIXES}
 TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 NPY_MARK = b"\x93NUMPY"
 
@@ -35,6 +35,7 @@ class Plane(NamedTuple):
     dtype: np.dtype[Any]
     layer: int = 0  # within the page: tifffile stores three or four frames as the planes of one
     samples: int = 1  # of each pixel: 3 or 4 where grey was saved as RGB
+    scaling: tuple[float, float] = (0.0, 1.0)  # what is added to the stored values, and their factor
 
 
 class ImageFrames(Frames):
@@ -47,6 +48,9 @@ class ImageFrames(Frames):
             )
         self.planes, self.shape, self.dtype = list(planes), (len(planes), *first.shape), first.dtype
         check_stack(first.path, self.shape, self.dtype)
+        if any(plane.scaling != (0, 1) for plane in planes):
+            unsigned = first.dtype.kind == "i" and first.scaling == (-np.iinfo(first.dtype).min, 1)
+            self.dtype = np.dtype(f"u{first.dtype.itemsize}" if unsigned else np.float32)
         if any(plane.offset is None for plane in planes):
             self.chunks = (1, *first.shape)
 
@@ -54,12 +58,13 @@ class ImageFrames(Frames):
         planes, wanted = self.planes[views], range(self.shape[1])[rows]
         values = np.empty((len(planes), len(wanted), len(range(self.shape[2])[columns])), np.float32)
         for index, frame in enumerate(_frames(planes, wanted)):
-            values[index] = frame[:, columns]
+            zero, scale = planes[index].scaling
+            values[index] = frame[:, columns] * scale + zero if zero or scale != 1 else frame[:, columns]
         return values
 
 
 def is_image(path: Path) -> bool:
-    return path.is_file() and _mark(path).startswith((*TIFF_MARKS, NPY_MARK, png.MARK))
+    return path.is_file() and _mark(path).startswith((*TIFF_MARKS, NPY_MARK, png.MARK, fits.MARK))
 
 
 def open_images(paths: Sequence[Path]) -> Frames:
@@ -72,7 +77,7 @@ def open_images(paths: Sequence[Path]) -> Frames:
                 planes.append(Plane(path, 0, None, *png.header(path)))
                 continue
             if not mark.startswith(NPY_MARK):
-                planes += _tiff_planes(path, in_series=len(paths) > 1)
+                planes += _fits_planes(path) if mark == fits.MARK else _tiff_planes(path, len(paths) > 1)
                 continue
             own, fortran = _npy_planes(path)
         if fortran and len(paths) == 1:
@@ -123,6 +128,16 @@ def _npy_planes(path: Path) -> tuple[list[Plane], bool]:
     with path.open("rb") as file:
         shape, fortran, dtype = limits.npy_header(file)
         return plain_planes(path, file.tell(), shape[::-1] if fortran else shape, dtype), fortran
+
+
+def _fits_planes(path: Path) -> list[Plane]:
+    offset, shape, dtype, *scaling = fits.header(path)
+    check_stack(path, shape, dtype)
+    if offset is None:
+        planes = [Plane(path, 0, None, shape[-2:], dtype, layer) for layer in range(math.prod(shape[:-2]))]
+    else:
+        planes = plain_planes(path, offset, shape, dtype)
+    return [plane._replace(scaling=(scaling[0], scaling[1])) for plane in planes]
 
 
 def _tiff_planes(path: Path, in_series: bool) -> list[Plane]:
@@ -177,6 +192,8 @@ def _frames(planes: Sequence[Plane], rows: range) -> Iterator[NDArray[Any]]:
                     yield from (_grey(path, _plain_rows(file, plane, rows)) for plane in group)
             elif _mark(path) == png.MARK:
                 yield from (_grey(path, png.decode(path)[wanted]) for _ in group)
+            elif _mark(path) == fits.MARK:
+                yield from (_grey(path, fits.decode(path, plane.layer)[wanted]) for plane in group)
             else:
                 with tifffile.TiffFile(path) as tiff:
                     yield from (_grey(path, _decoded(tiff, plane)[wanted]) for plane in group)
