@@ -30,7 +30,7 @@ TITLE_BREAKS = (
     r"[,;\t]",
     r"\s{2,}(?![(\[])",
     r"\s+(?![(\[\s])",
-    r"\s+(?![(\[\s]|(?:no|nr|number|index|stamp|name|angle|of|in)\b)",
+    r"\s+(?![(\[\s]|(?:no|nr|number|index|stamp|name|of|in)\b)",
 )
 MAX_NUMBERS = 16 * limits.MAX_VIEWS  # in a table
 MAX_HEAD = 4  # lines; up to here numbers may stand above the title, as in Nikon's _ctdata.txt
@@ -102,6 +102,7 @@ def _logged(text: str) -> list[TextLine]:
 
 def _titles(title: str, columns: int) -> list[str]:
     """A title for each column if it can be split so, and otherwise its words."""
+    title = re.sub(r"(?i)(rotation|tilt|stage) (?=angle)", "", title)
     splits = [re.split(breaks, title.strip("#% "), flags=re.IGNORECASE) for breaks in TITLE_BREAKS]
     fitting = (names for names in splits if len(names) == columns > 1)
     return splits[0] if splits[0][1:] else next(fitting, splits[-1])
@@ -158,9 +159,9 @@ def _untitled(path: Path, table: list[list[float]], place: int) -> list[float]:
     flat = [number for row in table for number in row]
     if len(table) == 1 or max(map(len, table)) == 1 or _is_monotonic(flat):  # a list, perhaps wrapped
         return flat
-    if len({len(row) for row in table}) == 1 and _counts([row[0] for row in table]):
-        if place in (1, -1) or len(table[0]) == 2:
-            return [row[min(place, 1)] for row in table]
+    is_sure = place in (1, -1) or len(table[0]) == 2
+    if is_sure and len({len(row) for row in table}) == 1 and _counts([row[0] for row in table]):
+        return [row[min(place, 1)] for row in table]
     raise InputError(f"{path}: it is unclear which column holds the angles. Write one angle on each line.")
 
 
