@@ -24,8 +24,10 @@ COMMANDS = {
     "predict": "write its images",
     "download": "fetch the CWI walnuts",
     "shards": "list or clear the stored simulated scans",
+    "sweep": "fit and test each combination of some settings, with several seeds",
     "reproduce": "run the paper's whole study",
     "report": "write one page for a folder of runs",
+    "dashboard": "build a W&B workspace for a folder of runs",
     "doctor": "check and time the projector on this machine's devices",
 }
 LIGHTNING_COMMANDS = ("fit", "validate", "test", "predict")

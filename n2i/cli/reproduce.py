@@ -4,6 +4,7 @@ import argparse
 
 from n2i.cli.console import Console
 from n2i.cli.main import dispatch
+from n2i.cli.sweep import announce
 from n2i.files import user_path
 from n2i.studies.plan import BUDGETS
 from n2i.studies.reproduce import run_study
@@ -12,7 +13,7 @@ from n2i.studies.reproduce import run_study
 def run(argv: list[str]) -> None:
     with Console() as console:
         if page := run_study(dispatch, **vars(_parser().parse_args(argv)), progress=console):
-            print(f"Report: {page}")
+            announce(page)
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -10,7 +10,6 @@ from n2i.evaluation import paper
 from n2i.evaluation.stored import Array, number, printable, read_arrays, read_json, read_rows, reading
 
 METRICS_FORMAT = 1
-STUDIES_FORMAT = 1
 OUTDATED = "metrics.outdated.json"  # as training.runs.folder has it, which would import torch
 SIGNS_OF_A_RUN = ("metrics.json", OUTDATED, "config.yaml", "run.json", "checkpoints")
 COSTS = ("views", "steps", "parameters", "training_seconds", "seconds_per_slice", "threads")
@@ -81,14 +80,6 @@ class StoredRun:
             return Sweep(alphas, psnr) if curves else None
 
 
-class Study(NamedTuple):
-    name: str
-    title: str
-    note: str
-    curves: bool
-    rows: list[tuple[str, StoredRun]]
-
-
 def read_run(folder: Path, name: str) -> StoredRun:
     path, table = folder / "metrics.json", folder / "slices.csv"
     if not path.is_file():
@@ -119,20 +110,6 @@ def is_run(folder: Path) -> bool:
         return any((folder / sign).exists() for sign in SIGNS_OF_A_RUN)
     except PermissionError:  # such as lost+found
         return False
-
-
-def read_studies(runs: Path) -> list[Study]:
-    path = runs / "studies.json"
-    if not path.is_file():
-        return []
-    with reading(path, "Run the study again, or delete the file."):
-        return [_study(dict(entry), runs) for entry in read_json(path, STUDIES_FORMAT)["studies"]]
-
-
-def _study(entry: dict[str, Any], runs: Path) -> Study:
-    rows = [(printable(row["label"]), read_run(runs / row["run"], row["run"])) for row in entry["rows"]]
-    name, title, note = (printable(entry.get(key) or "") for key in ("name", "title", "note"))
-    return Study(name, title or name, note, bool(entry.get("curves")), rows)
 
 
 def _checked(stored: dict[str, Any]) -> dict[str, Any]:

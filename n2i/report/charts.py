@@ -1,8 +1,10 @@
 """Curves, each in a figure small enough for a phone."""
 
 import io
+import math
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodF
 
 from n2i.evaluation.results import Sweep
 from n2i.evaluation.stored import number
+from n2i.evaluation.sweeps import Study, Variant, short_value, standard_error, variant_label
 from n2i.report.pictures import data_address
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart, without its yellow.
@@ -21,6 +24,7 @@ DASHES = ("-", "--", ":")
 INK, RULE = "#3a4350", "#e4e7eb"
 SIZE = (4.6, 3.2)  # inches
 LEGEND_LETTERS = 28
+MOST_TICKS = 6  # values of a sweep that are each marked on its axis
 LEGEND_ROW = 0.2  # inches
 LOSSES = {"train_loss": "Training loss", "val_loss": "Validation loss"}
 
@@ -72,6 +76,59 @@ def losses(curves: Sequence[tuple[str, Curve]]) -> dict[str, str]:
     return charts
 
 
+def score_against(study: Study, key: str) -> str | None:
+    """A series for each combination of the other keys. A baseline that the key does not touch is level."""
+    tested = [variant for variant in study.variants if variant.tested]
+    values = list(dict.fromkeys(variant.values[key] for variant in tested if key in variant.values))
+    if len(values) < 2:
+        return None
+    numbers, series = _numbers(values), dict[tuple[tuple[str, str], ...], list[Variant]]()
+    for variant in tested:
+        series.setdefault(tuple(pair for pair in variant.values.items() if pair[0] != key), []).append(
+            variant
+        )
+    ax, lines = axes(key.replace("$", ""), "PSNR (dB)"), []
+    for i, variants in enumerate(series.values()):
+        if key not in variants[0].values:
+            lines.append(ax.axhline(_mean_and_error(variants[0])[0], **_pen(i) | {"linestyle": ":"}))
+            continue
+        places = numbers or np.arange(len(values)) + 0.4 * ((i + 0.5) / len(series) - 0.5)
+        points = sorted((places[values.index(one.values[key])], *_mean_and_error(one)) for one in variants)
+        pen = _pen(i) | ({} if numbers else {"linestyle": ""})
+        lines.append(ax.errorbar(*zip(*points, strict=True), marker="o", markersize=4, capsize=3, **pen))
+    if numbers:
+        _scale(ax, "x", min(numbers), max(numbers))
+    if not numbers or len(values) <= MOST_TICKS:
+        names = list(map(short_value, values))
+        tilt: Any = {"rotation": 25, "ha": "right"} if sum(map(len, names)) > 1.4 * LEGEND_LETTERS else {}
+        ticks = numbers or range(len(values))
+        ax.set_xticks(ticks, [name[:LEGEND_LETTERS] for name in names], parse_math=False, **tilt)
+    if not numbers:
+        ax.set_xlim(-0.5, len(values) - 0.5)
+    if len(series) > 1:
+        legend(ax.figure, lines, [variant_label(dict(others)) for others in series])
+    return embedded(ax)
+
+
+def _numbers(values: Sequence[str]) -> list[float]:
+    """Nothing, unless all are numbers."""
+    with suppress(ValueError):
+        if all(map(math.isfinite, numbers := list(map(float, values)))):
+            return numbers
+    return []
+
+
+def _mean_and_error(variant: Variant) -> tuple[float, float]:
+    scores = [run.metrics["psnr"] for run in variant.tested]
+    mean = sum(scores) / len(scores)
+    return mean if math.isfinite(mean) else math.nan, standard_error(scores) or math.nan
+
+
+def _pen(i: int) -> dict[str, Any]:
+    dash = DASHES[i // len(COLOURS) % len(DASHES)]
+    return {"color": COLOURS[i % len(COLOURS)], "linestyle": dash, "linewidth": 1.3}
+
+
 def alpha_for_each_slice(sweep: Sweep) -> str:
     ax = _alpha_axes(sweep, "PSNR (dB)")
     for curve in np.ma.masked_invalid(sweep.psnr):
@@ -117,9 +174,7 @@ def _points(curve: Curve, key: str) -> Any:
 def _loss_chart(title: str, series: Sequence[tuple[int, str, Any]], with_legend: bool) -> str:
     ax, lines = axes("Step", title), []
     for i, _, points in series:
-        colour, dash = COLOURS[i % len(COLOURS)], DASHES[i // len(COLOURS) % len(DASHES)]
-        marker = "." if len(points) < 30 else ""
-        lines += ax.plot(*points.T, color=colour, linestyle=dash, linewidth=1.3, marker=marker)
+        lines += ax.plot(*points.T, marker="." if len(points) < 30 else "", **_pen(i))
     values = np.concatenate([points[:, 1] for *_, points in series])
     _scale(ax, "y", values.min(), values.max())
     ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))

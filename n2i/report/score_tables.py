@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from n2i.evaluation import paper
-from n2i.evaluation.results import StoredRun, Study, describe_data, main_runs
+from n2i.evaluation.results import StoredRun, describe_data, main_runs
 from n2i.evaluation.scores import best_run, describe_setting, summary
+from n2i.evaluation.sweeps import Study, over_seeds, read_studies, run_records, state
 from n2i.report.tables import BLANK, Cell, Table
 
 DECIMALS = {"psnr": 2, "ssim": 3}
@@ -17,14 +18,16 @@ INTERVALS = (
     "± is the 95% interval of the mean over slices (Student's t). It counts slices as independent, which "
     "those of one object are not quite, and leaves out the spread between training seeds."
 )
+SEEDS = "± is the standard error over seeds, which share their scans. It leaves out the choice of slices."
 PAPER = (
     "The paper scored 50 walnut slices that it does not name, after 50,000 steps: its figures are a guide."
 )
 
 
 def main_table(runs: Path) -> list[dict[str, Any]]:
-    """The rows of results.csv: plain values for each tested run, with None for what is unknown."""
-    return list(results([run for run in main_runs(Path(runs)) if run.metrics]).records)
+    """The rows of results.csv: each tested run, and each run of a sweep, with None for the unknown."""
+    swept = [row for study in read_studies(Path(runs)) if study.is_users for row in run_records(study)]
+    return [*results([run for run in main_runs(Path(runs)) if run.metrics]).records, *swept]
 
 
 def results(runs: Sequence[StoredRun]) -> Table:
@@ -55,29 +58,42 @@ def results(runs: Sequence[StoredRun]) -> Table:
 
 
 def study_table(study: Study, name: str) -> Table:
-    """Rows may differ in data, so none is marked best. Those with the first row's are compared with it."""
-    tested = [(label, run) for label, run in study.rows if run.metrics]
-    first = tested[0][1] if tested else None
+    """Rows may differ in data, so none is marked best. Each is compared with the first that has its data."""
+    tested = [(variant.label, variant.tested[0]) for variant in study.variants if variant.tested]
     mixed = len({run.data for _, run in tested}) > 1
-    header = ["Variant", *SCORE_TITLES, "Views", *COST_TITLES]
-    rows, records = [], []
-    for label, run in study.rows:
-        record = summary(run, first) if run.metrics else {"psnr": None, "ssim": None}
-        records.append({"variant": label, "run": run.name, **record})
-        if run.metrics:
-            views = Cell(str(record["views"]) if mixed and record["views"] else BLANK)
-            rows.append([_label(label, run), *_scores(record), views, *_costs(record)])
-        else:
-            untested = "not tested" if run.folder.is_dir() else "not run"
-            state = "trained since its test" if run.outdated else untested
-            rows.append([Cell(label), Cell(state), *[Cell(BLANK)] * (len(header) - 2)])
+    header = ["Variant", *SCORE_TITLES, "p", "Seeds", "Views", *COST_TITLES]
+    rows, records, bases = [], [], []
+    for variant in study.variants:
+        base, run = study.baseline(variant), [*variant.tested, variant.runs[0][1]][0]
+        record = summary(run, base.tested[0]) if base else {"psnr": None, "ssim": None}
+        if base and study.has_seeds:  # the intervals over one run's slices would mislead beside these
+            record = {key: None if key.endswith("ci95") else record[key] for key in record}
+            record |= over_seeds(variant, base)
+        records.append({"variant": variant.label, "run": run.name, **record, **variant.values})
+        if not base:
+            rows.append([Cell(variant.label), Cell(state(run)), *[Cell(BLANK)] * (len(header) - 2)])
+            continue
+        bases += [base.label] * (record["psnr_difference"] is not None)
+        p = BLANK if record.get("p") is None else f"{record['p']:.3f}" if record["p"] >= 0.001 else "< 0.001"
+        more = (
+            p,
+            str(record.get("seeds", BLANK)),
+            str(record["views"]) if mixed and record["views"] else BLANK,
+        )
+        scores = _scores(record, spread="se" if study.has_seeds else "ci95")
+        rows.append([_label(variant.label, run), *scores, *map(Cell, more), *_costs(record)])
     notes = _ground_truth_note(tested)
     if mixed:
         notes.append("These rows were scored on different data, so they are not ranked.")
-    elif first:
-        notes.append(f"Scored on {describe_data(first)}.")
-    if any(record.get("psnr_difference") is not None for record in records):
-        notes.append(f"ΔPSNR is against “{tested[0][0]}”, paired slice by slice. ± is a 95% interval.")
+    elif tested:
+        notes.append(f"Scored on {describe_data(tested[0][1])}.")
+    if bases:
+        against = "the first row with the same data" if len(set(bases)) > 1 else f"“{bases[0]}”"
+        pairs = "seed by seed; p is that of a paired t-test" if study.has_seeds else "slice by slice"
+        notes.append(f"ΔPSNR is against {against}, paired {pairs}.")
+    if tested:
+        notes.append(SEEDS if study.has_seeds else "± is the 95% interval of the mean over slices.")
+    notes += dict.fromkeys(run.metrics["note"] for _, run in tested if run.metrics["note"])
     return Table(name, header, rows, records, notes).without_blank_columns()
 
 
@@ -93,9 +109,9 @@ def _label(label: str, run: StoredRun) -> Cell:
     return Cell(label + " †" * bool(run.metrics["uses_ground_truth"]), f"({setting})" if setting else "")
 
 
-def _scores(record: dict[str, Any], bold: Sequence[str] = ()) -> list[Cell]:
+def _scores(record: dict[str, Any], bold: Sequence[str] = (), spread: str = "ci95") -> list[Cell]:
     def cell(key: str, decimals: int, sign: str = "") -> Cell:
-        value, half = record[key], record[f"{key}_ci95"]
+        value, half = record[key], record[f"{key}_{spread}"]
         if value is None:
             return Cell(BLANK)
         text = f"{value:{sign}.{decimals}f}".replace("-", "−") if math.isfinite(value) else "not finite"

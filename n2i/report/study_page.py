@@ -2,14 +2,16 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
 from n2i.errors import InputError
 from n2i.evaluation import features, generalisation, paper
-from n2i.evaluation.results import StoredRun, Study, describe_data, is_run, main_runs, read_studies
+from n2i.evaluation.results import StoredRun, describe_data, is_run, main_runs
 from n2i.evaluation.stored import printable
+from n2i.evaluation.sweeps import Study, read_studies, state
 from n2i.files import write_csv, write_text
 from n2i.report import charts, feature_charts
 from n2i.report.gallery import Gallery, gallery
@@ -21,6 +23,7 @@ from n2i.report.score_tables import main_table, results, study_table
 __all__ = ["main_table", "write_report"]
 
 PAGE = "report/index.html"
+MOST_SHOWN = 12  # variants of a sweep, in its gallery
 GREY = (0.0, 1.0)  # the data range of the scores
 
 
@@ -48,9 +51,10 @@ def _draft(runs: Path, draft: Path) -> None:
         title=printable(runs.resolve().name),
         data=describe_data(tested[0]) if tested else None,
         results=main,
+        is_sweep=not found and any(study.is_users for study in studies),
         untested=[run.name for run in found if not (run.metrics or run.outdated)],
         outdated=[run.outdated for run in found if run.outdated],
-        galleries=_galleries(tested),
+        galleries=_galleries(tested or _compared(studies)),
         alpha=_alpha_charts(tested),
         training=charts.losses([(paper.label(run.name), curve) for run in found if (curve := run.curve())]),
         studies=sections,
@@ -62,9 +66,10 @@ def _draft(runs: Path, draft: Path) -> None:
         table.write(draft / "report/tables")
     for section in sections:
         section["table"].write(draft / "report/tables")
+    records = main_table(runs)
     for path in (draft / "report/results.csv", draft / "results.csv"):
-        if main:
-            write_csv(path, main.records)
+        if records:
+            write_csv(path, records)
         else:
             write_text(path, "method,psnr,ssim\n")
 
@@ -77,6 +82,13 @@ def _nothing_to_report(runs: Path) -> str:
         else "Make one with `n2i fit` or `n2i test`."
     )
     return f"{runs}: it holds no run (a folder with metrics.json or config.yaml). {way_out}"
+
+
+def _compared(studies: Sequence[Study]) -> list[StoredRun]:
+    """One seed of each variant of a user's sweep that was scored on the data of the first."""
+    variants = [variant for study in studies if study.is_users for variant in study.variants]
+    runs = [replace(variant.tested[0], name=variant.label) for variant in variants if variant.tested]
+    return [run for run in runs if run.data == runs[0].data][:MOST_SHOWN]
 
 
 def _galleries(runs: Sequence[StoredRun]) -> list[Gallery]:
@@ -122,11 +134,17 @@ def _study_sections(studies: Sequence[Study]) -> list[dict[str, Any]]:
         name = "study-" + re.sub(r"[^a-z0-9_]+", "-", study.name.lower())[:60].strip("-")
         while name in sections:
             name += "_"
-        drawn = charts.losses([(label, run.curve()) for label, run in study.rows]) if study.curves else {}
+        drawn = {
+            f"PSNR against {key}": chart for key in study.plots if (chart := charts.score_against(study, key))
+        }
+        if study.curves:
+            curves = [(one.label, curve) for one in study.variants if (curve := one.runs[0][1].curve())]
+            drawn |= charts.losses(curves)
         sections[name] = {
             "title": study.title,
             "note": study.note,
             "table": study_table(study, name),
             "charts": drawn,
+            "failed": [run.name for one in study.variants for _, run in one.runs if state(run) == "failed"],
         }
     return list(sections.values())

@@ -1,1 +1,1 @@
-"""Many runs at once: the paper's study."""
+"""Many runs at once: sweeps, the paper's study, and their W&B dashboard."""

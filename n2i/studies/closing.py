@@ -1,6 +1,6 @@
 """What the study does around its runs: the data, the two measurements on images, and the report."""
 
-import uuid
+import json
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -15,11 +15,11 @@ from n2i.evaluation import features, generalisation
 from n2i.passes.progress import Progress
 from n2i.physics.geometry import Geometry
 from n2i.physics.transform import RayTransform
-from n2i.report.study_page import main_table, write_report
+from n2i.report.study_page import write_report
 from n2i.scans import Scan, is_scan, read_scan
+from n2i.studies.dashboard import log_results
 from n2i.studies.workers import Runner
 from n2i.training.loading import load
-from n2i.training.runs.logs import finish_wandb, wandb_logger
 
 SCANNED_WALNUT = 8  # a test walnut, whose own projections are the paper's measured scan
 NETWORKS = ("unet_min", "unet_max", "lpd_min", "lpd_max", "best")
@@ -56,7 +56,7 @@ def close(runs: Path, scan: Scan | None, progress: Progress) -> Path:
         progress.say("Planting holes and specks in the test slices.")
         _plant_features(runs)
     page = write_report(runs)
-    _log_summary(runs)
+    log_results(runs)
     return page
 
 
@@ -65,10 +65,11 @@ def _plant_features(runs: Path) -> None:
         return yaml.safe_load((runs / name / "config.yaml").read_text(encoding="utf-8"))
 
     data = Sinograms(**config("tv")["data"])
+    picked = json.loads((runs / "tv/metrics.json").read_text(encoding="utf-8")).get("setting")
     entries = data.entries("test")
     methods = {
         "FBP": _on_arrays(lambda y, A: A.replace(weighting="odl").fbp(y)),
-        "TV": _on_arrays(TV(**config("tv")["model"]["baseline"]["init_args"])),
+        "TV": _on_arrays(TV(**picked or config("tv")["model"]["baseline"]["init_args"])),
         **{f"The {name} weights": load(name).reconstruct for name in ("walnut", "general")},
     }
     images = [shard.read("images", position) for shard, position in entries]
@@ -87,10 +88,3 @@ def _on_arrays(
     reconstruct: Callable[[torch.Tensor, RayTransform], torch.Tensor],
 ) -> Callable[[Any, Geometry], Any]:
     return lambda y, geometry: reconstruct(torch.tensor(y), RayTransform(geometry)).numpy()
-
-
-def _log_summary(runs: Path) -> None:
-    rows = main_table(runs)
-    logger = wandb_logger(runs / "report", uuid.uuid4().hex[:12])
-    logger.log_table("results", list(rows[0]), [list(row.values()) for row in rows])
-    finish_wandb([logger])

@@ -1,8 +1,10 @@
-"""What `n2i reproduce` runs: the paper's table, its open questions, and our own recipe."""
+"""What `n2i reproduce` runs: the paper's table, and as sweeps its open questions and our own recipe."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from n2i.studies.grid import Job, SweepPlan, SweepRow, grid
 
 Changes = dict[str, tuple[str, ...]]  # a row's label, and its flags
 
@@ -25,7 +27,15 @@ def _steps(main: tuple[int, ...], studies: tuple[int, ...]) -> dict[str, int]:
 
 
 PAPERS_NETWORKS = ("unet_min", "lpd_min", "unet_max", "lpd_max")
-MORE_SEEDS = (1, 2)  # of the two small networks
+SEEDS = (0, 1, 2)  # of the two small networks
+OBJECTIVES = (
+    "Noise2Inverse", "Sparse2Inverse", "HeldOutViews", "Rescan", "Noisier2Inverse", "Equivariance2Inverse",
+    "Supervised",
+)  # fmt: skip
+LIMITS = {
+    "arc": ("Limited angles", "All 512 views lie within an arc of so many degrees.", ("360", "180", "90")),
+    "blur": ("A scintillator", "It blurs each view, noise too, by a σ of so many pixels.", ("0", "1", "2")),
+}
 BUDGETS = {
     "table": StudyBudget(
         dict.fromkeys(PAPERS_NETWORKS, 1000), objective_seconds=0, every=50, table_only=True
@@ -48,32 +58,9 @@ COSTS = {
 }  # fmt: skip
 
 
-class Job(NamedTuple):
-    """One run. It trains if it has steps or a time limit, and is then tested."""
-
-    folder: str
-    config: str
-    flags: tuple[str, ...] = ()
-    steps: int = 0
-    seconds: int = 0
-    after: str | None = None  # a job whose results it uses
-
-    @property
-    def trains(self) -> bool:
-        return bool(self.steps or self.seconds)
-
-    def core_seconds(self, budget: StudyBudget) -> float:
-        step, test = COSTS[self.config]
-        return (self.steps * step + test) * budget.relative_cost + self.seconds + 3
-
-
-@dataclass
-class PlannedStudy:
-    name: str
-    title: str
-    note: str
-    rows: dict[str, Job] = field(default_factory=dict)
-    curves: bool = False
+def core_seconds(job: Job, budget: StudyBudget) -> float:
+    step, test = COSTS[str(job.config)]
+    return ((job.steps or 0) * step + test) * budget.relative_cost + job.seconds + 3
 
 
 def main_jobs(budget: StudyBudget) -> list[Job]:
@@ -88,13 +75,14 @@ def main_jobs(budget: StudyBudget) -> list[Job]:
     ]
 
 
-def studies(budget: StudyBudget) -> list[PlannedStudy]:
+def studies(budget: StudyBudget) -> list[SweepPlan]:
     if budget.table_only:
         return list(_papers_claims(budget))
-    return [*_papers_questions(budget), _objectives(budget), _ablation(budget), _robustness()]
+    ours = _objectives(budget), _ablation(budget), _robustness(budget), *_limits(budget)
+    return [*_papers_questions(budget), *ours]
 
 
-def _papers_claims(budget: StudyBudget) -> Iterator[PlannedStudy]:
+def _papers_claims(budget: StudyBudget) -> Iterator[SweepPlan]:
     jobs = {name: Job(name, name, steps=steps) for name, steps in budget.steps.items()}
     for claim, other in (
         ("lpd_min", "unet_min"),
@@ -102,71 +90,68 @@ def _papers_claims(budget: StudyBudget) -> Iterator[PlannedStudy]:
         ("unet_max", "unet_min"),
         ("lpd_max", "lpd_min"),
     ):
-        rows = {other: jobs[other], claim: jobs[claim]}
-        yield PlannedStudy(
+        rows = grid({"config": (other, claim)}, jobs.__getitem__)
+        yield SweepPlan(
             f"{claim}_{other}", f"{claim} against {other}", "At equal steps, slice by slice.", rows
         )
-    late = {}
-    for name in PAPERS_NETWORKS:
-        late[f"{name}, in each split"] = jobs[name]
-        flags = ("--model.late_relu=true",)
-        late[f"{name}, after the mean"] = Job(f"studies/{name}_late_relu", name, flags, after=name)
-    yield PlannedStudy("late_relu", "Where the ReLU stands", "The same weights, applied in two ways.", late)
-    seeded = {
-        f"{name}, seed {seed}": jobs[name]._replace(
-            folder=f"studies/{name}_seed{seed}", flags=(f"--seed_everything={seed}",)
-        )
-        if seed
-        else jobs[name]
-        for name in PAPERS_NETWORKS[:2]
-        for seed in (0, *MORE_SEEDS)
-    }
-    yield PlannedStudy(
-        "seeds", "Seeds", "The same scans, with other first weights and another order.", seeded
-    )
+
+    def applied(name: str, relu: str) -> Job:
+        late = Job(f"studies/{name}_late_relu", name, ("--model.late_relu=true",), after=name)
+        return jobs[name] if relu == "in each split" else late
+
+    rows = grid({"config": PAPERS_NETWORKS, "ReLU": ("in each split", "after the mean")}, applied)
+    yield SweepPlan("late_relu", "Where the ReLU stands", "The same weights, applied in two ways.", rows)
+    rows = [
+        row._replace(job=row.job._replace(folder=f"studies/{row.job.folder}")) if row.seed else row
+        for row in grid({"config": PAPERS_NETWORKS[:2]}, jobs.__getitem__, SEEDS)
+    ]
+    yield SweepPlan("seeds", "Seeds", "The same scans, with other first weights and another order.", rows)
 
 
-def _papers_questions(budget: StudyBudget) -> Iterator[PlannedStudy]:
-    def variants(changes: Changes, configs: tuple[str, ...] = ("unet_min", "lpd_min")) -> dict[str, Job]:
-        return {
-            f"{config}, {label}": _variant(budget, config, label if flags else "", flags)
-            for config in configs
-            for label, flags in changes.items()
-        }
+def _papers_questions(budget: StudyBudget) -> Iterator[SweepPlan]:
+    def variants(key: str, changes: Changes, configs: Sequence[str] = PAPERS_NETWORKS[:2]) -> list[SweepRow]:
+        def make(config: str, value: str) -> Job:
+            name = f"{value} views" if key == "views" else value
+            return _variant(budget, config, name if changes[value] else "", changes[value])
+
+        return grid({"config": configs, key: changes}, make)
 
     no_relu = ("--model.network.final_relu=false", "--model.nonnegative=false")
-    yield PlannedStudy(
+    yield SweepPlan(
         "relu",
         "The final ReLU",
         "Without it, the output may be negative in training and at inference.",
-        variants({"with ReLU": (), "without ReLU": no_relu}),
+        variants("ReLU", {"with ReLU": (), "without ReLU": no_relu}),
         curves=True,
     )
-    yield PlannedStudy(
+    splits: Changes = {split: (f"--data.split={split}",) for split in ("1:1", "7:1", "1:3", "2:2")}
+    yield SweepPlan(
         "splits",
         "Splits",
         "Sets of views seen : sets held out.",
-        variants({"3:1": ()} | {split: (f"--data.split={split}",) for split in ("1:1", "7:1", "1:3", "2:2")}),
+        variants("split", {"3:1": (), **splits}),
+        plots=["split"],
     )
-    yield PlannedStudy(
+    yield SweepPlan(
         "views",
         "Fewer views",
         "Trained and tested on scans with this many views, and the same noise in each.",
-        variants({"512 views": ()} | {f"{views} views": (f"--data.views={views}",) for views in (128, 64)}),
+        variants("views", {"512": ()} | {views: (f"--data.views={views}",) for views in ("128", "64")}),
+        plots=["views"],
     )
     per_split = "--model.network=n2i.networks.PerSplitPrimalDual"
     separate: Changes = {
         f"a {side} per split": (per_split, f"--model.network.separate={side}") for side in ("dual", "primal")
     }
-    yield PlannedStudy(
+    yield SweepPlan(
         "per_split",
         "One network per split",
         "The paper's two proposals: each set of views seen has its own dual, or primal, networks.",
-        variants({"shared": (), **separate}, configs=("lpd_min",)),
+        variants("networks", {"shared": (), **separate}, configs=("lpd_min",)),
     )
 
 
-def _objectives(budget: StudyBudget) -> PlannedStudy:
+def _objectives(budget: StudyBudget) -> SweepPlan:
     interleaved = "--data.scattered=false"
     objectives = {
         "Rescan": (),
@@ -178,19 +163,19 @@ def _objectives(budget: StudyBudget) -> PlannedStudy:
         "Equivariance2Inverse 0.1": ("--model.objective.equivariance=0.1",),
         "Supervised": (),
     }
-    seconds, rows = budget.objective_seconds, {}
+    seconds, jobs = budget.objective_seconds, {}
     for label, flags in objectives.items():
         flags = (*ON_VALIDATION, _objective(label.split()[0]), *flags)
-        rows[label] = Job(f"studies/{_slug(label)}", "best", flags, seconds=seconds)
+        jobs[label] = Job(f"studies/{_slug(label)}", "best", flags, seconds=seconds)
     for name in ("Rescan", "HeldOutViews"):
-        rows[f"{name}, 4 times as long"] = rows[name]._replace(
+        jobs[f"{name}, 4 times as long"] = jobs[name]._replace(
             folder=f"studies/best_{name.lower()}", seconds=4 * seconds
         )
     note = f"The best network and optimiser, for {seconds} s each. Validation slices, in one pass."
-    return PlannedStudy("objectives", "Objectives", note, rows)
+    return SweepPlan("objectives", "Objectives", note, _listed("objective", jobs))
 
 
-def _ablation(budget: StudyBudget) -> PlannedStudy:
+def _ablation(budget: StudyBudget) -> SweepPlan:
     changes = {
         "the recipe": (),
         "Adam for Muon": ("--model.optimizer=adam", "--model.learning_rate=0.002"),
@@ -199,19 +184,18 @@ def _ablation(budget: StudyBudget) -> PlannedStudy:
         "one iteration": ("--model.network.iterations=1",),
         "exact FBP weighting": ("--model.weighting=exact",),
     }
-    rows = {
+    jobs = {
         label: _variant(budget, "best", label, (*ON_VALIDATION, *flags)) for label, flags in changes.items()
     }
     averaged = (*ON_VALIDATION, "--model.symmetries=8")
-    rows["averaged over 8 turns and mirrors"] = Job(
-        "studies/best_averaged", "best", averaged, after=rows["the recipe"].folder
+    jobs["averaged over 8 turns and mirrors"] = Job(
+        "studies/best_averaged", "best", averaged, after=jobs["the recipe"].folder
     )
-    return PlannedStudy(
-        "ablation", "The recipe", "One change at a time, at equal steps. Validation slices.", rows
-    )
+    note = "One change at a time, at equal steps. Validation slices."
+    return SweepPlan("ablation", "The recipe", note, _listed("change", jobs))
 
 
-def _robustness() -> PlannedStudy:
+def _robustness(budget: StudyBudget) -> SweepPlan:
     narrow = ("--data.source_distance=20", "--data.detector_distance=10", "--data.detector_width=4.4")
     changes = {
         "half the noise": ("--data.noise=0.025",),
@@ -219,16 +203,33 @@ def _robustness() -> PlannedStudy:
         "128 views": ("--data.views=128",),
         "a narrow fan": narrow,
     }
-    rows = {
-        label: Job(f"studies/{_slug(f'best {label}')}", "best", flags, after="best")
-        for label, flags in changes.items()
-    }
-    return PlannedStudy(
-        "robustness",
-        "Other scans",
-        "The weights of the best recipe, unchanged.",
-        {"as trained": Job("best", "best")} | rows,
+    jobs = {"as trained": Job("best", "best", steps=budget.steps["best"])}
+    for label, flags in changes.items():
+        jobs[label] = Job(f"studies/{_slug(f'best {label}')}", "best", flags, after="best")
+    return SweepPlan(
+        "robustness", "Other scans", "The weights of the best recipe, unchanged.", _listed("scan", jobs)
     )
+
+
+def _limits(budget: StudyBudget) -> Iterator[SweepPlan]:
+    """Where each objective stops working. Each study's first value is the paper's scan."""
+
+    def make(key: str, objective: str, value: str) -> Job:
+        scan = () if value == LIMITS[key][2][0] else (f"--data.{key}={value}",)
+        name = f"{objective} {key} {value}" if scan else objective
+        if objective == "FBP":
+            return Job(f"studies/{_slug(name)}", "fbp_tuned", scan)
+        return _variant(budget, "unet_min", name, (_objective(objective), "--model.weighting=exact", *scan))
+
+    for key, (title, note, values) in LIMITS.items():
+        rows = grid({"objective": ("FBP", *OBJECTIVES), key: values}, partial(make, key))
+        yield SweepPlan(
+            key, title, f"{note} The small U-Net at equal steps, beside tuned FBP.", rows, plots=[key]
+        )
+
+
+def _listed(key: str, jobs: dict[str, Job]) -> list[SweepRow]:
+    return grid({key: jobs}, jobs.__getitem__)
 
 
 ON_VALIDATION = ("--data.test_on=validation", "--model.symmetries=1")

@@ -1,18 +1,16 @@
 """The paper's whole study, and one report."""
 
-import json
-import os
 from collections.abc import Sequence
 from fnmatch import fnmatch
 from pathlib import Path
 
-from n2i.errors import InputError, check_format, did_you_mean
-from n2i.files import write_text
-from n2i.passes.progress import Progress
-from n2i.studies.plan import BUDGETS, Job, PlannedStudy, StudyBudget, main_jobs, studies
-from n2i.studies.workers import Runner, is_done, run_jobs
+from filelock import FileLock
 
-FORMAT = 1  # of studies.json
+from n2i.errors import InputError, did_you_mean
+from n2i.passes.progress import Progress
+from n2i.studies.grid import Job, SweepPlan, distinct_jobs, read_plan, write_plan
+from n2i.studies.plan import BUDGETS, StudyBudget, core_seconds, main_jobs, studies
+from n2i.studies.workers import Runner, Workers, is_done, raise_failures, run_jobs
 
 
 def run_study(
@@ -27,7 +25,7 @@ def run_study(
     dry_run: bool = False,
     progress: Progress | None = None,
 ) -> Path | None:
-    """Do the runs that are not yet done. Returns the report's page, unless `only` or `dry_run` is given.
+    """Do the runs that are not yet done. Returns the report's page, once the whole study is done.
 
     Args:
         runner: Runs the commands `fit`, `test` and `download`.
@@ -35,14 +33,12 @@ def run_study(
         walnuts: A walnut folder, or any other source of data. None downloads them.
         runs: The folder of the runs. None is runs/BUDGET.
         scan: A measured scan to try the networks on. None is a walnut's own.
-        jobs: Runs at a time. None is one for each GPU, or else each core.
+        jobs: Runs at a time. None is one for each GPU, or else each core; 0 runs them in this process.
         only: Patterns that name the runs to do.
         dry_run: Say what would run, and stop.
         progress: Is told the plan, and each run's scores.
     """
-    import torch  # not at the top, so that `--help` need not wait for it
-
-    from n2i.studies import closing
+    from n2i.studies import closing  # not at the top, so that `--help` need not wait for torch
 
     if budget not in BUDGETS:
         raise InputError(f"There is no budget '{budget}'. {did_you_mean(budget, BUDGETS)}")
@@ -50,34 +46,34 @@ def run_study(
     planned = studies(limits)
     chosen = _jobs(limits, planned, only)
     todo = [job for job in chosen if not is_done(runs, job)]
-    gpus, cores = torch.cuda.device_count(), torch.get_num_threads()
-    workers = max(1, jobs or gpus or cores)
-    _check_folder(runs, budget)
-    _announce(chosen, todo, limits, workers, progress)
+    workers = Workers.available(jobs)
+    read_plan(runs, budget)
+    _announce(chosen, todo, limits, max(1, workers.count), progress)
     if dry_run:
         return None
     source = walnuts or closing.fetch_walnuts(runner, limits.every, budget == "paper" and not scan)
     measured = closing.open_scan(scan, source, budget == "smoke", progress)
-    _write_plan(runs, budget, planned)
-    os.environ.setdefault("WANDB_RUN_GROUP", f"reproduce-{runs.resolve().name}")
-    flags = [f"--data.source={source}", *limits.flags]
-    for job, metrics in run_jobs(runner, runs, todo, flags, workers, max(1, cores // workers), gpus):
-        progress.say(f"{job.folder:<40} {metrics['psnr']:6.2f} dB  {metrics['ssim']:.3f}")
-    return None if only else closing.close(runs, measured, progress)
+    write_plan(runs, budget, [study.stored() for study in planned])
+    failed = run_jobs(runner, runs, chosen, [f"--data.source={source}", *limits.flags], workers, progress)
+    raise_failures(runs, failed)
+    if only or not all(is_done(runs, job) for job in chosen):  # in a SLURM array, the last task goes on
+        return None
+    with FileLock(runs / ".sweep.lock"):
+        return closing.close(runs, measured, progress)
 
 
-def _jobs(budget: StudyBudget, planned: list[PlannedStudy], only: Sequence[str] | None) -> list[Job]:
+def _jobs(budget: StudyBudget, planned: list[SweepPlan], only: Sequence[str] | None) -> list[Job]:
     """Each run once, the longest first, so that the workers end together."""
-    jobs: dict[str, Job] = {}
-    for job in [*main_jobs(budget), *(job for study in planned for job in study.rows.values())]:
-        jobs.setdefault(job.folder, job)
+    rows = [row.job for study in planned for row in study.rows]
+    jobs = {job.folder: job for job in distinct_jobs([*main_jobs(budget), *rows])}
     chosen = [
         job for job in jobs.values() if not only or any(fnmatch(job.folder, pattern) for pattern in only)
     ]
     if not chosen:
         raise InputError(f"--only {' '.join(only or [])} matches no run. --dry_run lists them.")
-    chosen += [jobs[name] for name in {job.after for job in chosen} if name and jobs[name] not in chosen]
-    return sorted(chosen, key=lambda job: -job.core_seconds(budget))
+    needed = {job.after for job in chosen}
+    chosen += [jobs[name] for name in jobs if jobs[name] not in chosen and name in needed]
+    return sorted(chosen, key=lambda job: -core_seconds(job, budget))
 
 
 def _announce(
@@ -86,35 +82,9 @@ def _announce(
     for job in sorted(todo, key=lambda job: ("/" in job.folder, job.folder)):
         length = f"{job.steps:,} steps" if job.steps else f"{job.seconds} s" if job.seconds else "test only"
         progress.say(f"  {job.folder:<40} {length}")
-    minutes = sum(job.core_seconds(budget) for job in todo) / workers / 60
+    minutes = sum(core_seconds(job, budget) for job in todo) / workers / 60
     estimate = f"{minutes / 60:.0f} hours" if minutes > 150 else f"{minutes + 1:.0f} minutes"
     progress.say(
         f"{len(todo)} runs to do and {len(jobs) - len(todo)} done. {workers} at a time, "
         f"on one CPU core each, they would take about {estimate}."
-    )
-
-
-def _check_folder(runs: Path, budget: str) -> None:
-    path = runs / "studies.json"
-    if not path.exists():
-        return
-    try:
-        plan = dict(json.loads(path.read_text(encoding="utf-8")))
-    except (ValueError, TypeError) as error:
-        raise InputError(f"{path}: it is damaged. Delete it; it is written anew.") from error
-    check_format(path, plan.get("format"), FORMAT)
-    if plan.get("budget") != budget:
-        raise InputError(
-            f"{runs} holds runs of the budget '{plan.get('budget')}'. Name another folder for '{budget}'."
-        )
-
-
-def _write_plan(runs: Path, budget: str, planned: list[PlannedStudy]) -> None:
-    described = [
-        vars(study) | {"rows": [{"label": label, "run": job.folder} for label, job in study.rows.items()]}
-        for study in planned
-    ]
-    write_text(
-        runs / "studies.json",
-        json.dumps({"format": FORMAT, "budget": budget, "studies": described}, indent=2),
     )

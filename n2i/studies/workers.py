@@ -1,4 +1,4 @@
-"""Running a study's jobs side by side, one to a core or a GPU. Each goes through `n2i fit` and `n2i test`."""
+"""Running a sweep's jobs side by side, one to a core or a GPU. Each goes through `n2i fit` and `n2i test`."""
 
 import json
 import multiprocessing
@@ -7,20 +7,45 @@ import signal
 import sys
 import threading
 import time
+import traceback
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import redirect_stderr, redirect_stdout
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from filelock import FileLock
 
-from n2i.errors import InputError
-from n2i.studies.plan import Job
+from n2i.cluster import array_task
+from n2i.errors import InputError, Interrupted
+from n2i.evaluation.sweeps import FAILURE
+from n2i.files import write_text
+from n2i.passes.progress import Progress
+from n2i.studies.grid import Job
 
 Runner: TypeAlias = Callable[[str, list[str]], None]
 """Runs one of n2i's commands, given its name and its arguments. Other processes get it by pickle."""
+
+KILLED = "Its process was killed, perhaps for want of memory. Try fewer --jobs."
+
+
+class Workers(NamedTuple):
+    count: int  # 0 runs the jobs in this process
+    threads: int
+    gpus: int
+
+    @classmethod
+    def available(cls, count: int | None, use_gpus: bool = True) -> "Workers":
+        """By default, one for each GPU or else each core."""
+        import torch  # not at the top, so that `--help` need not wait for it
+
+        gpus, cores = torch.cuda.device_count() * use_gpus, torch.get_num_threads()
+        count = gpus or cores if count is None else max(0, count)
+        return cls(count, max(1, cores // max(1, count)), gpus)
+
+    def device(self, slot: int) -> str:
+        return f"--trainer.devices=[{slot % self.gpus}]" if self.gpus else "--trainer.devices=1"
 
 
 def is_done(runs: Path, job: Job) -> bool:
@@ -32,30 +57,83 @@ def run_jobs(
     runs: Path,
     jobs: Sequence[Job],
     flags: Sequence[str],
-    workers: int,
-    threads: int,
-    gpus: int,
-) -> Iterator[tuple[Job, dict[str, Any]]]:
-    """Yield each job and its metrics as it ends. Jobs start in order, once what they use is done."""
+    workers: Workers,
+    progress: Progress,
+) -> list[Job]:
+    """Do those that are not done, or a SLURM array task's share of them. Returns those that failed."""
+    own = array_task().share(list(dict.fromkeys(job.after or job.folder for job in jobs)))
+    todo = [job for job in jobs if (job.after or job.folder) in own and not is_done(runs, job)]
+    todo.sort(key=lambda job: bool(job.after and not workers.count))
+    failed, ended = [], _side_by_side if workers.count else _in_turn
+    with _wandb_group(runs.resolve().name):
+        for job in ended(runner, runs, todo, flags, workers):
+            if is_done(runs, job):
+                metrics = json.loads((runs / job.folder / "metrics.json").read_text(encoding="utf-8"))
+                progress.say(f"{job.folder:<40} {metrics['psnr']:6.2f} dB  {metrics['ssim']:.3f}")
+            else:
+                progress.say(f"{job.folder:<40} failed: {_cause(runs, job)}")
+                failed.append(job)
+    return failed
+
+
+def raise_failures(runs: Path, failed: Sequence[Job], page: Path | None = None) -> None:
+    if failed:
+        more = f" So did {len(failed) - 1} more." if failed[1:] else ""
+        report = f" The rest are in {page}." if page else ""
+        raise InputError(
+            f"{runs / failed[0].folder} failed: {_cause(runs, failed[0])}\n"
+            f"Its {FAILURE} has the details.{more}{report} The same command tries only those again."
+        )
+
+
+def _cause(runs: Path, job: Job) -> str:
+    return (runs / job.folder / FAILURE).read_text(encoding="utf-8").partition("\n")[0]
+
+
+@contextmanager
+def _wandb_group(name: str) -> Iterator[None]:
+    is_ours = "WANDB_RUN_GROUP" not in os.environ
+    os.environ.setdefault("WANDB_RUN_GROUP", name)
+    try:
+        yield
+    finally:
+        if is_ours:
+            del os.environ["WANDB_RUN_GROUP"]
+
+
+def _in_turn(
+    runner: Runner, runs: Path, jobs: Sequence[Job], flags: Sequence[str], workers: Workers
+) -> Iterator[Job]:
+    for job in jobs:
+        _run_job(runner, runs, job, [workers.device(0), *flags], quietly=False)
+        yield job
+
+
+def _side_by_side(
+    runner: Runner, runs: Path, jobs: Sequence[Job], flags: Sequence[str], workers: Workers
+) -> Iterator[Job]:
+    """Jobs start in order, once what they use has ended. Each worker is a pool, so that it can die alone."""
     waiting, running = list(jobs), dict[Future[None], tuple[Job, int]]()
-    context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(workers, context, initializer=_start_worker, initargs=(threads,)) as pool:
+    context, pools = multiprocessing.get_context("spawn"), dict[int, ProcessPoolExecutor]()
+    with ExitStack() as stack:
         while waiting or running:
             unfinished = {job.folder for job in waiting} | {job.folder for job, _ in running.values()}
-            free = set(range(workers)) - {slot for _, slot in running.values()}
+            free = set(range(workers.count)) - {slot for _, slot in running.values()}
             for slot, job in zip(free, [job for job in waiting if job.after not in unfinished], strict=False):
-                device = f"--trainer.devices=[{slot % gpus}]" if gpus else "--trainer.devices=1"
-                running[pool.submit(_run_job, runner, runs, job, [*flags, device])] = job, slot
+                if slot not in pools:
+                    pool = ProcessPoolExecutor(1, context, _start_worker, (workers.threads,))
+                    pools[slot] = stack.enter_context(pool)
+                future = pools[slot].submit(_run_job, runner, runs, job, [workers.device(slot), *flags])
+                running[future] = job, slot
                 waiting.remove(job)
             for future in wait(running, return_when=FIRST_COMPLETED).done:
-                job, _ = running.pop(future)
-                if isinstance(future.exception(), BrokenProcessPool):
-                    raise InputError(
-                        f"{runs / job.folder}: its process was killed, perhaps for want of memory. "
-                        "Run the command again to go on, with fewer --jobs."
-                    )
-                future.result()
-                yield job, json.loads((runs / job.folder / "metrics.json").read_text(encoding="utf-8"))
+                job, slot = running.pop(future)
+                try:
+                    future.result()
+                except BrokenProcessPool:
+                    del pools[slot]
+                    write_text(runs / job.folder / FAILURE, KILLED)
+                yield job
 
 
 def _start_worker(threads: int) -> None:
@@ -72,28 +150,45 @@ def _end_with_parent() -> None:
             time.sleep(1)
 
 
-def _run_job(runner: Runner, runs: Path, job: Job, flags: list[str]) -> None:
+def _run_job(runner: Runner, runs: Path, job: Job, flags: list[str], quietly: bool = True) -> None:
     folder = runs / job.folder
     folder.mkdir(parents=True, exist_ok=True)
-    flags = [f"--config={job.config}", f"--trainer.default_root_dir={folder}", *flags, *job.flags]
-    # The lock lets several machines, or several starts of the command, share one folder of runs.
-    with FileLock(folder / ".lock"), (folder / "output.txt").open("a", encoding="utf-8") as log:
+    with ExitStack() as stack:
+        # The lock lets several machines, or several starts of the command, share one folder of runs.
+        stack.enter_context(FileLock(folder / ".lock"))
         if is_done(runs, job):
             return
-        with redirect_stdout(log), redirect_stderr(log):
-            try:
-                _commands(runner, runs, job, flags)
-            except InputError as error:
-                print(error, file=sys.stderr)
-                raise InputError(f"{folder}: {error}") from None
+        (folder / FAILURE).unlink(missing_ok=True)
+        if quietly:
+            log = stack.enter_context((folder / "output.txt").open("a", encoding="utf-8"))
+            stack.enter_context(redirect_stdout(log))
+            stack.enter_context(redirect_stderr(log))
+        try:
+            _commands(runner, runs, job, flags)
+        except Interrupted as stop:
+            raise Interrupted(
+                f"{folder} is saved. The same command goes on from there.", stop.signal
+            ) from None
+        except InputError as error:
+            write_text(folder / FAILURE, f"{error}\n")
+        except (Exception, SystemExit) as error:
+            traceback.print_exc(file=sys.stderr)
+            write_text(folder / FAILURE, f"{type(error).__name__}: {error}\n\n{traceback.format_exc()}")
 
 
 def _commands(runner: Runner, runs: Path, job: Job, flags: list[str]) -> None:
+    config = [f"--config={job.config}"] if job.config else []
+    flags = [*config, f"--trainer.default_root_dir={runs / job.folder}", *flags, *job.flags]
+    if job.after and not (runs / job.after / "metrics.json").exists():
+        raise InputError(f"It needs {job.after}, which failed.")
     if job.trains:
-        limit = [f"--trainer.max_steps={job.steps or -1}"]
+        limit = [] if job.steps is None else [f"--trainer.max_steps={job.steps or -1}"]
         if job.seconds:
             limit += [f"--trainer.max_time={time.strftime('00:%H:%M:%S', time.gmtime(job.seconds))}"]
             limit += ["--trainer.val_check_interval=1000000"]  # or it would take from their training time
         runner("fit", [*flags, *limit, "--ckpt_path=last"])
     weights = runs / (job.after or job.folder) / "checkpoints/best.ckpt"
+    flags = [flag for flag in flags if not flag.startswith("--weights=")]
     runner("test", [*flags, *([f"--ckpt_path={weights}"] if weights.exists() else [])])
+    if not is_done(runs, job):
+        raise InputError("Its test wrote no scores. Leave out the flag that makes it a trial.")

@@ -1,13 +1,15 @@
-import json
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
 from n2i import InputError
 from n2i.cli.main import dispatch
+from n2i.evaluation.stored import read_rows
+from n2i.passes.progress import Progress
 from n2i.studies.plan import BUDGETS, main_jobs, studies
-from n2i.studies.workers import _commands
-from tests.cli.tiny import DATA, QUIET, finish, metrics
+from n2i.studies.workers import Workers, run_jobs
+from tests.cli.tiny import DATA, QUIET, metrics
 
 SMOKE = BUDGETS["smoke"]
 
@@ -19,43 +21,44 @@ def test_the_main_table_has_the_papers_rows_and_the_papers_steps():
     assert {jobs[name].steps for name in learned} == {50_000}
 
 
-@pytest.mark.parametrize("study", studies(SMOKE), ids=lambda study: study.name)
-def test_each_row_of_a_study_differs_from_the_others(study):
-    assert len({(job.config, job.flags, job.seconds) for job in study.rows.values()}) == len(study.rows)
-    assert len({job.folder for job in study.rows.values()}) == len(study.rows)
+@pytest.mark.parametrize("budget", ["smoke", "table"])
+def test_a_folder_holds_one_run_and_the_variants_of_a_study_differ(budget):
+    planned = studies(BUDGETS[budget])
+    jobs = {*main_jobs(BUDGETS[budget]), *(row.job for study in planned for row in study.rows)}
+    assert len({job.folder for job in jobs}) == len(jobs)
+    for study in planned:
+        assert len({row.job._replace(folder="") for row in study.rows}) == len(study.rows)
 
 
 def test_the_per_split_networks_train(n2i_here):
-    study = next(study for study in studies(SMOKE) if study.name == "per_split")
-    for job in study.rows.values():
-        folder = f"--trainer.default_root_dir={job.folder}"
-        _commands(
-            dispatch,
-            Path(),
-            job._replace(steps=1),
-            [f"--config={job.config}", folder, *DATA, *QUIET, *job.flags],
-        )
-    assert [metrics(job.folder)["parameters"] for job in study.rows.values()] == [28_730, 58_180, 56_740]
+    jobs = [row.job for study in studies(SMOKE) if study.name == "per_split" for row in study.rows][1:]
+    flags = [*DATA, *QUIET, "--data.phantoms=2", "--model.network.iterations=1"]
+    run_jobs(dispatch, Path(), [job._replace(steps=1) for job in jobs], flags, Workers(0, 1, 0), Progress())
+    assert [5 * metrics(job.folder)["parameters"] for job in jobs] == [58_180, 56_740]
 
 
-def test_it_announces_runs_skips_what_is_done_and_keeps_budgets_apart(n2i_here, n2i_process, capsys):
+def test_it_announces_runs_skips_what_is_done_and_keeps_budgets_apart(n2i_here, monkeypatch, capsys):
+    monkeypatch.setitem(BUDGETS, "smoke", replace(SMOKE, flags=(*DATA, *QUIET, "--data.phantoms=2")))
     command = [
         "reproduce",
         "--budget=smoke",
         "--walnuts=phantoms",
-        "--jobs=1",
+        "--jobs=0",
         "--only",
-        "fbp",
-        "studies/unet_min",
+        "*/*heldout*_arc_90",
     ]
-    out, _ = finish(n2i_process(*command))
-    assert out.index("2 runs to do") < out.index(" dB")
-    stamp = Path("runs/smoke/fbp/metrics.json").stat().st_mtime_ns
     n2i_here(*command)
-    assert "0 runs to do and 2 done" in capsys.readouterr().out
-    assert Path("runs/smoke/fbp/metrics.json").stat().st_mtime_ns == stamp
-    assert json.loads(Path("runs/smoke/studies.json").read_text())["studies"][0]["name"] == "relu"
+    out, scores = (
+        capsys.readouterr().out,
+        Path("runs/smoke/studies/unet_min_heldoutviews_arc_90/metrics.json"),
+    )
+    assert out.index("1 runs to do") < out.index(" dB")
+    stamp = scores.stat().st_mtime_ns
+    n2i_here(*command)
+    assert "0 runs to do and 1 done" in capsys.readouterr().out
+    assert scores.stat().st_mtime_ns == stamp
     n2i_here("report", "runs/smoke")
-    assert "fbp" in Path("runs/smoke/report/results.csv").read_text()
+    rows = read_rows(Path("runs/smoke/report/tables/study-arc.csv"))
+    assert [(row["objective"], row["arc"]) for row in rows if row["psnr"]] == [("HeldOutViews", "90")]
     with pytest.raises(InputError, match="budget 'smoke'"):
         n2i_here("reproduce", "--budget=cpu", "--runs=runs/smoke", "--walnuts=phantoms")

@@ -4,7 +4,8 @@ import pytest
 from scipy import stats
 
 from n2i.errors import InputError
-from n2i.evaluation.results import main_runs, read_studies
+from n2i.evaluation.results import main_runs
+from n2i.evaluation.sweeps import read_studies
 from n2i.report.score_tables import duration, main_table, results, study_table
 from tests.report.made_up import make_run
 

@@ -188,5 +188,8 @@ class Experiment:
         facts = {"seed": config["seed_everything"], "data": fingerprints, "config": config}
         record = run.note(self.command, facts)
         if self.settings["logger"] in (None, True) and not self.settings["fast_dev_run"]:
-            trainer.loggers = [*trainer.loggers, wandb_logger(self.folder, record["id"], config)]
+            trainer.loggers = [
+                *trainer.loggers,
+                wandb_logger(self.folder, record["id"], config, self.command),
+            ]
             trainer.loggers[-1].log_hyperparams({"versions": record[self.command]["versions"]})

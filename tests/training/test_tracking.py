@@ -3,7 +3,7 @@
 import pytest
 import wandb
 
-from n2i.training.runs.logs import wandb_mode
+from n2i.training.runs.tracking import wandb_mode
 
 SERVER = "127.0.0.1:9"
 
@@ -25,13 +25,18 @@ def write_setting(folder, line):
     (folder / "settings").write_text(f"[default]\n{line}\n")
 
 
-def log_in(path, host=SERVER):
-    path.write_text(f"machine {host}\n  login user\n  password {'0' * 40}\n")
+def log_in(path, host=f"machine {SERVER}"):
+    path.write_text(f"{host}\n  login user\n  password {'0' * 40}\n")
 
 
 @pytest.mark.parametrize(
     ("name", "host", "mode"),
-    [(".netrc", SERVER, "online"), ("_netrc", SERVER, "online"), (".netrc", "127.0.0.1:8", "offline")],
+    [
+        (".netrc", f"machine {SERVER}", "online"),
+        ("_netrc", f"machine {SERVER}", "online"),
+        (".netrc", "default", "online"),
+        (".netrc", "machine 127.0.0.1:8", "offline"),
+    ],
 )
 def test_only_a_login_to_the_chosen_server_puts_a_run_online(home, name, host, mode):
     log_in(home / name, host)
