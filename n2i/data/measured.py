@@ -1,5 +1,7 @@
 """Measured scans as training data. There is no ground truth, so validation is on views kept out."""
 
+import glob
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,8 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from n2i.data.shards import Shard, sharded
+from n2i.errors import InputError
 from n2i.files import user_path
-from n2i.physics.angles import angle_order
+from n2i.physics.angles import SAME_ANGLE, angle_order
 from n2i.physics.geometry import Geometry
 from n2i.physics.splits import Split, Splitting
 from n2i.scans import Scan, find_scans
@@ -27,6 +30,35 @@ class Rows(NamedTuple):
     geometry: Geometry
     rows: Sequence[int]
     scan: Scan | None = None  # if they come from files
+
+
+@dataclass(frozen=True)
+class _SomeViews:
+    sinograms: Any
+    views: NDArray[np.int64]
+
+    def __len__(self) -> int:
+        return len(self.sinograms)
+
+    def __getitem__(self, row: int) -> NDArray[np.float32]:
+        return self.sinograms[row][self.views]
+
+
+def some_views(scan: Rows, count: int | None, arc: float | None) -> Rows:
+    """The views within `arc` degrees of the lowest angle, and of those so many evenly spaced ones."""
+    views, angles = angle_order(scan.geometry), scan.geometry.angles
+    if arc is not None:
+        views = views[angles[views] - angles.min() <= math.radians(arc) + SAME_ANGLE]
+    if count is not None:
+        if not 1 <= count <= len(views):
+            raise InputError(
+                f"{scan.scan.path if scan.scan else scan.name}: data.views is {count}, and it has "
+                f"{len(views)} views{f' within {arc:g}°' if arc else ''}. Give at most that, or null."
+            )
+        views = views[np.arange(count) * len(views) // count]
+    if len(views) == len(angles):
+        return scan
+    return scan._replace(sinograms=_SomeViews(scan.sinograms, views), geometry=scan.geometry[views])
 
 
 @dataclass(frozen=True)
@@ -79,10 +111,14 @@ def row_shards(source: Rows, part: str, cache: Path | None) -> list[Shard]:
 
 
 def scans_at(source: Any) -> list[Any]:
-    """The scans that a data source is or holds: none, if it is a source of ground truth."""
+    """The scans that a data source is, holds or matches: none, if it is a source of ground truth."""
     if isinstance(source, Scan):
         return [source]
-    return find_scans(source) if source and source != "phantoms" and user_path(source).exists() else []
+    if not source or source == "phantoms":
+        return []
+    path = user_path(source)
+    places = [path] if path.exists() else sorted(glob.glob(str(path)))  # noqa: PTH207, since it may be absolute
+    return [scan for place in places for scan in find_scans(place)]
 
 
 def validation_split(views: int) -> Split:

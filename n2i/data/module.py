@@ -1,28 +1,24 @@
-"""The two DataModules: simulated scans of known slices, and measured scans."""
+"""The DataModule of simulated scans of known slices."""
 
 import os
-from collections.abc import Sequence
 from dataclasses import asdict
 from functools import cached_property, wraps
 from inspect import signature
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from n2i.data.measured import Rows, evenly_spaced, row_shards, scans_at
+from n2i.data.measured import evenly_spaced, scans_at
+from n2i.data.measured_module import MeasuredSinograms, Measurement
+from n2i.data.references import Choice
 from n2i.data.sharded import ShardedData, StartMethod
 from n2i.data.shards import Shard, sharded
 from n2i.data.simulation import Simulated, Simulation
 from n2i.data.sources import SliceSource, open_source
 from n2i.errors import InputError
 from n2i.files import user_path
-from n2i.physics.geometry import Geometry
-from n2i.scans import Scan, read_scan
-from n2i.scans.working import working_scan
 
 VALIDATION_SLICES = 50  # at most, of simulated data
-Measurement = str | os.PathLike[str] | Scan | Rows
 
 
 class Sinograms(ShardedData):
@@ -30,7 +26,7 @@ class Sinograms(ShardedData):
 
     Args:
         source: A walnut folder, a folder of images, a volume or `phantoms`, whose scans are simulated. A
-            measured scan, a folder of them or a list of them gives a `MeasuredSinograms` instead.
+            measured scan, a folder, a pattern or a list of them gives a `MeasuredSinograms` instead.
         split: Sets of views seen : sets held out.
         scattered: Hold out views at random, as many as the split says, instead of interleaved sets.
         batch_size: Slices per step on each process.
@@ -40,9 +36,9 @@ class Sinograms(ShardedData):
         test_on: The part that `test` scores. Choose recipes on "validation".
         image_size: Of simulated data. None is 248 for walnuts and phantoms, and else the source's own.
         phantoms: How many phantoms train. An eighth as many validate, and as many test.
-        views: Evenly spaced, of a simulated scan, as are the settings below. The image spans [-1, 1]².
+        views: Evenly spaced. None is 512, or all of a measured scan.
         detectors: Columns. None is twice the image size, and in a parallel beam 1.5 times.
-        detector_width: From end to end. None is 2π, and in a parallel beam 3.
+        detector_width: From end to end, where the image spans [-1, 1]². None is 2π, and in a parallel beam 3.
         source_distance: From the source to the axis.
         detector_distance: From the axis to the detector.
         noise: The σ of Gaussian noise, as a fraction of the clean sinogram's maximum.
@@ -53,8 +49,9 @@ class Sinograms(ShardedData):
         files: A pattern for the files to read, such as "images/*", relative to the folder.
         dataset: Of HDF5 files that hold several.
         check: Refuse files that seem to be masks, sinograms or a mixture of formats.
-        arc: The degrees that the views span. None is the beam's whole turn or half turn.
+        arc: The degrees that the views span. None is the beam's turn or half turn, or all of a scan.
         blur: The σ, in detector pixels, of a scintillator. It blurs the noise too.
+        reference: What measured scans are scored against: the best there is, their "fbp" or "held_out" views.
     """
 
     has_truth = True
@@ -71,7 +68,7 @@ class Sinograms(ShardedData):
         test_on: Literal["test", "validation"] = "test",
         image_size: int | None = None,
         phantoms: int = 64,
-        views: int = Simulation.views,
+        views: int | None = None,
         detectors: int | None = None,
         detector_width: float | None = None,
         source_distance: float = Simulation.source_distance,
@@ -86,11 +83,13 @@ class Sinograms(ShardedData):
         check: bool = True,
         arc: float | None = None,
         blur: float = Simulation.blur,
+        reference: Choice = "auto",
     ) -> None:
         super().__init__(split, scattered, batch_size, num_workers, start_method)
         if not isinstance(source, str | os.PathLike):
             raise InputError("data.source is an empty list. Name a folder, a scan or `phantoms`.")
         self.source, self.cache, self.test_on = os.fspath(source), user_path(cache), test_on
+        views = Simulation.views if views is None else views
         scanner = views, detectors, detector_width, source_distance, detector_distance
         self.simulation = Simulation(*scanner, noise, photons, seed, beam, arc, blur)
         self._reading: dict[str, Any] = {"image_size": image_size, "phantoms": phantoms}
@@ -132,84 +131,6 @@ class Sinograms(ShardedData):
         """A checkpoint keeps these settings, so that `n2i test --ckpt_path` finds the same data."""
         settings = {"source": self.source} | self._reading | asdict(self.simulation)
         return {key: np.asarray(value).tolist() for key, value in settings.items()}
-
-
-class MeasuredSinograms(ShardedData):
-    """Measured scans, which have no ground truth. Every tenth view is kept out of training, to validate on.
-
-    Args:
-        scans: What `n2i.read_scan` returns or reads, or a list of those. Their geometries may differ.
-        rows: The detector rows to use of each. None is all that are true slices.
-        cache: A folder for shards of the training rows. None holds them in memory.
-
-    The other arguments are those of `Sinograms`. `from_arrays` takes sinograms that are in memory.
-    """
-
-    has_truth = False
-
-    def __init__(
-        self,
-        scans: Measurement | list[Measurement],
-        rows: Sequence[int] | None = None,
-        split: str | int = "3:1",
-        scattered: bool = False,
-        batch_size: int = 1,
-        num_workers: int = 0,
-        start_method: StartMethod | None = None,
-        cache: str | os.PathLike[str] | None = None,
-    ) -> None:
-        super().__init__(split, scattered, batch_size, num_workers, start_method)
-        self._given, self._rows = scans if isinstance(scans, list) else [scans], rows
-        self.cache = None if cache is None else user_path(cache)
-        if not self._given or (rows is not None and not len(rows)):
-            raise InputError("There is nothing to train on. Give at least one scan, and one row of it.")
-
-    @classmethod
-    def from_arrays(
-        cls, y: ArrayLike, geometry: Geometry, rows: Sequence[int] | None = None, **settings: Any
-    ) -> Self:
-        """From line integrals [view, detector] or [row, view, detector], on the geometry's own grid."""
-        array = np.asarray(y)
-        if geometry.sinogram_shape not in (array.shape, array.shape[1:]):
-            raise InputError(
-                f"The sinograms have shape {array.shape}, but the geometry needs [row, view, detector] to "
-                f"end in {geometry.sinogram_shape}. Give the geometry that belongs to them."
-            )
-        array = array.reshape(-1, *geometry.sinogram_shape)
-        return cls(Rows("array", array, geometry, range(len(array))), rows, **settings)
-
-    @cached_property
-    def scans(self) -> list[Rows]:
-        return [self._chosen(_opened(given, number)) for number, given in enumerate(self._given)]
-
-    def shards(self, part: str) -> list[Shard]:
-        return [shard for scan in self.scans for shard in row_shards(scan, part, self.cache)]
-
-    def describe(self) -> str:
-        return "\n".join(
-            f"{each.scan.path if each.scan else each.name}: a measured scan. {len(each.rows)} rows train, of "
-            f"{each.geometry.views} views, for images of {each.geometry.image_size}². "
-            "Every tenth view validates."
-            for each in self.scans
-        )
-
-    def test_dataloader(self) -> Any:
-        raise InputError("A measured scan has no ground truth to test on. Use `n2i predict`.")
-
-    def _chosen(self, scan: Rows) -> Rows:
-        if self._rows is None:
-            return scan
-        count = len(scan.sinograms)
-        if outside := [row for row in self._rows if not 0 <= row < count]:
-            raise InputError(f"{scan.name}: it has no row {outside[0]}. Give rows from 0 to {count - 1}.")
-        return scan._replace(rows=self._rows)
-
-
-def _opened(given: Measurement, number: int) -> Rows:
-    if isinstance(given, Rows):
-        return given
-    scan = working_scan(given if isinstance(given, Scan) else read_scan(given))
-    return Rows(f"{number}_{scan.path.stem}", scan.sinograms, scan.geometry, scan.default_slices, scan)
 
 
 def _scans_in(source: Any) -> list[Measurement]:

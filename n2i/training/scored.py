@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterator
 from itertools import zip_longest
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from lightning.pytorch import LightningModule
@@ -19,8 +19,10 @@ from n2i.data.batches import Group
 from n2i.data.samples import as_groups
 from n2i.data.truth import content_mark
 from n2i.errors import InputError
+from n2i.objectives.held_out import view_error
 from n2i.physics.geometry import Geometry
 from n2i.physics.splits import Splitting
+from n2i.physics.transform import RayTransform
 
 SSIM_REACH = 5  # pixels, from the middle of its window
 Key = TypeVar("Key")
@@ -51,8 +53,9 @@ def middle_slice(image: Tensor) -> Tensor:
 
 
 def psnr(image: Tensor, truth: Tensor) -> float:
-    """Of one image or volume, with data range 1."""
-    return float(peak_signal_noise_ratio(image.double(), truth.double(), data_range=1.0))
+    """Of one image or volume, with data range 1. Where the truth is NaN, nothing is scored."""
+    known = ~truth.isnan()
+    return float(peak_signal_noise_ratio(image[known].double(), truth[known].double(), data_range=1.0))
 
 
 def ssim(image: Tensor, truth: Tensor) -> float:
@@ -63,8 +66,30 @@ def ssim(image: Tensor, truth: Tensor) -> float:
     image, truth = middle_slice(image), middle_slice(truth)
     if min(image.shape) <= SSIM_REACH:
         return math.nan
-    pair = image[None, None].float(), truth[None, None].float()
-    return float(cast(Tensor, structural_similarity_index_measure(*pair, data_range=1.0)))
+    known = ~truth.isnan()
+    pair = [each.where(known, 0)[None, None].float() for each in (image, truth)]
+    mean, local = structural_similarity_index_measure(*pair, data_range=1.0, return_full_image=True)  # type: ignore[misc]
+    return float(mean if known.all() else local[0, 0][known].mean())
+
+
+def method_input(single: Group) -> Group:
+    """A slice with no truth is scored on its held views, which the method must then not see."""
+    return single.seen() if single.truth is None else single
+
+
+def image_scores(image: Tensor, single: Group) -> tuple[float, float]:
+    """PSNR and SSIM against the slice's truth, or else against its held views.
+
+    Of those, the PSNR is that of the ramp-weighted error, which is scaled like an image's.
+    """
+    image, peak = image.cpu(), data_range(single)
+    with torch.autocast("cpu", enabled=False):
+        if single.truth is not None:
+            pair = image / peak, single.truth[0].cpu() / peak
+            return psnr(*pair), ssim(*pair)
+        y, A = single.sinogram[0, single.split.held].cpu(), RayTransform(single.geometry[single.split.held])
+        highest = y.abs().max()
+        return float(-10 * (view_error(image, y, A) / peak**2).log10()), ssim(A(image) / highest, y / highest)
 
 
 class ScoredModule(LightningModule, ABC):
@@ -119,7 +144,7 @@ class ScoredModule(LightningModule, ABC):
 
     def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> dict[str, Tensor]:
         groups = self.groups(batch, batch_idx)
-        if any(group.truth is None for group in groups):
+        if any(group.truth is None and not group.kept_out for group in groups):
             raise InputError(
                 "This batch has no ground truth to test on. Give it a 'truth', or use `predict`."
             )
@@ -133,18 +158,17 @@ class ScoredModule(LightningModule, ABC):
         return [(name, self._image(y, geometry, name)) for name, y, geometry, _ in slices(groups)]
 
     def score(self, groups: list[Group], loader: int = 0) -> dict[str, Tensor]:
-        """Score the slices that have a ground truth. Returns their images, by name."""
+        """Score the slices that have a ground truth, and in a test all. Returns their images, by name."""
         images, scores = {}, {}
-        for single in (one for group in groups if group.truth is not None for one in group.singles()):
-            name, y, geometry, truth = next(slices([single]))
-            assert truth is not None
-            start, truth, peak = time.perf_counter(), truth.cpu(), data_range(single)
+        scored = [group for group in groups if group.truth is not None or self.trainer.testing]
+        for single in (one for group in scored for one in group.singles()):
+            name, y, geometry, truth = next(slices([method_input(single)]))
+            start = time.perf_counter()
             images[name] = self._image(y, geometry, name)
-            seconds, pair = time.perf_counter() - start, (images[name] / peak, truth / peak)
-            with torch.autocast("cpu", enabled=False):
-                scores[SliceKey.of(single, loader)] = Score(
-                    psnr(*pair), ssim(*pair), seconds, content_mark(truth), peak
-                )
+            seconds, mark = time.perf_counter() - start, "" if truth is None else content_mark(truth.cpu())
+            scores[SliceKey.of(single, loader)] = Score(
+                *image_scores(images[name], single), seconds, mark, data_range(single)
+            )
         self._batches.append(scores)
         return images
 

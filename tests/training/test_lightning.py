@@ -166,8 +166,6 @@ def test_a_scan_trains_the_same_from_its_file_and_from_arrays(tmp_path):
         fitter = trainer(3)
         fitter.fit(Learned(UNet(4, 1), Noise2Inverse()), data)
         losses.append(float(fitter.callback_metrics["val_loss"]))
-        with pytest.raises(InputError, match="no ground truth"):
-            fitter.test(datamodule=data)
     assert losses[0] == losses[1]
 
 
