@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from n2i.scans import read_scan
     from n2i.training.loading import load
     from n2i.volumes.arrays import reconstruct
+    from n2i.volumes.exporting import export
     from n2i.volumes.scan import reconstruct_scan
 
 __version__ = "0.1.0"
@@ -26,6 +27,7 @@ __all__ = [
     "Progress",
     "RayTransform",
     "baselines",
+    "export",
     "load",
     "networks",
     "objectives",
@@ -43,6 +45,7 @@ _HOMES = {
     "ParallelBeam": "n2i.physics.geometry",
     "Progress": "n2i.passes.progress",
     "RayTransform": "n2i.physics.transform",
+    "export": "n2i.volumes.exporting",
     "load": "n2i.training.loading",
     "read_scan": "n2i.scans",
     "reconstruct": "n2i.volumes.arrays",

@@ -30,7 +30,7 @@ class Setting(NamedTuple):
     convert: Callable[[Any], Any] | None = None  # after the check
     alias: str | None = None  # a former flag and keyword
     key: str | None = None  # in stored settings, if that is not its name
-    group: str | None = None  # of flags, in the help
+    group: str | None = None  # of flags, in the help. It holds for the following fields too
     decides: bool | Literal["if given"] = False  # the result. "if given": by default the run chooses it
     method: str | None = None  # the one that it belongs to
     arrays: bool = True  # whether it applies to arrays, as well as to scans
@@ -72,12 +72,13 @@ class Settings:
 
     @classmethod
     def declared(cls) -> dict[str, Setting]:
-        return {
-            field.name: field.metadata["setting"]._replace(
-                name=field.name, type=field.type, default=field.default
+        settings, group = {}, None
+        for field in dataclasses.fields(cls):
+            group = (one := field.metadata["setting"]).group or group
+            settings[field.name] = one._replace(
+                name=field.name, type=field.type, default=field.default, group=group
             )
-            for field in dataclasses.fields(cls)
-        }
+        return settings
 
     @classmethod
     def among(cls, keywords: Mapping[str, Any]) -> dict[str, Any]:
@@ -99,10 +100,10 @@ class Settings:
 
     def stored(self) -> dict[str, Any]:
         """By their keys in settings.yaml."""
-        return {one.key or name: _plain(getattr(self, name)) for name, one in self.declared().items()}
+        return {one.key or name: plain(getattr(self, name)) for name, one in self.declared().items()}
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     if isinstance(value, os.PathLike):
         return os.fspath(value)
     if callable(value):
@@ -152,6 +153,16 @@ def give(what: str, is_good: Callable[[Any], Any]) -> Check:
 
 def is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def numbers(value: Any) -> list[float]:
+    """Of one number, of several, or of text like `1.5:2`. None are given back if any is not a number."""
+    try:
+        parts = value.replace(",", ".").split(":") if isinstance(value, str) else value
+        found = [float(part) for part in ([parts] if is_number(parts) else parts)]
+    except (TypeError, ValueError):
+        return []
+    return found if all(map(math.isfinite, found)) else []
 
 
 def is_positive(value: Any) -> bool:

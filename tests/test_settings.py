@@ -16,6 +16,7 @@ from n2i.cli import reconstruct
 from n2i.scans.settings import ScanSettings
 from n2i.settings import setting
 from n2i.volumes.options import Options
+from n2i.volumes.output.destination import FORMAT_2
 from tests.scans.simulation import counts, project, write_array
 
 RELEASED = yaml.safe_load((Path(__file__).with_name("stored") / "settings-2.yaml").read_text())
@@ -54,7 +55,10 @@ def test_the_request_holds_the_options_that_decide_the_result():
 
     request = More(method="fbp", minutes=np.float32(10), memory=1, threads=2).request()
     keys = ("method", "minutes", "weights", "output_format", "seed")
-    assert yaml.safe_load(yaml.safe_dump(request)) == {key: RELEASED[key] for key in keys} | {"rounds": 3}
+    released = {key: RELEASED[key] for key in keys} | {
+        key: FORMAT_2[key] for key in request if key in FORMAT_2
+    }
+    assert yaml.safe_load(yaml.safe_dump(request)) == released | {"rounds": 3}
     assert Options(method="tv", alpha=2, slices=range(2)).request().items() >= {
         ("alpha", 2),
         ("slices", "0,1"),
@@ -110,6 +114,9 @@ def test_a_method_is_a_module_a_dotted_name_or_a_function():
         (["--binning=0"], "whole number"),
         (["--memory=lots"], "gigabytes"),
         (["--alpha=1"], "belongs to --method tv"),
+        (["--window", "-1:-2"], "the lower first"),
+        (["--box=1:5"], "rows and then columns"),
+        (["--smooth=-1"], "a σ from 0"),
     ],
 )
 def test_a_bad_value_is_refused_before_the_scan_is_sought(words, advice):

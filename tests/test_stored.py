@@ -12,6 +12,7 @@ import n2i
 from n2i.data.shards import read_array
 from n2i.data.simulation import Simulation
 from n2i.volumes.output.destination import Destination
+from n2i.volumes.output.formats import open_store
 from n2i.volumes.output.request import scan_stamp
 from tests.cli.tiny import checkpoint, metrics, write_scan
 
@@ -32,14 +33,17 @@ def test_the_run_of_format_1_resumes_from_its_config(n2i_here):
     assert checkpoint("run")["global_step"] == metrics("run")["steps"] == 22
 
 
-@pytest.mark.parametrize("format", [1, 2])
+@pytest.mark.parametrize("format", [1, 2, 3])
 def test_settings_open_and_newer_ones_do_not(tmp_path, format):
     text = (STORED / f"settings-{format}.yaml").read_text()
     (tmp_path / "settings.yaml").write_text(text)
     settings = Destination(tmp_path).read()
     assert (settings["center"], settings["method"], settings["finished"]) == (7.5, "fbp", True)
     assert settings["output_format"] == "tiff"
-    (tmp_path / "settings.yaml").write_text(text.replace(f"format: {format}", "format: 3", 1))
+    store = open_store(tmp_path, settings)
+    assert (store.grid.voxel, store.grid.shape) == ((0.5,) * 3, (1, 16, 16) if format < 3 else (1, 8, 12))
+    assert store.encoding == (("float32", None) if format < 3 else ("uint16", [-0.1, 0.3]))
+    (tmp_path / "settings.yaml").write_text(text.replace(f"format: {format}", "format: 4", 1))
     with pytest.raises(n2i.InputError, match="newer"):
         Destination(tmp_path).read()
 

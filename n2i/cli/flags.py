@@ -1,33 +1,46 @@
 """A flag for each declared setting."""
 
 import argparse
+import re
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
-from n2i.scans.settings import ScanSettings
 from n2i.settings import Setting, Settings
 
+NEGATIVE = re.compile(r"-[.,]?\d")
 
-def add_flags(parser: argparse.ArgumentParser, settings: type[Settings], into: Any = None) -> None:
-    """Only the flags that are given reach the parsed arguments, where `settings.among` finds them."""
-    groups: dict[str | None, Any] = {None: into or parser}
+
+def add_flags(
+    parser: argparse.ArgumentParser, settings: type[Settings], moved: Mapping[str, Any] = {}
+) -> None:
+    """Only the flags that are given reach the parsed arguments, where `settings.among` finds them.
+
+    Each stands in its own group, unless `moved` has another for it.
+    """
+    groups: dict[str | None, Any] = {None: parser}
     for one in settings.declared().values():
         if one.group not in groups:
             groups[one.group] = parser.add_argument_group(one.group)
         default = "" if one.default is None or one.default is False else f" Default: {one.default}."
         flags = [f"--{name}" for name in (one.name, one.alias) if name]
-        help = (one.help + default).replace("%", "%%")
-        groups[one.group].add_argument(*flags, default=argparse.SUPPRESS, help=help, **_parsing(one))
+        help, group = (one.help + default).replace("%", "%%"), moved.get(one.name, groups[one.group])
+        group.add_argument(*flags, default=argparse.SUPPRESS, help=help, **_parsing(one))
 
 
-def add_scan_flags(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("reading the scan", "What is not given is read or guessed.")
-    add_flags(parser, ScanSettings, group)
+def parse(parser: argparse.ArgumentParser, argv: Sequence[str]) -> dict[str, Any]:
+    """argparse alone would take the value in `--window -1:2` for a flag."""
+    words: list[str] = []
+    for word in argv:
+        is_value = NEGATIVE.match(word) and words and re.fullmatch(r"--\w+", words[-1])
+        words.append(f"{words.pop()}={word}" if is_value else word)
+    return vars(parser.parse_args(words))
 
 
 def _parsing(one: Setting) -> dict[str, Any]:
     if bool in one.kinds:
-        return {"action": "store_true" if one.default is False else argparse.BooleanOptionalAction}
+        is_plain = one.default is False and not one.decides  # --like may have switched the others on
+        return {"action": "store_true" if is_plain else argparse.BooleanOptionalAction}
     if one.choices:
         return {"choices": one.choices}
     is_whole = int in one.kinds and str not in one.kinds

@@ -6,7 +6,7 @@ import textwrap
 from pathlib import Path
 
 from n2i.cli.console import Console
-from n2i.cli.flags import add_scan_flags
+from n2i.cli.flags import add_flags
 from n2i.cli.main import command_parser
 from n2i.errors import InputError
 from n2i.files import user_path
@@ -60,5 +60,5 @@ def _parser() -> argparse.ArgumentParser:
         "--out", metavar="PNG", type=user_path, help="the preview (default: ./SCAN_preview.png)"
     )
     parser.add_argument("--slices", metavar="ROWS", help="draw the middle one of these detector rows")
-    add_scan_flags(parser)
+    add_flags(parser, ScanSettings)
     return parser

@@ -18,6 +18,7 @@ from n2i.process_state import collector_paused
 COMMANDS = {
     "reconstruct": "make better images from one noisy scan, with no reference",
     "inspect": "say what a scan holds, and draw a preview",
+    "export": "write a finished volume in another format, type or box",
     "fit": "train an experiment",
     "validate": "score it on the validation slices",
     "test": "score it on the test slices",

@@ -3,23 +3,32 @@
 import argparse
 
 from n2i.cli.console import Console
-from n2i.cli.flags import add_flags, add_scan_flags
+from n2i.cli.flags import add_flags, parse
+from n2i.cli.main import command_parser
 from n2i.errors import Interrupted
 from n2i.files import user_path
 from n2i.scans.settings import ScanSettings
 from n2i.volumes.options import Options
 
+SUMMARY = """Read a scan, calibrate it, train on the scan itself, and write its slices and a report.
+What no flag says is read from the files or measured: `n2i inspect` shows it."""
+EXAMPLES = """examples:
+  n2i reconstruct tooth.h5 --out out/tooth --minutes 5
+  n2i reconstruct day/*.h5 --out out/day --like out/tooth --dtype uint16 --box auto"""
+MOST_NEEDED = ("method", "minutes", "slices", "geometry")
+
 
 def run(argv: list[str]) -> None:
-    args = vars(_parser().parse_args(argv))
+    args = parse(_parser(), argv)
     Options.of(args), ScanSettings.of(args)  # they refuse before the imports
     from n2i.passes.heap import keep_freed_memory
     from n2i.volumes.scan import reconstruct_scan
 
     keep_freed_memory()
+    scans = args.pop("scan")
     try:
         with Console() as console:
-            reconstruct_scan(args.pop("scan"), progress=console, **args)
+            reconstruct_scan(scans if scans[1:] else scans[0], progress=console, **args)
     except Interrupted as stop:
         raise Interrupted(
             f"{stop.message} Run the command again, without --overwrite, to go on.", stop.signal
@@ -27,15 +36,16 @@ def run(argv: list[str]) -> None:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        "n2i reconstruct",
-        description="Read a scan, calibrate it, train on the scan itself, and write its slices and a report.",
-        epilog="example: n2i reconstruct tooth.h5 --out out/tooth --minutes 5",
-        allow_abbrev=False,
+    parser = command_parser("reconstruct", SUMMARY, EXAMPLES)
+    parser.usage = "n2i reconstruct SCAN [SCAN ...] --out DIR [options]"
+    first = parser.add_argument_group("what most runs need")
+    first.add_argument(
+        "scan",
+        nargs="+",
+        metavar="SCAN",
+        help="A file or folder. Several, or a folder of scans, are a batch.",
     )
-    add = parser.add_argument
-    add("scan", help="a file or folder; `n2i inspect` shows how it is read")
-    add("--out", type=user_path, required=True, metavar="DIR", help="the folder to write")
-    add_flags(parser, Options)
-    add_scan_flags(parser)
+    first.add_argument("--out", type=user_path, required=True, metavar="DIR", help="The folder to write.")
+    for settings in (Options, ScanSettings):
+        add_flags(parser, settings, dict.fromkeys(MOST_NEEDED, first))
     return parser

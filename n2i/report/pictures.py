@@ -60,6 +60,10 @@ def embedded(image: Array, span: Window, colours: str = GREY) -> str:
     return data_address("image/png", file.getvalue())
 
 
+def attenuation_label(unit: str | None) -> str:
+    return f"Attenuation (1/{unit})" if unit else "Attenuation per unit of length"
+
+
 def colour_bar(colours: str) -> str:
     return embedded(np.linspace(0, 1, 128)[None], (0, 1), colours)
 

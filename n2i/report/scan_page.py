@@ -8,8 +8,18 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from n2i.report.cuts import Cuts, cuts_for_page
 from n2i.report.page import write_page
-from n2i.report.pictures import SIGNED, Array, binned, difference, embedded, error_window, window
+from n2i.report.pictures import (
+    SIGNED,
+    Array,
+    attenuation_label,
+    binned,
+    difference,
+    embedded,
+    error_window,
+    window,
+)
 from n2i.report.tables import BLANK, Cell, Table
 from n2i.report.verdict import Verdict, gaussian, span, verdict_on
 
@@ -19,19 +29,10 @@ if TYPE_CHECKING:
     from n2i.evaluation.halves import Halves
 
 RESULTS = {"learned": "Learned", "tv": "TV", "fbp": "FBP"}
-LARGEST = 2048  # pixels along a side; a larger image is binned, to keep the page openable
+VIEW_PIXELS = 6.5 * 2**20  # in the examples' pictures together, which then take under 9 MB
+LARGEST = 1024  # pixels along a side; a larger image is binned, to keep the page openable
+RAMP = "ram-lak"
 LONGEST_LIST = 8  # that the settings show in full
-
-
-class Cuts(NamedTuple):
-    """The result from three sides, through its middle."""
-
-    number: int
-    across: Array  # the slice of that number
-    slices: range  # that the other two pass through
-    front: Array  # [slice, column], at the middle row
-    side: Array  # [slice, row], at the middle column
-    aspect: float  # the height of their pixels over the width
 
 
 class Band(NamedTuple):
@@ -41,6 +42,7 @@ class Band(NamedTuple):
     fbp: Array
     result: Array
     aspect: float
+    row: int
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,7 @@ class ScanReport:
         recoveries: Of the features that were planted in the scan.
         halves: What two halves of the views say about each other.
         voxel: Its lengths along the axis, a column and a row, in `unit`.
+        command: That repeats the run.
     """
 
     title: str
@@ -75,6 +78,7 @@ class ScanReport:
     band: Band | None = None
     voxel: Sequence[float] = ()
     unit: str | None = None
+    command: str | None = None
 
     @property
     def label(self) -> str:
@@ -82,6 +86,10 @@ class ScanReport:
 
     @property
     def verdict(self) -> Verdict:
+        if self.method == "fbp" and (
+            self.settings.get("smooth") or self.settings.get("filter", RAMP) != RAMP
+        ):
+            return Verdict("plain", "This is smoothed FBP.", "Nothing was learned.")
         return verdict_on(self.method, self.judgement, self.judged)
 
     @property
@@ -102,13 +110,26 @@ def write_scan_page(path: Path, report: ScanReport) -> None:
         lead=views[0] if views and report.method != "fbp" else None,
         factors=_factors(judgement) if judgement else {},
         costs=_costs(report.recoveries),
-        cuts=_cuts(report.cuts) if report.cuts else None,
+        cuts=cuts_for_page(report.cuts) if report.cuts else None,
+        label=attenuation_label(report.unit),
+        window=window_sentence(report.settings),
         views=views,
         errors=_error_table(report.label, judgement) if judgement else None,
         recoveries=_recovery_table(report) if report.recoveries else None,
         halves=_halves(report.halves) if report.halves else None,
         training=_training_charts(report.curve),
         settings=dict(_flattened(report.settings)),
+    )
+
+
+def window_sentence(settings: Mapping[str, Any]) -> str | None:
+    """Of a result in integers."""
+    if not (clipped := settings.get("clipped")):
+        return None
+    (low, high), shares = settings["window"], [f"{100 * clipped[end]:.2g}%" for end in ("below", "above")]
+    return (
+        f"The {settings['dtype']} values span --window {low:g}:{high:g}, which clips {shares[0]} of the "
+        f"voxels below and {shares[1]} above."
     )
 
 
@@ -165,28 +186,17 @@ def _training_charts(curve: Sequence[Mapping[str, Any]]) -> dict[str, str]:
     return charts.losses([("", curve)])
 
 
-def _cuts(cuts: Cuts) -> dict[str, Any]:
-    binning, middle = math.ceil(max(cuts.across.shape) / LARGEST), len(cuts.across) // 2
-    grey, slices = window([cuts.across, cuts.front, cuts.side]), span(cuts.slices)
-    shown = {
-        f"Slice {cuts.number}": (cuts.across, 1.0),
-        f"Row {middle} of {slices}": (cuts.front, cuts.aspect),
-        f"Column {middle} of {slices}": (cuts.side, cuts.aspect),
-    }
-    panes = [
-        (title, embedded(binned(image, binning), grey), _shape(image, aspect))
-        for title, (image, aspect) in shown.items()
-    ]
-    return {"panes": panes, "grey": grey, "binning": binning}
-
-
 def _views(report: ScanReport) -> Iterator[dict[str, Any]]:
     """The fullest slice comes first, since another may be all air."""
     compared = report.method != "fbp"
-    for index, fbp, result in sorted(report.examples, key=lambda example: -np.nan_to_num(example[2]).std()):
+    examples = sorted(report.examples, key=lambda example: -np.nan_to_num(example[2]).std())
+    pixels = max((min(np.size(image), LARGEST**2) for _, image, _ in examples), default=1) * (
+        1 + 2 * compared
+    )
+    for index, fbp, result in examples[: int(VIEW_PIXELS // pixels)]:
         yield _view(f"Slice {index}", fbp, result, 1.0, compared)
     if band := report.band:
-        title = f"Along the axis: row {band.fbp.shape[1] // 2} of {span(band.slices)}"
+        title = f"Along the axis: row {band.row} of {span(band.slices)}"
         yield _view(title, band.fbp, band.result, band.aspect, compared)
 
 

@@ -4,7 +4,7 @@
 import math
 import pkgutil
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 from pathlib import Path
@@ -13,13 +13,24 @@ from typing import Any, Literal, TypeAlias
 from n2i.errors import InputError, did_you_mean
 from n2i.indices import Indices, indices_text
 from n2i.limits import GB
-from n2i.settings import COUNT, Settings, give, is_positive, setting
+from n2i.settings import COUNT, Settings, give, is_positive, numbers, setting
 from n2i.settings import PathLike as PathLike
+from n2i.volumes.output.options import (
+    Dtype,
+    Format,
+    Pair,
+    box_setting,
+    dtype_setting,
+    format_setting,
+    overwrite_setting,
+    window_setting,
+)
 
 MethodName: TypeAlias = str | Callable[..., Any]
 Network: TypeAlias = Literal["auto", "volume", "slice"]
 
 SIZE = re.compile(r"(\d+\.?\d*|\.\d+) *(?:([kmgt])(i?)b?)?", re.IGNORECASE)
+MAX_SIGMA = 50
 MAX_MINUTES = 1e6
 BUILT_IN = ("fbp", "learned", "tv")
 
@@ -45,6 +56,10 @@ def _bytes(memory: Any) -> float:
     return float(match[1]) * (1024 if match[3] else 1000) ** (1 + "kmgt".index((match[2] or "g").lower()))
 
 
+def _is_smoothing(smooth: Any) -> bool:
+    return len(sigmas := numbers(smooth)) in (1, 2) and all(0 <= sigma <= MAX_SIGMA for sigma in sigmas)
+
+
 def _processes(default: int | None, help: str) -> Any:
     return setting(default, help, "N", COUNT, group="hardware", arrays=False)
 
@@ -58,6 +73,7 @@ class Options(Settings):
         f"{', '.join(method_names())}, or your own: module.function or, in Python, the function.",
         "NAME",
         _check_method,
+        group="the method",
         decides=True,
     )
     network: Network = setting(
@@ -75,13 +91,6 @@ class Options(Settings):
         convert=int,
         method="learned",
         decides="if given",
-    )
-    slices: Indices = setting(
-        None,
-        "Only these, numbered as the detector's rows: 148, 100:200 or, in Python, also a range.",
-        convert=indices_text,
-        decides="if given",
-        arrays=False,
     )
     minutes: float = setting(
         10.0,
@@ -108,14 +117,6 @@ class Options(Settings):
         method="tv",
         decides="if given",
     )
-    format: Literal["tiff", "zarr"] = setting(
-        "tiff",
-        "A TIFF for each slice, or a multiscale OME-Zarr.",
-        key="output_format",
-        decides=True,
-        arrays=False,
-    )
-    overwrite: bool = setting(False, "Replace an earlier result in that folder.", arrays=False)
     seed: int = setting(
         0,
         "Of training.",
@@ -124,6 +125,43 @@ class Options(Settings):
         ),
         convert=int,
         decides=True,
+    )
+    filter: Literal["ram-lak", "shepp-logan", "cosine", "hamming", "hann"] = setting(
+        "ram-lak", "FBP's filter, from the sharpest to the smoothest.", decides=True
+    )
+    smooth: float | str | Sequence[float] | None = setting(
+        None,
+        "A Gaussian after FBP: its σ in voxels, or that within a slice and that along the axis, like 1.5:0.",
+        "SIGMA",
+        give(f"a σ from 0 to {MAX_SIGMA} voxels, or two, like 1.5:0", _is_smoothing),
+        convert=lambda smooth: sigmas if (sigmas := numbers(smooth))[1:] else sigmas[0],
+        decides=True,
+    )
+    format: Format = format_setting("tiff")
+    dtype: Dtype = dtype_setting("float32")
+    window: Pair = window_setting()
+    slices: Indices = setting(
+        None,
+        "Only these, numbered as the detector's rows: 148, 100:200 or, in Python, also a range.",
+        convert=indices_text,
+        decides="if given",
+        arrays=False,
+    )
+    box: Pair = box_setting()
+    mask: bool = setting(False, "Zero what lies outside the scanned circle.", decides=True, arrays=False)
+    with_fbp: bool = setting(False, "Write the FBP too, to fbp/.", decides=True, arrays=False)
+    report: bool = setting(True, "Judge the result, and write report.html.", arrays=False)
+    overwrite: bool = overwrite_setting()
+    like: PathLike | None = setting(
+        None,
+        "Replay the choices of an earlier result: its corrections, method, weights and window. The axis is "
+        "found anew, and other flags win.",
+        "DIR",
+        group="many scans alike",
+        arrays=False,
+    )
+    share_training: bool = setting(
+        True, "Scans of one size in a batch take the weights, or the α, of the first.", arrays=False
     )
     memory: float | str = setting(
         4.0,
@@ -148,6 +186,7 @@ class Options(Settings):
             if (
                 one.method not in (None, self.method)
                 and self.method in BUILT_IN
+                and not self.like  # which may bring the method
                 and getattr(self, name) != one.default
             ):
                 raise InputError(
@@ -161,6 +200,11 @@ class Options(Settings):
             for one, (key, value) in zip(self.declared().values(), self.stored().items(), strict=True)
             if one.decides is True or (one.decides and value != one.default)
         }
+
+    @property
+    def sigmas(self) -> list[float]:
+        """Of `smooth`. There are none if nothing is smoothed."""
+        return sigmas if any(sigmas := numbers(self.smooth)) else []
 
     @property
     def memory_bytes(self) -> float:

@@ -63,7 +63,12 @@ def _on_grid(geometry: Geometry, asked: Geometry, most: int) -> Geometry:
 
 
 def _cuts(scan: Scan, asked: Geometry) -> tuple[range, tuple[Array, Array]]:
-    """From evenly spaced detector rows, with binned columns."""
+    rows, volume = coarse_volume(scan, asked)
+    return rows, (volume[:, volume.shape[1] // 2], volume[:, :, volume.shape[2] // 2])
+
+
+def coarse_volume(scan: Scan, asked: Geometry) -> tuple[range, Array]:
+    """Some slices' numbers, and their FBP from evenly spaced detector rows with binned columns."""
     geometry, height = _on_grid(scan.volume_geometry, asked, COARSE_PIXELS), len(scan.sinograms)
     count = min(COARSE_PIXELS, max(LEAST_ROWS, COARSE_VALUES // (geometry.views * geometry.detectors)))
     skip, binning = math.ceil(height / count), max(1, int(geometry.pixel_size / geometry.axis_spacing))
@@ -73,6 +78,4 @@ def _cuts(scan: Scan, asked: Geometry) -> tuple[range, tuple[Array, Array]]:
     for place, row in enumerate(rows):
         y[place] = binned(scan.sinograms[row], binning)
     coarse = geometry.stacked(height).subsampled(rows).binned(binning)
-    volume = _fbp(y, coarse, range(len(rows)))
-    middle = geometry.image_size // 2
-    return rows, (volume[:, middle], volume[:, :, middle])
+    return rows, _fbp(y, coarse, range(len(rows)))

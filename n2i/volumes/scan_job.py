@@ -1,82 +1,141 @@
 """One scan's stages. Each leaves its result in the folder, and is skipped if that is there."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
-from n2i.limits import GB
+import numpy as np
+from scipy.ndimage import gaussian_filter
+
+from n2i.data.measured import evenly_spaced
+from n2i.limits import GB, VALUE_BYTES
 from n2i.passes.engine import Array, Engine, Method
-from n2i.passes.progress import Progress
+from n2i.passes.planning import Budget
+from n2i.passes.progress import Progress, SilentProgress
+from n2i.passes.regions import Region
 from n2i.passes.transform import LazyScan
 from n2i.physics.coverage import coverage_warning
 from n2i.report.scan_page import write_scan_page
 from n2i.scans import Scan
-from n2i.scans.working import fit_to, working_scan
+from n2i.scans.working import working_scan
 from n2i.training.runs.folder import versions
+from n2i.volumes import recipe
+from n2i.volumes.extents import sample_box, value_window
 from n2i.volumes.fitting import Task, choose
+from n2i.volumes.methods.fbp import fbp, fbp_as_asked
 from n2i.volumes.options import Options
 from n2i.volumes.output.destination import Destination
+from n2i.volumes.output.formats import open_store
+from n2i.volumes.output.options import AUTO
 from n2i.volumes.output.request import Request
-from n2i.volumes.output.stores import Store, TiffStore, Voxels
-from n2i.volumes.output.zarr_store import ZarrStore
+from n2i.volumes.output.stores import Store
+from n2i.volumes.output.voxels import Voxels, box_text, parse_box
+from n2i.volumes.preview import coarse_volume
 from n2i.volumes.processes import Processes
-from n2i.volumes.scan_report import findings_of, report_on
+from n2i.volumes.result import Reconstruction
+from n2i.volumes.scan_report import bare_report, findings_of, report_on
+from n2i.volumes.writing import Cutout, Writer, WriterWithFBP, scanned
 
-
-@dataclass(frozen=True)
-class Reconstruction:
-    """What `reconstruct_scan` wrote.
-
-    Attributes:
-        slices: The folder of TIFFs, or the OME-Zarr. Of a dynamic scan, the folder of its times' folders.
-        report: The page.
-        verdict: Whether the method helped, in plain sentences.
-        warnings: What may make the result wrong.
-        settings: As in settings.yaml.
-    """
-
-    slices: Path
-    report: Path
-    verdict: str
-    warnings: list[str]
-    settings: dict[str, Any]
-
-    @property
-    def summary(self) -> str:
-        return f"{self.verdict}\nSlices: {self.slices}\nReport: {self.report}"
+SURVEYED = 3  # slices in full, beside the densest, for the window
+DENOISED = 0.7  # σ of the Gaussian under which an FBP has about the range of a denoised result
+MUCH_CLIPPED = 0.005  # of the voxels, for a window that n2i chose
 
 
 class ScanJob:
-    """The first process calls `claim`, and then all call `run`."""
+    """The first process calls `claim`, and then all call `run`.
+
+    Args:
+        given: The user's keywords.
+        shared: Those that a batch adds to them.
+    """
 
     def __init__(
-        self, scan: Scan, options: Options, out: Destination, processes: Processes, progress: Progress
+        self,
+        scan: Scan,
+        given: dict[str, Any],
+        shared: dict[str, Any],
+        out: Destination,
+        processes: Processes,
+        progress: Progress,
     ) -> None:
-        self.scan, self.options, self.out = scan, options, out
+        self.scan, self.given, self.shared, self.out = scan, given, shared, out
         self.processes, self.progress = processes, progress
+        self.options = options = Options.of(given | shared)
         self.geometry = scan.volume_geometry.stacked(len(scan.sinograms), scan.row_spacing)
         self.fitter = fitter = choose(options, self.geometry)
         self.slices = (
             list(fitter.default_slices) if options.slices is None else scan.select(str(options.slices))
         )
-        size, pixel_size = scan.geometry.image_size, scan.geometry.pixel_size
-        grid = Voxels(self.slices, size, pixel_size, scan.row_spacing, scan.unit)
-        self.store: Store = (ZarrStore if options.format == "zarr" else TiffStore)(
-            out.folder, grid, self.check
-        )
+        self.shape = list(self.geometry.image_shape[1:])
         coverage = coverage_warning(fitter.taken(self.geometry), self.slices)
         self.warnings = [*scan.warnings, *fitter.warnings(self.slices), *filter(None, [coverage])]
-        asked = options.request() | fitter.request | scan.settings | {"slices": self.slices}
+        asked = options.request() | fitter.request | scan.settings | self._asked_output()
         self.request = Request.of(scan, asked, options.weights, options.method)
+
+    def sharing(self, more: dict[str, Any]) -> "ScanJob":
+        return ScanJob(self.scan, self.given, self.shared | more, self.out, self.processes, self.progress)
+
+    @property
+    def open_choices(self) -> list[str]:
+        """Which of the box and the window are left to `survey`."""
+        return [key for key in ("box", "window") if key not in self.request.settings]
+
+    def survey(self) -> dict[str, Any]:
+        """Those, for settings.yaml. They come from an FBP, so that they are known before the long work."""
+        if not self.open_choices:
+            return {}
+        box, slices = parse_box(self.request.settings.get("box"), self.shape), self.slices
+        seen = evenly_spaced(slices, SURVEYED)
+        rows, coarse = (
+            coarse_volume(self._working, self.scan.geometry) if len(slices) > SURVEYED else ((), [])
+        )
+        if near := [place for place, row in enumerate(rows) if slices[0] <= row <= slices[-1]]:
+            densest = rows[max(near, key=lambda place: np.percentile(coarse[place], 99.9))]
+            seen = sorted({*seen, min(slices, key=lambda index: abs(index - densest))})
+        if "box" in self.open_choices:
+            images = coarse[near[0] : near[-1] + 1] if near else self._fbp(seen, box)
+            (height, width), inside = images.shape[1:], scanned(box, self.scan.geometry)
+            places = evenly_spaced(range(len(inside)), height), evenly_spaced(range(len(inside.T)), width)
+            box = box if self.scan.truncated else sample_box(images, inside[np.ix_(*places)], box)
+        found: dict[str, Any] = {"box": box_text(box)}
+        if "window" in self.open_choices:
+            width = 0 if self.options.method == "fbp" or self.options.with_fbp else DENOISED
+            found["window"] = value_window(gaussian_filter(self._fbp(seen, box), (0, width, width)))
+        return {key: found[key] for key in self.open_choices}
+
+    def chosen_earlier(self, request: Request) -> dict[str, Any]:
+        """The same, from a run that was interrupted."""
+        earlier = {} if self.options.overwrite else self.out.read()
+        is_chosen = earlier and all(map(earlier.get, self.open_choices)) and not request.differences(earlier)
+        return {key: earlier[key] for key in self.open_choices} if is_chosen else {}
+
+    def described(self, chosen: dict[str, Any]) -> dict[str, Any]:
+        """What settings.yaml says of the stores and the recipe, beside the request."""
+        grid = Voxels(self.slices, (), self.scan.geometry.pixel_size, self.scan.row_spacing, self.scan.unit)
+        return chosen | {
+            "image_shape": self.shape,
+            "voxel_size": list(grid.voxel),
+            "unit": grid.unit,
+            "given": recipe.recorded(self.given),
+        }
+
+    def disk_bytes(self, chosen: dict[str, Any]) -> float:
+        stores = self._stores(self.request.settings | self.described(chosen))
+        scratch = VALUE_BYTES * len(self.slices) * np.prod(self.shape, dtype=float) * len(stores[1:])
+        return sum(store.disk_bytes for store in stores) + scratch
 
     def check(self) -> None:
         self.out.check(self.request)
 
     def claim(self) -> None:
-        if self.out.claim(self.request, self.store.disk_bytes, self.options.overwrite):
+        chosen = self.chosen_earlier(self.request) or self.survey()
+        if self.out.claim(self.request, self.disk_bytes(chosen), self.options.overwrite):
             self.progress.say(f"Going on with the unfinished reconstruction in {self.out.folder}.")
-        self.store.prepare()
+        self.out.update(self.described(chosen))
+        for store in self._stores(self.out.read()):
+            store.prepare()
+        if "box" in chosen:
+            self.progress.say(f"The sample lies within --box {chosen['box']}.")
 
     def announce(self) -> None:
         rows = len(self.scan.sinograms)
@@ -84,12 +143,35 @@ class ScanJob:
         self.progress.say(f"{self.scan.format}. Reconstructing {which}.")
         if self.fitter.sentence:
             self.progress.say(self.fitter.sentence)
-        for text in self.warnings:
-            self.progress.warn(text)
+
+    def fit(self) -> tuple[Method, Task]:
+        """Once it returns, other scans can take the weights or the α from this one's folder."""
+        return self._fitted
 
     def run(self) -> Reconstruction:
+        (method, task), processes, working = self.fit(), self.processes, self._working
+        store, *others = self._stores(processes.from_first(self.out.read() if processes.is_first else {}))
+        scan = LazyScan.of(working.sinograms, task.geometry, working.weights, processes.device)
+        cutout = Cutout.of(store.grid.box, self.geometry, task.geometry, self.options.mask)
+        is_plain = fbp_as_asked(self.options) is fbp
+        writer = WriterWithFBP(store, cutout, others[0], []) if others and is_plain else Writer(store, cutout)
+        writer.fill(task.engine, method, scan)
+        for other in others:
+            Writer(other, cutout).fill(task.engine, fbp_as_asked(self.options), scan)
+        if processes.is_first:
+            for each in (store, *others):
+                each.finish()
+            self._finish(Writer(store, cutout), method, scan, task)
+        return processes.from_first(Reconstruction.of(self.out) if processes.is_first else None)  # type: ignore[return-value]
+
+    @cached_property
+    def _working(self) -> Scan:
+        return working_scan(self.scan)
+
+    @cached_property
+    def _fitted(self) -> tuple[Method, Task]:
         self.request = self.request.agreed(self.processes.from_first)
-        processes, working = self.processes, working_scan(self.scan)
+        processes, working = self.processes, self._working
         geometry = self.fitter.taken(working.volume_geometry.stacked(self.geometry.rows, working.row_spacing))
         engine = Engine(
             processes.budget(), processes.device, self.progress, processes, self.out.scratch, self.check
@@ -98,46 +180,49 @@ class ScanJob:
         method, fitted = self.fitter.fit(task)
         if processes.is_first:
             self.check()
-            self.out.write(self.out.read() | fitted)
-        scan = LazyScan.of(working.sinograms, geometry, working.weights, processes.device)
-        engine.write(method, scan, self.slices, _Padded(self.store), scan.A.middle(self.store.grid.size))
-        if processes.is_first:
-            self._finish(method, scan, task)
-        return self.result()
+            self.out.update(fitted | {"fitted": True})
+        return method, task
 
-    def result(self) -> Reconstruction:
-        settings = self.processes.from_first(self.out.read() if self.processes.is_first else {})
-        return Reconstruction(
-            self.store.path, self.out.report, settings["verdict"], settings["warnings"], settings
-        )
+    def _asked_output(self) -> dict[str, Any]:
+        """What is left out is for the run to choose."""
+        options = self.options
+        asked: dict[str, Any] = {"slices": self.slices, "auto_box": options.box == AUTO}
+        asked["with_fbp"] = options.with_fbp and options.method != "fbp"
+        if options.box != AUTO:
+            asked["box"] = options.box and box_text(parse_box(str(options.box), self.shape))
+        if options.dtype == "float32" or options.window not in (None, AUTO):
+            asked["window"] = None if options.dtype == "float32" else options.window
+        return asked
 
-    def _finish(self, method: Method, scan: LazyScan, task: Task) -> None:
-        self.progress.say("Writing the report.")
-        self.store.finish()
-        settings = (
-            {"recipe": None}
-            | self.out.read()
-            | {
-                "memory": self.options.memory_bytes / GB,
-                "voxel_size": [float(length) for length in self.store.grid.voxel],
-                "unit": self.scan.unit,
-                "versions": versions(),
-            }
-        )
-        report = report_on(self.scan, self.store, scan, method, task, settings, self.warnings)
-        write_scan_page(self.out.report, report)
+    def _stores(self, settings: dict[str, Any]) -> list[Store]:
+        kinds = [False, True] if settings["with_fbp"] else [False]
+        return [open_store(self.out.folder, settings, check=self.check, is_fbp=is_fbp) for is_fbp in kinds]
+
+    def _fbp(self, slices: list[int], box: Region) -> Array:
+        working = self._working
+        geometry = working.volume_geometry.stacked(self.geometry.rows, working.row_spacing)
+        cutout = Cutout.of(box, self.geometry, geometry, self.options.mask)
+        engine = Engine(Budget(self.options.memory_bytes), progress=SilentProgress())
+        scan = LazyScan.of(working.sinograms, geometry, working.weights)
+        return cutout.cut(engine.volume(fbp_as_asked(self.options), scan, slices, cutout.computed))
+
+    def _finish(self, writer: Writer, method: Method, scan: LazyScan, task: Task) -> None:
+        settings = {"recipe": None} | self.out.read() | {"memory": self.options.memory_bytes / GB}
+        settings |= {"versions": versions(), "clipped": settings.get("clipped") or writer.store.clipped()}
+        clipped = sum((settings["clipped"] or {}).values())
+        if clipped > MUCH_CLIPPED and self.given.get("window") in (None, AUTO):
+            self.warnings.append(f"The window clips {clipped:.1%} of the voxels. Give a wider --window.")
+            self.progress.warn(self.warnings[-1])
+        report = bare_report(self.scan, writer.store, settings, self.warnings)
+        if self.options.report:
+            self.progress.say("Writing the report.")
+            command = recipe.command(
+                self.scan.path, self.out.folder, recipe.checked(self.given | self.shared)
+            )
+            report = report_on(replace(report, command=command), writer, scan, method, task)
+            write_scan_page(self.out.report, report)
         findings = findings_of(report) | {"warnings": self.warnings}
         geometries = {"calibrated_geometry": self.scan.geometry.to_dict()}
         if not task.geometry.separable:
             geometries["volume_geometry"] = self.scan.volume_geometry.to_dict()
         self.out.finish(self.request, settings | findings | geometries)
-
-
-class _Padded:
-    """A store, for slices that may be smaller than its own."""
-
-    def __init__(self, store: Store) -> None:
-        self.store, self.layer, self.missing = store, store.layer, store.missing
-
-    def write(self, slices: Sequence[int], slab: Array) -> None:
-        self.store.write(slices, fit_to(slab, self.store.grid.size))

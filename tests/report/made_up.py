@@ -67,7 +67,7 @@ class Page(HTMLParser):
     def handle_starttag(self, tag, attrs):
         self.tags.append(tag)
         self.addresses += [value for key, value in attrs if key in ("src", "href")]
-        self.alts += [value for key, value in attrs if key == "alt"]
+        self.alts += [value for key, value in attrs if key in ("alt", "aria-label")]
 
     def handle_data(self, data):
         self.text += data

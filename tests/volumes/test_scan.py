@@ -12,7 +12,7 @@ import yaml
 import n2i
 from n2i.cli.reconstruct import _parser
 from tests.report.made_up import Page
-from tests.volumes.volumes import BEAMS, Heard, Stopping, error, save, scan_of, written
+from tests.volumes.volumes import BEAMS, Heard, Stopping, error, save, scan_of, volume_of, written
 
 
 @pytest.fixture
@@ -66,9 +66,9 @@ def test_the_scans_own_warnings_are_printed_and_shown(cone, n2i_here, monkeypatc
     assert "The beam went out." in Page(Path("out/report.html")).text
 
 
-@pytest.mark.parametrize("format", ["tiff", "zarr"])
+@pytest.mark.parametrize("format", ["tiff", "zarr", "hdf5"])
 def test_an_interruption_loses_no_finished_slab(cone, tmp_path, format):
-    zarr = pytest.importorskip("zarr")
+    pytest.importorskip("zarr")
     path, reading = cone
     options = reading | {"method": "fbp", "progress": Heard()}
     n2i.reconstruct_scan(path, tmp_path / "whole", **options)
@@ -77,8 +77,7 @@ def test_an_interruption_loses_no_finished_slab(cone, tmp_path, format):
         n2i.reconstruct_scan(path, tmp_path / "out", **options)
     result = n2i.reconstruct_scan(path, tmp_path / "out", **options)
     assert heard.shares == [0, 16 / 40, 0, 16 / 24, 1]
-    volume = written(tmp_path / "out") if format == "tiff" else zarr.open(result.slices)["0"][:]
-    np.testing.assert_allclose(volume, written(tmp_path / "whole"), atol=2e-5)
+    np.testing.assert_allclose(volume_of(result), written(tmp_path / "whole"), atol=2e-5)
 
 
 def test_a_slice_that_a_power_cut_left_short_is_made_again(cone, tmp_path):

@@ -8,6 +8,7 @@ import torch
 import yaml
 
 import n2i
+from n2i.volumes.output.formats import open_store
 
 BEAMS = ("parallel", "fan", "cone")
 PIXEL = 0.5
@@ -57,6 +58,12 @@ def flags(reading):
 
 def written(out):
     return np.stack([tifffile.imread(path) for path in sorted(Path(out, "slices").iterdir())])
+
+
+def volume_of(result, **more):
+    """Its attenuations, in any format."""
+    folder = Path(result.slices).parent
+    return open_store(folder, result.settings, **more).read(result.settings["slices"])
 
 
 def error(volume, truth):

@@ -33,9 +33,9 @@ for (const viewer of document.querySelectorAll(".viewer")) {
     ArrowUp: () => pan(0, PAN_STEP),
     ArrowDown: () => pan(0, -PAN_STEP),
   };
-  for (const button of viewer.querySelectorAll("button")) button.onclick = keys[button.dataset.key];
+  for (const button of viewer.querySelectorAll("[data-key]")) button.onclick = keys[button.dataset.key];
 
-  const slider = viewer.querySelector("input");
+  const slider = viewer.querySelector(".wiper");
   if (slider) {
     slider.oninput = () => viewer.style.setProperty("--wipe", `${slider.value}%`);
     slider.oninput();

@@ -3,6 +3,7 @@
 import re
 import shutil
 import time
+from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -16,15 +17,19 @@ from n2i.files import atomic, write_text
 from n2i.fingerprints import fingerprint
 from n2i.folders import Contents, Rules, anything, begins, delete, is_checkpoint, refuse_foreign, survey
 from n2i.limits import GB
+from n2i.volumes.output.file_stores import is_own_hdf5
+from n2i.volumes.output.formats import store_names
 from n2i.volumes.output.request import Request
-from n2i.volumes.output.stores import SIGNATURE
+from n2i.volumes.output.stores import SCRATCH, SIGNATURE
 
-FORMAT = 2  # of settings.yaml
-SETTINGS, SCRATCH, SHARDS = "settings.yaml", ".n2i.scratch", "training/shards"
-STORES = ("slices", "volume.ome.zarr")
-OUTPUTS = (SETTINGS, "report.html", *STORES, "training", "weights.ckpt", SCRATCH)
+FORMAT = 3  # of settings.yaml
+SETTINGS, SHARDS = "settings.yaml", "training/shards"
+OUTPUTS = (SETTINGS, "report.html", "slices", "volume.ome.zarr", "training", "weights.ckpt", SCRATCH)
 NO_FILE = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
-TIME_FOLDER = re.compile(r"time_\d{3,}")
+TIME_FOLDER, ZARR = re.compile(r"time_\d{3,}"), r"(fbp/)?volume\.ome\.zarr"
+# Up to format 2, a result was the whole image in float32, and FBP had the plain ramp.
+FORMAT_2 = {"dtype": "float32", "filter": "ram-lak", "smooth": None, "box": None}
+FORMAT_2 |= dict.fromkeys(("auto_box", "mask", "with_fbp"), False)
 # The release of format 1 had none of these corrections, wrote only TIFFs, and worked slice by slice.
 UNCORRECTED = dict.fromkeys(
     ("zingers", "interpolate_flats", "fading", "nonlinear", "robust_flats", "unwrap", "match_frames"), False
@@ -68,6 +73,17 @@ class Destination:
     def at_time(self, time: int, times: int) -> "Destination":
         return Destination(self.folder / f"time_{time:0{max(3, len(str(times - 1)))}}")
 
+    def members(self) -> dict[str, "Destination"]:
+        """The results in a batch or a time series, finished or not, by their names. One scan has none."""
+        stored = self.read()
+        times = [self.at_time(time, stored["times"]).folder.name for time in range(stored.get("times", 0))]
+        names = [str(name) for name in times or stored.get("members", ())]
+        return {name: Destination(self.folder / name) for name in names if Path(name).name == name != ".."}
+
+    def leaves(self) -> list["Destination"]:
+        """Those of one volume each: itself, or all its members and theirs."""
+        return [leaf for member in self.members().values() for leaf in member.leaves()] or [self]
+
     def claim(self, request: Request, disk_bytes: float, overwrite: bool) -> bool:
         """Take a new or empty folder, or one in which the same request was interrupted: then return True."""
         request.check_untouched_since(self.opened)
@@ -75,16 +91,31 @@ class Destination:
         if resumed:
             self._check_resumable(request)
         times = self._times(request.settings.get("times", 0))
-        found = [self._contents(), *(each._contents(whole=True) for each in times)]
+        names = self._outputs(request.settings)
+        found = [survey(self.folder, names, self._rules()), *(each._contents() for each in times)]
         refuse_foreign([file for each in found for file in (each.in_the_way if resumed else each.foreign)])
-        self._check_room(disk_bytes, [file for each in found for file in each.own])
+        self.check_room(disk_bytes, [file for each in found for file in each.own])
         if not resumed:
             request.check_none_among([file for each in found for file in each.own])
-            self._clear(times, found)
+            self._clear(names, times, found)
         self.write(request.settings | self.read() | {"fingerprint": request.fingerprint, "finished": False})
         if request.weights:
             self.keep_weights(request.weights)
         return resumed
+
+    def claim_for_batch(self, overwrite: bool) -> None:
+        """Take the page and the settings. The folder may hold other things, but no result of one scan."""
+        stored = self.read()
+        if not stored or "members" in stored:
+            return refuse_foreign(survey(self.folder, [SETTINGS, self.report.name], self._rules()).foreign)
+        if not overwrite:
+            raise InputError(
+                f"{self.folder} holds the result of one scan. Name another --out, or pass --overwrite."
+            )
+        names, times = self._outputs({}), self._times(0)
+        found = [survey(self.folder, names, self._rules()), *(each._contents() for each in times)]
+        refuse_foreign([file for each in found for file in each.foreign])
+        self._clear(names, times, found)
 
     def check(self, request: Request) -> None:
         """Call it before keeping anything that was computed from the scan."""
@@ -102,6 +133,21 @@ class Destination:
                 "If no other run is writing to it, start again with --overwrite."
             )
 
+    def check_room(self, disk_bytes: float, own: Sequence[Path] = ()) -> None:
+        """The run's `own` files will be kept or deleted, so either way they count as room."""
+        statuses = (file.lstat() for file in own if file.suffix not in (".yaml", ".html", ".ckpt"))
+        needed = disk_bytes - sum(
+            min(one.st_size, 512 * getattr(one, "st_blocks", 2**53)) for one in statuses
+        )
+        folder = self.folder.resolve()
+        free = shutil.disk_usage(next(path for path in (folder, *folder.parents) if path.exists())).free
+        if needed > free:
+            raise InputError(
+                f"{self.folder}: the slices need {needed / GB:.3g} GB more, and its disk has "
+                f"{free / GB:.3g} GB free. Make room, name another --out, or write less with --dtype uint16, "
+                "--box, --slices or --binning."
+            )
+
     def keep_weights(self, source: Path) -> None:
         """Put a checkpoint beside the slices, unless that was done before an interruption."""
         from n2i.training.loading import export_weights
@@ -113,9 +159,16 @@ class Destination:
 
     def finish(self, request: Request, settings: dict[str, Any]) -> None:
         self.check(request)
+        self.update(settings)  # some of which is known only from scratch files
+        self.tidy()
+        self.update({"finished": True})
+
+    def tidy(self) -> None:
         temporary = SCRATCH, SHARDS
         delete(self.folder, temporary, survey(self.folder, temporary, self._rules()).own)
-        self.write(self.read() | settings | {"finished": True})
+
+    def update(self, settings: dict[str, Any]) -> None:
+        self.write(self.read() | settings)
 
     def earlier_guesses(self, scan: Path) -> dict[str, Any]:
         """How an earlier release read the scan in an unfinished run. This one might guess otherwise."""
@@ -143,6 +196,8 @@ class Destination:
         if not {"format", "scan", "finished"} <= settings.keys():
             return {}
         check_format(path, settings["format"], FORMAT)
+        if settings["format"] <= 2:
+            settings |= FORMAT_2
         return settings | FORMAT_1 if settings["format"] == 1 else settings
 
     def _rules(self) -> Rules:
@@ -163,26 +218,31 @@ class Destination:
             r"settings\.yaml": lambda _: stored,
             r"report\.html": lambda path: stored and b"<footer>Made by n2i " in path.read_bytes(),
             r"weights\.ckpt": is_weights,
-            r"slices/slice_-?\d+\.tiff": lambda path: path.name in slices and is_signed(path),
-            r"volume\.ome\.zarr/((\d+/)?\.z(group|attrs|array)|\.written/\d+-\d+)": lambda _: kind == "zarr",
-            r"volume\.ome\.zarr/\d+/\d+/\d+/\d+": lambda path: kind == "zarr" and is_blosc(path),
+            r"(slices|fbp)/slice_-?\d+\.tiff": lambda path: path.name in slices and is_signed(path),
+            r"(fbp/)?volume\.ome\.tiff|hyperstack\.tiff": lambda path: stored and is_signed(path),
+            r"(fbp/)?volume\.h5": lambda path: kind == "hdf5" and is_own_hdf5(path),
+            ZARR + r"/((\d+/)?\.z(group|attrs|array)|\.written/\d+-\d+)": lambda _: kind == "zarr",
+            ZARR + r"(/\d+){4,5}": lambda path: kind == "zarr" and is_blosc(path),
             r"training/checkpoints/(best|last)\.ckpt": lambda path: learned and is_checkpoint(path),
             r"training/logs/metrics\.csv": lambda path: learned and begins(rb"step,seconds,")(path),
             SHARDS + r"/[0-9a-f]{20}\.h5": lambda _: earlier,
             re.escape(SCRATCH) + "/.*": anything,
         }
 
-    def _contents(self, whole: bool = False) -> Contents:
-        if whole and (self.folder.is_symlink() or self.folder.is_file()):
-            return Contents([], [self.folder], [])
-        return survey(self.folder, [""] if whole else OUTPUTS, self._rules())
+    def _outputs(self, asked: dict[str, Any]) -> list[str]:
+        return list(dict.fromkeys([*OUTPUTS, *store_names(self.read()), *store_names(asked)]))
 
-    def _clear(self, times: list["Destination"], found: list[Contents]) -> None:
+    def _contents(self) -> Contents:
+        if self.folder.is_symlink() or self.folder.is_file():
+            return Contents([], [self.folder], [])
+        return survey(self.folder, [""], self._rules())
+
+    def _clear(self, names: list[str], times: list["Destination"], found: list[Contents]) -> None:
         """A kill on the way leaves a folder that can be overwritten, and not resumed."""
         for each in (self, *times):
             if stored := each.read():
                 each.write(stored | {"finished": False, "abandoned": "--overwrite began to delete it"})
-        names = [*OUTPUTS, *(each.folder.name for each in times)]
+        names = [*names, *(each.folder.name for each in times)]
         own = [file for each in found for file in each.own]
         delete(self.folder, names, sorted(own, key=lambda file: file.name == SETTINGS))
 
@@ -204,18 +264,6 @@ class Destination:
         else:
             return
         raise InputError(f"{self.folder} {state}. Name another --out, or pass --overwrite.")
-
-    def _check_room(self, disk_bytes: float, own: list[Path]) -> None:
-        """Slices that are there already will be kept or deleted, so either way they count as room."""
-        needed = disk_bytes - sum(file.lstat().st_size for file in own if set(STORES) & set(file.parts))
-        folder = self.folder.resolve()
-        free = shutil.disk_usage(next(path for path in (folder, *folder.parents) if path.exists())).free
-        if needed > free:
-            raise InputError(
-                f"{self.folder}: the slices need {needed / GB:.3g} GB more, and its disk has "
-                f"{free / GB:.3g} GB free. Make room, name another --out, or write less with --slices, "
-                "--image_size or --binning."
-            )
 
 
 @lru_cache(maxsize=1)

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 
@@ -24,9 +24,19 @@ PLACES = ("scan", "weights")  # settings that only say where something lies
 PATHS = ("geometry", "flats", "darks")  # settings of which the file's name counts, and not its folder
 
 
+class Input(Protocol):
+    """A scan, or the result that is exported."""
+
+    @property
+    def path(self) -> Path: ...
+    @property
+    def files(self) -> tuple[Path, ...]: ...
+    def fingerprint(self) -> str: ...
+
+
 @dataclass(frozen=True)
 class Request:
-    scan: Scan
+    scan: Input
     settings: dict[str, Any]  # as in settings.yaml
     fingerprint: dict[str, str | None]  # of the PARTS
     weights: Path | None  # if they are given
@@ -40,11 +50,11 @@ class Request:
             weights = locate(weights)
         parts = {
             "scan": scan.fingerprint(),
-            "geometry": digest(_plain([scan.volume_geometry.to_dict(), scan.row_spacing, scan.unit])),
+            "geometry": digest(as_plain([scan.volume_geometry.to_dict(), scan.row_spacing, scan.unit])),
             "weights": fingerprint([weights], weights) if weights else None,
             "method": code_fingerprint(method),
         }
-        return cls(scan, _plain({"scan": scan.path.resolve()} | settings), parts, weights or None)
+        return cls(scan, as_plain({"scan": scan.path.resolve()} | settings), parts, weights or None)
 
     def agreed(self, from_first: Callable[[Any], Any]) -> Self:
         """The first process's, to which each of the others then holds the files that it reads."""
@@ -54,14 +64,14 @@ class Request:
 
     def differences(self, stored: dict[str, Any]) -> list[str]:
         """From a settings.yaml. That of an earlier release has no fingerprint, and is held to its paths."""
-        asked, parts = self.settings, stored.get("fingerprint")
+        asked, parts, own = self.settings, stored.get("fingerprint"), self.fingerprint.get
         if parts:
             asked, stored = _placeless(asked), _placeless(stored)
         else:
             asked = asked | {"scan_stamp": scan_stamp(self.scan)}
         known = [key for key in asked if key in stored or key == "alpha" or "begun_in_format" not in stored]
         changed = [key for key in known if stored.get(key) != asked[key]]
-        return changed + [PARTS[key] for key in PARTS if parts and parts.get(key) != self.fingerprint[key]]
+        return changed + [PARTS[key] for key in PARTS if parts and parts.get(key) != own(key)]
 
     def scan_has_changed(self) -> bool:
         try:
@@ -86,7 +96,7 @@ class Request:
         return [*self.scan.files, *filter(None, [self.weights])]
 
 
-def scan_stamp(scan: Scan) -> str:
+def scan_stamp(scan: Input) -> str:
     """What unfinished results without a fingerprint hold in its place. It must stay as it is."""
     files = [path := Path(scan.path)]
     if path.is_dir():
@@ -100,7 +110,7 @@ def _placeless(settings: dict[str, Any]) -> dict[str, Any]:
     return settings | names | dict.fromkeys(PLACES)
 
 
-def _plain(value: Any) -> Any:
+def as_plain(value: Any) -> Any:
     """Without NumPy's numbers and paths, which a caller may have put in a geometry."""
 
     def convert(part: Any) -> Any:

@@ -1,10 +1,14 @@
 """Where the slices go: what every store does, and the one of TIFF files."""
 
+import json
+import math
+import re
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 import tifffile
@@ -12,58 +16,36 @@ from numpy.typing import NDArray
 
 from n2i.errors import InputError
 from n2i.files import PARTIAL, atomic, writing
-from n2i.limits import VALUE_BYTES
+from n2i.volumes.output.voxels import Encoding, Voxels
 
 FILE_BYTES = 4096  # that a file takes beside its values: its header, and the rest of its last block
 SIGNATURE = "n2i reconstruct"  # a TIFF's Software tag, which a program that saves it anew replaces
-MICROMETRES = ("µm", "μm", "micron", "microns")  # with the micro sign, and with the Greek letter
-
-
-class Voxels(NamedTuple):
-    """The voxels of a result."""
-
-    slices: Sequence[int]
-    size: int
-    pixel_size: float
-    slice_spacing: float
-    unit: str | None
-
-    @property
-    def step(self) -> int | None:
-        """From one slice's number to the next, or None if that varies."""
-        steps = set(np.diff(self.slices).tolist()) or {1}
-        return steps.pop() if len(steps) == 1 else None
-
-    @property
-    def voxel(self) -> tuple[float, float, float]:
-        return self.slice_spacing * (self.step or 1), self.pixel_size, self.pixel_size
-
-    @property
-    def ascii_unit(self) -> str | None:
-        if self.unit in MICROMETRES:
-            return "um"
-        return self.unit if self.unit and self.unit.isascii() and self.unit.isalpha() else None
+SCRATCH, FBP = ".n2i.scratch", "fbp"
+NOTE = re.compile(r"(\d+)-(\d+)")
+FLOATS = Encoding()
 
 
 @dataclass(frozen=True)
 class Store(ABC):
     """A kill leaves each slice whole or missing. Several processes may write, each its own layers."""
 
-    folder: Path
+    folder: Path  # of the result
     grid: Voxels
+    encoding: Encoding = FLOATS
     check: Callable[[], None] = lambda: None  # raises if what was just computed is not to be kept
+    is_fbp: bool = False  # whether it is the FBP beside a result
 
     name: ClassVar[str]
     layer: ClassVar[int] = 1  # so many slices in a row share their files
 
     @property
     def path(self) -> Path:
-        return self.folder / self.name
+        return self.folder / (FBP * self.is_fbp) / self.name
 
     @property
     def disk_bytes(self) -> float:
         """Of the whole result, at most."""
-        return len(self.grid.slices) * (VALUE_BYTES * self.grid.size**2 + FILE_BYTES)
+        return len(self.grid.slices) * (self._slice_bytes + FILE_BYTES)
 
     @abstractmethod
     def prepare(self) -> None:
@@ -75,7 +57,7 @@ class Store(ABC):
     def write(self, slices: Sequence[int], slab: NDArray[np.float32]) -> None:
         """All slices pass through here, and count as finished from then on."""
         self.check()
-        shape = len(slices), self.grid.size, self.grid.size
+        shape = len(slices), *self.grid.shape[1:]
         if slab.shape != shape:
             raise InputError(
                 f"{self.path}: the method gave slices of shape {slab.shape}, not {shape}. "
@@ -91,14 +73,27 @@ class Store(ABC):
                     "`n2i inspect`. Then start again with --overwrite."
                 )
         with writing(self.path):
-            self._write(slices, slab)
+            self._count_clipped(slices, slab)
+            self._write(slices, self.encoding.encode(slab))
 
-    @abstractmethod
-    def _write(self, slices: Sequence[int], slab: NDArray[np.float32]) -> None: ...
-
-    @abstractmethod
     def read(self, slices: Sequence[int]) -> NDArray[np.float32]:
-        """Neighbours in the grid, as [slice, row, column]."""
+        """Neighbours in the grid, as attenuation [slice, row, column]."""
+        return self.encoding.decode(self.stored(slices))
+
+    @abstractmethod
+    def stored(self, slices: Sequence[int]) -> NDArray[Any]:
+        """The same, in the stored type."""
+
+    def clipped(self) -> dict[str, float] | None:
+        """The shares of the voxels that lay below and above the window. None if there is no window."""
+        if not self.encoding.window:
+            return None
+        counts = {"": [0, 0]}
+        for note in self._scratch("clipped").glob("*.json"):
+            with suppress(ValueError):  # after a power cut
+                counts |= json.loads(note.read_text())
+        below, above = np.sum(list(counts.values()), axis=0) / math.prod(self.grid.shape)
+        return {"below": float(f"{below:.3g}"), "above": float(f"{above:.3g}")}
 
     def finish(self) -> None:
         """Once, after all have written. It removes what a kill left half-written."""
@@ -106,11 +101,32 @@ class Store(ABC):
             if PARTIAL.fullmatch(partial.name):
                 partial.unlink()
 
+    @abstractmethod
+    def _write(self, slices: Sequence[int], stored: NDArray[Any]) -> None: ...
+
+    @property
+    def _slice_bytes(self) -> int:
+        return self.encoding.type.itemsize * math.prod(self.grid.shape[1:])
+
+    def _scratch(self, name: str) -> Path:
+        return self.folder / SCRATCH / (FBP * self.is_fbp) / name
+
+    def _count_clipped(self, slices: Sequence[int], slab: NDArray[np.float32]) -> None:
+        if self.encoding.window:
+            low, high = self.encoding.window
+            counts = [[int((image < low).sum()), int((image > high).sum())] for image in slab]
+            with atomic(self._scratch("clipped") / f"{slices[0]}.json", durable=False) as partial:
+                partial.write_text(json.dumps(dict(zip(map(int, slices), counts, strict=True))))
+
 
 class TiffStore(Store):
-    """A float32 file for each slice, with the voxel's size as ImageJ reads it."""
+    """A file for each slice."""
 
     name = "slices"
+
+    @property
+    def path(self) -> Path:
+        return self.folder / (FBP if self.is_fbp else self.name)
 
     def prepare(self) -> None:
         self.path.mkdir(parents=True, exist_ok=True)
@@ -118,17 +134,15 @@ class TiffStore(Store):
     def missing(self) -> set[int]:
         return {index for index in self.grid.slices if not self._is_whole(index)}
 
-    def _write(self, slices: Sequence[int], slab: NDArray[np.float32]) -> None:
-        spacing, height, width = self.grid.voxel
-        metadata = {"spacing": spacing} | ({"unit": unit} if (unit := self.grid.ascii_unit) else {})
-        tags: Any = {"resolution": (1 / width, 1 / height), "metadata": metadata, "software": SIGNATURE}
-        for index, image in zip(slices, slab, strict=True):
+    def stored(self, slices: Sequence[int]) -> NDArray[Any]:
+        return np.stack([tifffile.imread(self._file(index)) for index in slices])
+
+    def _write(self, slices: Sequence[int], stored: NDArray[Any]) -> None:
+        tags = imagej_tags(self.grid, self.encoding)
+        for index, image in zip(slices, stored, strict=True):
             if not self._is_whole(index):
                 with atomic(self._file(index), durable=False) as partial, partial.open("wb") as file:
-                    tifffile.imwrite(file, image, imagej=True, **tags)
-
-    def read(self, slices: Sequence[int]) -> NDArray[np.float32]:
-        return np.stack([tifffile.imread(self._file(index)) for index in slices])
+                    tifffile.imwrite(file, image, **tags)
 
     def _file(self, index: int) -> Path:
         return self.path / f"slice_{index:05}.tiff"
@@ -136,4 +150,82 @@ class TiffStore(Store):
     def _is_whole(self, index: int) -> bool:
         """No slice waits for the disk, so a power cut can leave one short."""
         file = self._file(index)
-        return file.is_file() and file.stat().st_size > VALUE_BYTES * self.grid.size**2
+        return file.is_file() and file.stat().st_size > self._slice_bytes
+
+
+@dataclass(frozen=True)
+class ArrayStore(Store):
+    """One array of all the slices. An empty file notes each slab once it is whole.
+
+    With `times`, the array is [time, slice, row, column], and `join` fills it.
+    """
+
+    times: int = 0
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.times, *self.grid.shape) if self.times else self.grid.shape
+
+    @property
+    def axes(self) -> str:
+        return "tzyx" if self.times else "zyx"
+
+    @property
+    def disk_bytes(self) -> float:
+        return super().disk_bytes * max(1, self.times)
+
+    def missing(self) -> set[int]:
+        if self._is_finished():
+            return set()
+        notes = filter(None, (NOTE.fullmatch(note.name) for note in self._notes.iterdir()))
+        return set(self.grid.slices).difference(*(range(int(note[1]), int(note[2]) + 1) for note in notes))
+
+    def join(self, times: Sequence[Store]) -> None:
+        """Copy a store into each time, and finish."""
+        self.prepare()
+        with writing(self.path):
+            for time, source in enumerate(() if self._is_finished() else times):
+                for slices in in_layers(self.grid.slices, max(self.layer, source.layer)):
+                    self._put(time, self._places(slices), source.stored(slices))
+        self.finish()
+
+    def _write(self, slices: Sequence[int], stored: NDArray[Any]) -> None:
+        self._put(0, self._places(slices), stored)
+        (self._notes / f"{slices[0]}-{slices[-1]}").touch()
+
+    def _places(self, slices: Sequence[int]) -> slice:
+        start = self.grid.slices.index(slices[0])
+        return slice(start, start + len(slices))
+
+    @property
+    @abstractmethod
+    def _notes(self) -> Path: ...
+
+    @abstractmethod
+    def _is_finished(self) -> bool: ...
+
+    @abstractmethod
+    def _put(self, time: int, places: slice, stored: NDArray[Any]) -> None: ...
+
+
+def in_layers(slices: Sequence[int], layer: int) -> Iterator[Sequence[int]]:
+    return (slices[start : start + layer] for start in range(0, len(slices), layer))
+
+
+def imagej_tags(grid: Voxels, encoding: Encoding, **more: Any) -> dict[str, Any]:
+    """For tifffile: the voxel's size, and the straight line by which ImageJ shows integers as attenuation."""
+    sized = grid.for_tiff()
+    spacing, height, width = sized.voxel
+    metadata = {"spacing": spacing} | ({"unit": sized.ascii_unit} if sized.unit else {}) | more
+    metadata |= {
+        f"{axis}origin": -span.start for axis, span in zip("yx", grid.box, strict=True) if span.start
+    }
+    if encoding.window:
+        step, low = encoding.calibration.values()
+        metadata |= {"cf": 0, "c0": low, "c1": step, "vunit": f"1/{grid.ascii_unit or 'length'}"}
+    return {
+        "imagej": True,
+        "resolution": (1 / width, 1 / height),
+        "metadata": metadata,
+        "software": SIGNATURE,
+    }

@@ -18,7 +18,9 @@ from n2i import InputError
 from n2i.errors import explained
 from n2i.training.loading import locate
 from n2i.volumes.output.destination import Destination
-from n2i.volumes.output.stores import TiffStore, Voxels
+from n2i.volumes.output.file_stores import BigTiffStore, Hdf5Store
+from n2i.volumes.output.stores import TiffStore
+from n2i.volumes.output.voxels import Voxels
 from n2i.volumes.output.zarr_store import ZarrStore
 from tests.volumes.volumes import Heard, save, scan_of, written
 
@@ -87,6 +89,8 @@ def replace_scan():
         ("tiff", ["slices/notes.txt", "slices/slice_00001.tiff", "slices/slice_00900.tiff", "weights.ckpt"]),
         ("tiff", ["training/checkpoints/best.ckpt", "report.html", "time_000/settings.yaml"]),
         ("zarr", ["volume.ome.zarr/labels/0", "volume.ome.zarr/0/0/0/0", "volume.ome.zarr/a.partial"]),
+        ("hdf5", ["volume.h5"]),
+        ("bigtiff", ["volume.ome.tiff"]),
     ],
 )
 def test_overwrite_names_the_users_files_and_deletes_nothing(run, format, names):
@@ -101,7 +105,7 @@ def test_overwrite_names_the_users_files_and_deletes_nothing(run, format, names)
     assert contents() == before
     for name in names:
         (OUT / name).unlink()
-    for name in (kept := ("notes.txt", "time_007/notes.txt", "slices/.DS_Store")):
+    for name in (kept := ("notes.txt", "fbp/notes.txt", "time_007/notes.txt", "slices/.DS_Store")):
         plant(name)
     run(overwrite=True, slices=5)
     left = {path.relative_to(OUT).as_posix() for path in OUT.rglob("*") if path.is_file()}
@@ -258,10 +262,10 @@ def test_an_out_with_a_tilde_is_a_folder(run):
     assert run(out="./~x", slices=0).slices == Path.cwd() / "~x/slices"
 
 
-@pytest.fixture(params=[TiffStore, ZarrStore])
+@pytest.fixture(params=[TiffStore, ZarrStore, BigTiffStore, Hdf5Store])
 def store(request, tmp_path):
     pytest.importorskip("zarr")
-    (store := request.param(tmp_path, Voxels(range(2), 64, 1.0, 1.0, None))).prepare()
+    (store := request.param(tmp_path, Voxels(range(2), (range(64),) * 2, 1.0, 1.0, None))).prepare()
     return store
 
 

@@ -1,12 +1,11 @@
 import numpy as np
 import pytest
 
-from n2i import InputError
-from n2i.volumes.output.stores import Voxels
+from n2i.volumes.output.voxels import Voxels
 from n2i.volumes.output.zarr_store import ZarrStore
 
 pytest.importorskip("ome_zarr")
-GRID = Voxels(range(10, 84, 2), size=301, pixel_size=0.5, slice_spacing=0.75, unit="µm")
+GRID = Voxels(range(10, 84, 2), box=(range(301),) * 2, pixel_size=0.5, slice_spacing=0.75, unit="µm")
 
 
 def opened(path):
@@ -43,8 +42,3 @@ def test_ome_zarr_reads_the_levels_and_where_their_voxels_lie(tmp_path):
             level, ramp(*(at + step * np.arange(n) for n, step, at in axes)), rtol=1e-5
         )
     assert sum(file.stat().st_size for file in store.path.rglob("*") if file.is_file()) < store.disk_bytes
-
-
-def test_uneven_slices_are_refused(tmp_path):
-    with pytest.raises(InputError, match="evenly spaced"):
-        ZarrStore(tmp_path, GRID._replace(slices=[0, 1, 5]))

@@ -1,0 +1,1 @@
+"""Several scans, or the times of one, reconstructed alike."""

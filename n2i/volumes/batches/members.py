@@ -1,0 +1,68 @@
+"""Which scans a batch holds, and the names of their folders."""
+
+import os
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from itertools import count
+from pathlib import Path
+
+from n2i.errors import InputError
+from n2i.passes.progress import Progress
+from n2i.scans.formats import find_scans, read_raw
+from n2i.scans.settings import ScanSettings
+
+RESERVED = re.compile(r"slices|training|fbp|time_\d{3,}|(report|settings|weights|volume|hyperstack)\..*")
+SCAN_SUFFIXES = (".h5", ".hdf5", ".hdf", ".nxs", ".nx", ".txrm", ".mrc", ".npy")
+PARENTS = 3  # at most so many folders' names go into a name
+
+
+def scans_at(path: Path, given: ScanSettings, out: Path, progress: Progress) -> list[Path]:
+    """The scans in a folder that is not one scan, and otherwise the path itself."""
+    inside = find_scans(path) if os.path.isdir(path) else []  # noqa: PTH112, which never raises
+    if len(found := [scan for scan in inside if not scan.resolve().is_relative_to(out.resolve())]) < 2:
+        return [path]
+    with suppress(InputError):
+        read_raw(path, given)
+        return [path]
+    passed = [
+        entry.name
+        for entry in sorted(path.iterdir())
+        if (entry.is_dir() or entry.suffix.lower() in SCAN_SUFFIXES) and not entry.name.startswith(".")
+        if not any(other.resolve().is_relative_to(entry.resolve()) for other in (*found, out))
+    ]
+    if passed:
+        progress.warn(f"{path}: no scan is recognised in {', '.join(passed)}. Name one of them to learn why.")
+    return found
+
+
+def named(scans: Sequence[Path], earlier: Mapping[str, str]) -> dict[str, Path]:
+    """Each scan once, by a name of its own. It keeps the name that an `earlier` run gave it."""
+    scans = list({scan.resolve(): scan for scan in scans}.values())
+    known = {Path(path): name for name, path in earlier.items() if os.path.lexists(path)}
+    names = {scan: known[scan.resolve()] for scan in scans if scan.resolve() in known}
+    taken, new = {name.casefold() for name in known.values()}, [scan for scan in scans if scan not in names]
+    for scan in new:
+        others = [[name.casefold() for name in _candidates(other)] for other in new if other != scan]
+        own = list(_candidates(scan))
+        unique = [
+            name for k, name in enumerate(own) if all(name.casefold() != theirs[k] for theirs in others)
+        ]
+        names[scan] = next(_free(unique, own[0], taken))
+        taken.add(names[scan].casefold())
+    return {names[scan]: scan for scan in scans}
+
+
+def _candidates(scan: Path) -> Iterator[str]:
+    """Its stem, and then more and more of its path. There are as many for every scan."""
+    path = Path(os.path.abspath(scan))  # noqa: PTH100, since a link keeps its own name
+    stem = path.name if path.is_dir() else path.stem
+    for last in (stem, path.name.replace(".", "_")):
+        for depth in range(PARENTS + 1):
+            parts = *path.parts[1:-1][::-1][:depth][::-1], last
+            yield re.sub(r'[<>:"\\|?*\x00-\x1f\ud800-\udfff]', "_", "_".join(parts)).strip(". ") or "scan"
+
+
+def _free(names: Iterable[str], stem: str, taken: set[str]) -> Iterator[str]:
+    for some in (names, (f"scan_{number}_{stem}" for number in count(1))):
+        yield from (name for name in some if name.casefold() not in taken and not RESERVED.fullmatch(name))

@@ -1,0 +1,53 @@
+"""Where the sample lies and which values it takes: `--box auto`, and the default window."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from scipy import ndimage
+
+from n2i.passes.engine import Array
+from n2i.passes.regions import Region, hull, overlap
+
+OUTLIERS = 0.02  # per cent of a slice, at each end, that the window need not hold
+HEADROOM = 0.1  # of the window, at each end, for the slices that were not looked at
+SIGNIFICANT = 5.0  # times the noise
+FAINTEST = 0.03  # of the densest material: below it, air cannot be told from streaks
+MARGIN = 0.02  # of the image, around the sample
+
+
+def value_window(images: Iterable[Array]) -> list[float]:
+    """It holds zero, and has three digits, so that it is easy to quote and the same on any machine."""
+    ends = np.array([(0, 0), *(np.percentile(image, [OUTLIERS, 100 - OUTLIERS]) for image in images)])
+    low, high = ends[:, 0].min(), ends[:, 1].max()
+    room = HEADROOM * (high - low) or 1.0
+    digits = 2 - math.floor(math.log10(high - low + 2 * room))
+    return [round(float(low - room), digits), round(float(high + room), digits)]
+
+
+def sample_box(images: Array, inside: Array, box: Region) -> Region:
+    """The part of a box that holds all matter. The images [slice, row, column] show it, maybe coarsely.
+
+    Only the pixels `inside` count. Air is taken to be zero on average, so its negative half gives the noise.
+    """
+    values = ndimage.gaussian_filter(images, (0, 1.5, 1.5)) * inside
+    noise = math.sqrt(np.square(values[values < 0]).mean()) if (values < 0).any() else 0.0
+    matter = values > max(SIGNIFICANT * noise, FAINTEST * np.percentile(values.max(axis=0), 99.5))
+    shadow = ndimage.binary_opening(matter, np.ones((1, 2, 2))).any(axis=0)
+    if not shadow.any():
+        return box
+    spans = []
+    for whole, seen in zip(box, (shadow.any(axis=1), shadow.any(axis=0)), strict=True):
+        first, last = np.flatnonzero(seen)[[0, -1]] + [-1, 2]
+        scale, margin = len(whole) / len(seen), MARGIN * len(whole)
+        ends = math.floor(first * scale - margin), math.ceil(last * scale + margin)
+        spans.append(overlap(range(whole.start + ends[0], whole.start + ends[1]), whole))
+    return tuple(spans)
+
+
+def widest_window(windows: Sequence[Sequence[float]]) -> list[float]:
+    return [min(low for low, _ in windows), max(high for _, high in windows)]
+
+
+def widest_box(boxes: Sequence[Region]) -> Region:
+    return tuple(hull(*spans) for spans in zip(*boxes, strict=True))

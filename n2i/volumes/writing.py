@@ -1,0 +1,105 @@
+"""From a method's slabs, on the grid that it works on, to the stores of a result."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from n2i.passes.arrays import LazyArray
+from n2i.passes.engine import Array, Engine, Method
+from n2i.passes.regions import Region, overlap, shape_of, within
+from n2i.passes.stored import Stored
+from n2i.passes.transform import LazyScan
+from n2i.physics.geometry import Geometry
+from n2i.volumes.methods.fbp import fbp
+from n2i.volumes.output.stores import Store
+
+FBP_HALO, FBP_MULTIPLE = 24, 4  # what the shipped volume network reads; one that reads more makes its own FBP
+
+
+class Cutout(NamedTuple):
+    """A box of the image that was asked for, in the rows and columns of the grid that a method works on.
+
+    Attributes:
+        wanted: It may pass that grid, and is zero there.
+        computed: The part that a method gives.
+        inside: The pixels of `wanted` that are kept, unless all are.
+    """
+
+    wanted: Region
+    computed: Region
+    inside: Array | None
+
+    @classmethod
+    def of(cls, box: Region, asked: Geometry, working: Geometry, mask: bool = False) -> Self:
+        """The two images share their middle."""
+        sides = list(zip(box, asked.image_shape[-2:], working.image_shape[-2:], strict=True))
+        wanted = tuple(
+            range(at.start + (has - own) // 2, at.stop + (has - own) // 2) for at, own, has in sides
+        )
+        computed = tuple(overlap(span, range(has)) for span, (*_, has) in zip(wanted, sides, strict=True))
+        return cls(
+            wanted, computed if all(computed) else (range(1),) * 2, scanned(box, asked) if mask else None
+        )
+
+    def cut(self, slab: Array) -> Array:
+        """From the `computed` part of some slices."""
+        if self.computed != self.wanted:
+            padded = np.zeros((len(slab), *shape_of(self.wanted)), np.float32)
+            if self.computed == tuple(map(overlap, self.computed, self.wanted)):
+                padded[:, *within(self.computed, self.wanted)] = slab
+            slab = padded
+        return slab if self.inside is None else slab * self.inside
+
+
+def scanned(box: Region, geometry: Geometry) -> Array:
+    """1 for the pixels of a box that lie in the circle which the detector sweeps, and 0 for the others."""
+    y, x = (
+        np.array(span) - (side - 1) / 2 for span, side in zip(box, geometry.image_shape[-2:], strict=True)
+    )
+    return np.asarray(np.hypot(y[:, None], x) * geometry.pixel_size <= geometry.scanned_radius, np.float32)
+
+
+@dataclass(frozen=True)
+class Writer:
+    """The engine's sink for a store."""
+
+    store: Store
+    cutout: Cutout
+
+    @property
+    def layer(self) -> int:
+        return self.store.layer
+
+    def missing(self) -> set[int]:
+        return self.store.missing()
+
+    def write(self, slices: Sequence[int], slab: Array) -> None:
+        self.store.write(slices, self.cutout.cut(slab))
+
+    def fill(self, engine: Engine, method: Method, scan: LazyScan) -> None:
+        engine.write(method, scan, self.store.grid.slices, self, self.cutout.computed)
+
+
+@dataclass(frozen=True)
+class WriterWithFBP(Writer):
+    """Makes the FBP once, for the method to start from and for a second store."""
+
+    beside: Store
+    made: list[Stored]
+
+    def write(self, slices: Sequence[int], slab: Array) -> None:
+        made = next(f for f in self.made if slices[0] in f.extent[0] and slices[-1] in f.extent[0])
+        computed = self.cutout.computed
+        images = [made.buffer.read((range(index, index + 1), *computed)).numpy() for index in slices]
+        self.beside.write(slices, self.cutout.cut(np.concatenate(images)))  # first, so a kill leaves no gap
+        super().write(slices, slab)
+
+    def fill(self, engine: Engine, method: Method, scan: LazyScan) -> None:
+        def with_fbp(scan: LazyScan, engine: Engine) -> LazyArray:
+            self.made.insert(0, engine.store(fbp(scan.widened(FBP_HALO, FBP_MULTIPLE), engine)))
+            return method(replace(scan, known_fbp=self.made[0]), engine)
+
+        super().fill(engine, with_fbp, scan)
+        self.made.clear()
