@@ -1,7 +1,8 @@
 """Training steps on a GPU: their times where there is one, and anywhere what they would ask of it."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 from unittest.mock import patch
 
@@ -101,15 +102,22 @@ def _step(loss: Callable[[], Tensor], optimizer: torch.optim.Optimizer) -> Calla
 def counted(step: Callable[[], object]) -> Counter[str]:
     """What a step on the `meta` device does, once its first has filled the caches."""
     tally = _Tally()
-    with (
-        patch.object(backends, "select", return_value=triton_backend),
-        patch.multiple(triton_backend, kernels=_Kernels(tally.counts), is_interpreted=bool, create=True),
-    ):
+    with triton_on_meta(tally.counts):
         step()
         tally.counts.clear()
         with tally, _Literals(tally.counts):
             step()
     return tally.counts
+
+
+@contextmanager
+def triton_on_meta(counts: Counter[str]) -> Iterator[None]:
+    """Triton's back end does all but launch its kernels, which are counted."""
+    with (
+        patch.object(backends, "select", return_value=triton_backend),
+        patch.multiple(triton_backend, kernels=_Kernels(counts), is_interpreted=bool, create=True),
+    ):
+        yield
 
 
 class _Kernels:

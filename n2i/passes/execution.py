@@ -1,6 +1,6 @@
 """Computing planned slabs. An input that is not stored is streamed: made for its one reader, and dropped."""
 
-import os
+import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from n2i.errors import InputError
-from n2i.limits import GB
+from n2i.limits import GB, usable_memory
 from n2i.passes.arrays import Computation, LazyArray
 from n2i.passes.heap import return_freed_memory
-from n2i.passes.planning import PROGRAM_BYTES, Budget, PlannedSlab, plan
+from n2i.passes.planning import PROGRAM_BYTES, Budget, PlannedSlab, plan, within_bytes
 from n2i.passes.regions import Region, shape_of, within
 
 Deliver: TypeAlias = Callable[[PlannedSlab, Tensor], object]
@@ -22,6 +22,7 @@ Tick: TypeAlias = Callable[[float], object]
 """Is told the share of some work that is done."""
 
 LARGE_BYTES = 2**28  # a step that takes more cannot use the small pieces that earlier ones have freed
+RETRIED_SHARE = 0.75  # of a slab that ran out of memory: those that are nearly as large are halved too
 
 
 def no_tick(share: float) -> None:
@@ -36,15 +37,45 @@ class Executor:
     warn: Callable[[str], None]
     declared: float = field(default=0.0, init=False)
     has_warned: bool = field(default=False, init=False)
+    usable: float = field(default_factory=usable_memory, init=False)
+    workable: float = field(default=math.inf, init=False)  # bytes of a slab, once the device has run out
 
     def run(
         self, slabs: Sequence[PlannedSlab], budget: Budget, deliver: Deliver, tick: Tick = no_tick
     ) -> None:
-        """Of one array. A CPU has no core to spare, and does one thing at a time. A GPU waits for no file."""
-        if not slabs:
-            return
+        """Of one array. Where the device runs out of memory, it goes on with smaller slabs."""
+
+        def computed(slab: PlannedSlab, values: Tensor) -> None:
+            deliver(slab, values)
+            left.pop(0)
+
+        left, total = list(slabs), _count(slabs)
+        while left := [piece for slab in left for piece in within_bytes(slab, self.workable, budget)]:
+            try:
+                self._run(
+                    tuple(left), budget, computed, _part(tick, total - _count(left), _count(left), total)
+                )
+            except RuntimeError as error:
+                if not (
+                    isinstance(error, torch.OutOfMemoryError) or "MPS backend out of memory" in str(error)
+                ):
+                    raise
+                self._ran_out(left[0], budget)
+
+    def _ran_out(self, slab: PlannedSlab, budget: Budget) -> None:
+        is_first, self.workable = self.workable == math.inf, min(self.workable, RETRIED_SHARE * slab.working)
+        if within_bytes(slab, self.workable, budget)[0] is slab:
+            raise InputError(
+                f"The device {self.device} has too little memory for the thinnest slab at slice "
+                f"{slab.kept[0]}. Use --accelerator cpu, or bin the scan (--binning, --row_binning)."
+            ) from None
+        if is_first:
+            self.warn(f"The device {self.device} ran out of memory, so the slabs are made smaller.")
+
+    def _run(self, slabs: Sequence[PlannedSlab], budget: Budget, deliver: Deliver, tick: Tick) -> None:
+        """A CPU has no core to spare, and does one thing at a time. A GPU waits for no file."""
         self.check(slabs, budget)
-        inputs, done, total = slabs[0].array.inputs, 0, sum(len(slab.kept) for slab in slabs)
+        inputs, done, total = slabs[0].array.inputs, 0, _count(slabs)
         windows = [_Window(array, self) for array in inputs]
 
         def blocks(slab: PlannedSlab, step: Computation, tick: Tick = no_tick) -> list[Tensor]:
@@ -67,7 +98,7 @@ class Executor:
         slabs, results = plan(array, region[0], region[1:], budget), list[Tensor]()
         if len(slabs) == 1:
             self.run(slabs, budget, lambda _, values: results.append(values), tick)
-            return _compact(results.pop())
+            return _compact(results.pop()) if len(results) == 1 else torch.cat(results)
         values = torch.empty(shape_of(region))
         self.fill(values, region, slabs, budget, tick)
         return values
@@ -84,8 +115,8 @@ class Executor:
         need = PROGRAM_BYTES + budget.taken + worst.peak
         cause = f"The thinnest slab at slice {worst.kept[0]} needs about {need / GB:.2g} GB"
         remedy = "Bin the scan (--binning, --row_binning), or pick other --slices."
-        if need > _machine_bytes():
-            raise InputError(f"{cause}, but this machine has {_machine_bytes() / GB:.2g} GB. {remedy}")
+        if need > self.usable:
+            raise InputError(f"{cause}, but this machine has {self.usable / GB:.2g} GB for it. {remedy}")
         if worst.peak > budget.free and not self.has_warned:
             self.has_warned = True
             self.warn(f"{cause}, which is more than --memory {budget.main / GB:g}. {remedy}")
@@ -128,10 +159,12 @@ class Executor:
                 return given
 
             for done, slab in enumerate(slabs):
-                values = self._compute(slab, read)
-                if writing:
-                    writing.pop().result()
-                    tick(done / len(slabs))
+                try:
+                    values = self._compute(slab, read)
+                finally:  # a write that failed must not be taken for a slab that ran out
+                    if writing:
+                        writing.pop().result()
+                tick(done / len(slabs))
                 writing.append(pool.submit(deliver, slab, values))
             writing.pop().result()
             tick(1)
@@ -165,6 +198,10 @@ class _Window:
         return self.values
 
 
+def _count(slabs: Sequence[PlannedSlab]) -> int:
+    return sum(len(slab.kept) for slab in slabs)
+
+
 def _part(tick: Tick, before: float, size: float, total: float) -> Tick:
     return lambda share: tick((before + share * size) / total)
 
@@ -173,10 +210,3 @@ def _compact(values: Tensor) -> Tensor:
     """Without the larger tensor that it may have been cut from."""
     is_whole = values.is_contiguous() and values.untyped_storage().nbytes() == values.nbytes
     return values if is_whole else values.clone(memory_format=torch.contiguous_format)
-
-
-def _machine_bytes() -> float:
-    try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError, OSError):  # Windows does not say
-        return float("inf")

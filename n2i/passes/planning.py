@@ -42,6 +42,12 @@ class PlannedSlab(NamedTuple):
     held: float  # bytes of main memory, while its inputs are computed
     peak: float  # and at most, while it is itself
     on_device: float
+    parts: int = 1
+
+    @property
+    def working(self) -> float:
+        """Bytes where it is computed."""
+        return self.on_device or self.peak
 
     def load(self, budget: Budget) -> float:
         """The share that it takes of what is free."""
@@ -74,6 +80,20 @@ def plan(array: LazyArray, wanted: Sequence[int], inner: Region, budget: Budget)
         slabs.append(slab(start, parts, count))
         start += count
     return slabs
+
+
+def within_bytes(slab: PlannedSlab, most: float, budget: Budget) -> list[PlannedSlab]:
+    """The slab, halved by its slices or its steps until it works in so many bytes, or no halving helps."""
+    if slab.working <= most:
+        return [slab]
+    array, kept, parts, inner = slab.array, slab.kept, slab.parts, slab.region[1:]
+    ways = [[_slab(array, kept, inner, min(2 * parts, array.most_parts), budget)]]
+    if middle := len(kept) // 2:
+        ways.append([_slab(array, half, inner, parts, budget) for half in (kept[:middle], kept[middle:])])
+    halves = min(ways, key=_most_working)
+    if _most_working(halves) >= slab.working:
+        return [slab]
+    return [piece for half in halves for piece in within_bytes(half, most, budget)]
 
 
 def share_of(
@@ -109,7 +129,11 @@ def _slab(array: LazyArray, kept: Sequence[int], inner: Region, parts: int, budg
             on_device = max(on_device, total + sum(map(bytes_of, step.needs)) + step.memory)
         else:  # while an input moves on, it holds both its old block and its new one
             peak = max(peak, total + sum(blocks) + max([step.memory, *blocks]))
-    return PlannedSlab(array, kept, region, steps, held, peak, on_device)
+    return PlannedSlab(array, kept, region, steps, held, peak, on_device, parts)
+
+
+def _most_working(slabs: Sequence[PlannedSlab]) -> float:
+    return max(slab.working for slab in slabs)
 
 
 def _block_bytes(array: LazyArray, region: Region) -> int:

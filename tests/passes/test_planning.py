@@ -1,13 +1,16 @@
+from functools import partial
+
 import numpy as np
 import pytest
+import torch
 
 import n2i
-from n2i.passes import LazyScan
+from n2i.passes import Apply, LazyScan
 from n2i.passes.execution import Executor
 from n2i.passes.planning import Budget, plan, share_of
 from n2i.passes.transform import CPU, LAYER
-from tests.passes.methods import AMPLE
-from tests.volumes.volumes import BEAMS, geometry_of
+from tests.passes.methods import AMPLE, run
+from tests.volumes.volumes import BEAMS, Heard, geometry_of, scan_of
 
 
 def empty_scan(geometry, rows):
@@ -48,6 +51,27 @@ def test_slabs_past_the_budget_are_warned_of_once_and_those_past_the_machine_ref
     assert ["more than --memory 1." in text for text in warned] == [True]
     with pytest.raises(n2i.InputError, match=r"this machine has .*--binning"):
         executor.check([slabs[0]._replace(peak=1e15)], AMPLE)
+
+
+@pytest.mark.parametrize("beam", ["parallel", "cone"])
+@pytest.mark.parametrize("budget", [AMPLE, Budget(4e9, device=4e9)], ids=["shared memory", "own memory"])
+def test_a_slab_that_runs_out_of_memory_is_halved_until_it_fits(beam, budget):
+    y, geometry, _ = scan_of(beam, rows=40, size=16, views=24)
+
+    def method(scan, engine, most=40):
+        def smoothed(slab):
+            if len(slab) > most:
+                raise torch.OutOfMemoryError
+            return (slab + slab.roll(1, 0) * (torch.arange(len(slab)) > 0)[:, None, None]) / 2
+
+        rows = Apply(lambda rows: smoothed(rows) * 0 + rows, scan.y)
+        return Apply(smoothed, scan.A.fbp(rows), halo=1)
+
+    found = run(partial(method, most=5), y, geometry, budget, progress=(heard := Heard()))
+    np.testing.assert_allclose(found, run(method, y, geometry), atol=1e-5)
+    assert ["ran out of memory" in text for text in heard.warned] == [True]
+    with pytest.raises(n2i.InputError, match=r"too little memory .*--accelerator cpu"):
+        run(partial(method, most=2), y, geometry, budget)
 
 
 @pytest.mark.parametrize("seed", range(8))
