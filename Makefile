@@ -7,7 +7,7 @@ BIN := .venv/bin
 DEMO := --config demo --trainer.default_root_dir runs/demo/n2i
 export BUDGET RUNS WALNUTS SCAN
 
-.PHONY: install demo test lint wheel reproduce bench
+.PHONY: install demo test lint wheel reproduce bench gpu-check
 
 install: .venv/installed
 
@@ -43,3 +43,6 @@ reproduce: install
 
 bench: .venv-peers/installed
 	$(BIN)/python -m benchmarks $(SECTIONS)
+
+gpu-check: install
+	$(BIN)/python -m benchmarks.gpu_check
