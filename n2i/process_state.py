@@ -5,6 +5,7 @@ import logging
 import os
 import random
 import signal
+import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator
@@ -14,20 +15,22 @@ from typing import Any
 _lock, _restore, _calls = threading.Lock(), ExitStack(), 0
 
 
-def openmp_settings() -> dict[str, str]:
-    """Variables that an OpenMP runtime reads as it loads, but for those that the user has decided.
+def library_settings() -> dict[str, str]:
+    """Variables that torch and OpenMP read as they load, but for those that the user has decided.
 
     Idle threads spin for milliseconds by default. Beside another busy process, they keep the thread that
     they wait for off its core, and a step takes many times as long.
     """
     wanted = {} if "OMP_WAIT_POLICY" in os.environ else {"GOMP_SPINCOUNT": "3000", "KMP_BLOCKTIME": "0"}
+    if sys.platform == "darwin":  # the CPU runs an operation that Apple's GPU lacks, and torch says so once
+        wanted["PYTORCH_ENABLE_MPS_FALLBACK"] = "1"
     return {name: value for name, value in wanted.items() if name not in os.environ}
 
 
 @contextmanager
 def brief_spinning() -> Iterator[None]:
     """For a block that may load torch or Numba."""
-    os.environ.update(added := openmp_settings())
+    os.environ.update(added := library_settings())
     try:
         yield
     finally:
@@ -88,7 +91,7 @@ def _save(stack: ExitStack, torch: Any) -> None:
     if torch.cuda.is_initialized():
         stack.callback(torch.cuda.set_rng_state_all, torch.cuda.get_rng_state_all())
     stack.enter_context(warnings.catch_warnings())
-    os.environ.update(openmp_settings())
+    os.environ.update(library_settings())
 
 
 def _set_environment(variables: dict[str, str]) -> None:

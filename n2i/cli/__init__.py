@@ -3,8 +3,15 @@
 import atexit
 import gc
 import os
+import sys
+from importlib.util import find_spec
+from pathlib import Path
 
-from n2i.process_state import openmp_settings
+from n2i.process_state import library_settings
 
-os.environ.update(openmp_settings())  # a command owns its process
+os.environ.update(library_settings())  # a command owns its process
 atexit.register(gc.freeze)  # or Python spends over a second on taking torch and Lightning apart
+
+# pip's n2i.exe is a zip with a __main__.py, so Lightning would start more processes as `python -m __main__`.
+if Path(getattr(sys.modules["__main__"], "__file__", "")).parts[-2:] == ("n2i.exe", "__main__.py"):
+    sys.modules["__main__"].__spec__ = find_spec("n2i.__main__")

@@ -7,9 +7,11 @@ import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import ProgressBar
 
+from n2i import cluster
 from n2i.errors import InputError
-from n2i.training.hardware import has_fast_bfloat16
+from n2i.training.hardware import can_train, has_fast_bfloat16
 from n2i.training.internals import ignore_slurm_checkpoints
+from n2i.training.launching import placed
 from n2i.training.runs.checkpoints import AtomicIO, Checkpoints
 from n2i.training.runs.logs import CurveLogger, Curves
 from n2i.training.runs.progress import RunProgress
@@ -41,7 +43,10 @@ def make_trainer(settings: dict[str, Any]) -> Trainer:
         "plugins": [*_listed(settings.get("plugins")), AtomicIO()],
         "precision": _precision(settings),
     }
-    trainer = Trainer(**settings)
+    is_on_mps = settings.get("accelerator", "auto") in ("auto", "gpu", "mps") and torch.mps.is_available()
+    if is_on_mps and not can_train("mps"):
+        settings |= {"accelerator": "cpu", "devices": 1}
+    trainer = Trainer(**placed(settings, cluster.tasks()))
     ignore_slurm_checkpoints(trainer)
     return trainer
 

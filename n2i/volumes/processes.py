@@ -4,24 +4,23 @@ import os
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from datetime import timedelta
-from functools import cache
 from itertools import count
+from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
 from torch import distributed
 
+from n2i import cluster
 from n2i.errors import InputError
 from n2i.passes.planning import Budget
+from n2i.training.hardware import can_train, use_threads
 from n2i.volumes.options import Options
 
 T = TypeVar("T")
-LAUNCHER_COUNTS = ("WORLD_SIZE", "SLURM_NTASKS")  # set by torchrun and by SLURM
 LAUNCH_VARIABLES = ("MASTER_ADDR", "MASTER_PORT", "NODE_RANK", "LOCAL_RANK", "WORLD_SIZE")  # Lightning's
-JOIN_TIMEOUT = timedelta(minutes=10)  # for all to arrive; from then on the heartbeat tells a lost process
-WAIT_TIMEOUT = timedelta(days=7)  # shares of a volume can end hours apart
 USABLE_SHARE = 0.8  # of a GPU's free memory; its allocator and the FFT's plans take the rest
+SAFE_SHARE = 0.9  # of a job's memory, since the system kills a job that passes it
 
 # Each process runs the whole program, so a second call finds them running and must not start more.
 _launch: dict[str, str] = {}
@@ -31,15 +30,20 @@ _joins = count()
 class Processes:
     """Until `launched`, only the first process runs, so it can refuse the job before the others start."""
 
-    def __init__(self, options: Options, alone: bool = False) -> None:
-        """`alone` takes no notice of other processes that a launcher has started."""
-        self.options, self.accelerator = options, _accelerator(options)
-        self.devices = _device_count(self.accelerator, options.devices)
+    def __init__(self, options: Options, alone: bool = False, job: object = None) -> None:
+        """`alone` takes no notice of other processes that a launcher has started.
+
+        Those that srun has started share the work if they have the same `job`: by default, the same command.
+        """
+        self.options = options
+        self.tasks = None if alone else cluster.meet(str(job or [Path.cwd(), *sys.argv]))
+        several = bool(self.tasks) or (options.devices or 1) * options.num_nodes > 1
+        self.accelerator = _accelerator(options, several)
+        is_one_of_many = self.tasks and not self.tasks.owns_node
+        self.devices = 1 if is_one_of_many else _device_count(self.accelerator, options.devices)
         os.environ.update({} if alone else _launch)
-        launched = not alone and any(os.environ.get(name, "1") not in ("", "1") for name in LAUNCHER_COUNTS)
-        self.fabric: Any = (
-            self._fabric(launched) if launched or self.devices * options.num_nodes > 1 else None
-        )
+        self.fabric: Any = self._fabric() if several or self.devices > 1 else None
+        use_threads(options.threads, self.devices)
 
     @property
     def rank(self) -> int:
@@ -60,21 +64,25 @@ class Processes:
     @property
     def hardware(self) -> dict[str, Any]:
         """As Lightning's Trainer and Fabric take it."""
-        return {"accelerator": self.accelerator, "devices": self.devices, "num_nodes": self.options.num_nodes}
+        from n2i.training.launching import placed
+
+        asked = {
+            "accelerator": self.accelerator,
+            "devices": self.devices,
+            "num_nodes": self.options.num_nodes,
+        }
+        return placed(asked, self.tasks)
 
     @contextmanager
     def launched(self) -> Iterator[None]:
         """Use it within `process_state.preserved`, which undoes the variables, threads and process group."""
         with ExitStack() as stack:
-            if self.count > 1:
+            if self.fabric:
                 from n2i.training.heartbeat import Heartbeat
 
                 self.fabric.strategy.launcher.launch(self._join)
                 stack.enter_context(Heartbeat(self.fabric.strategy))
-            if self.fabric:
                 self.fabric.launch()
-            if self.options.threads:
-                torch.set_num_threads(self.options.threads)
             yield
 
     def wait(self) -> None:
@@ -86,51 +94,42 @@ class Processes:
 
     def budget(self) -> Budget:
         """The same for all processes, so that they make the same plan."""
+        main = self._least(min(self.options.memory_bytes, SAFE_SHARE * cluster.memory_each(self.devices)))
         if self.accelerator != "cuda":
-            return Budget(self.options.memory_bytes)
+            return Budget(main)
         torch.cuda.empty_cache()
-        free = torch.tensor(float(torch.cuda.mem_get_info(self.device)[0]))
-        least = self.fabric.all_gather(free).min() if self.fabric else free
-        return Budget(self.options.memory_bytes, USABLE_SHARE * float(least))
+        return Budget(main, USABLE_SHARE * self._least(torch.cuda.mem_get_info(self.device)[0]))
+
+    def _least(self, size: float) -> float:
+        return float(self.fabric.all_gather(torch.tensor(int(size))).min()) if self.fabric else size
 
     def _join(self) -> None:
         """Lightning would open the group, but could not open it a second time under torchrun."""
-        cluster = self.fabric.strategy.cluster_environment
-        os.environ.update(MASTER_ADDR=cluster.main_address, MASTER_PORT=str(cluster.main_port))
+        place = self.fabric.strategy.cluster_environment
+        address, port = place.main_address, place.main_port
+        os.environ.update(MASTER_ADDR=address, MASTER_PORT=str(port))
         _launch.update({name: os.environ[name] for name in LAUNCH_VARIABLES if name in os.environ})
         if distributed.is_initialized():
             distributed.barrier()  # the heartbeat starts with all there
             return
-        try:
-            store = distributed.PrefixStore(f"n2i/{next(_joins)}", _store(self.rank, self.count))
-            store.set(f"joined/{self.rank}", "")
-            store.wait([f"joined/{rank}" for rank in range(self.count)], JOIN_TIMEOUT)
-        except distributed.DistError as error:
-            raise InputError(
-                f"The {self.count} processes could not meet at {cluster.main_address}:{cluster.main_port} "
-                f"({error}). Check that each of them starts, and can reach that address."
-            ) from error
-        backend = "nccl" if self.accelerator == "cuda" else "gloo"
-        distributed.init_process_group(backend, None, WAIT_TIMEOUT, self.count, self.rank, store)
+        group, name = cluster.Group(self.rank, self.count, address, port), f"n2i/{next(_joins)}"
+        group.gathered(f"{name}/joined")
+        backend = distributed.Backend.default_device_backend_map[self.accelerator]
+        store = distributed.PrefixStore(name, group.store)
+        distributed.init_process_group(backend, None, cluster.WAIT_TIMEOUT, self.count, self.rank, store)
 
-    def _fabric(self, launched: bool) -> Any:
-        if not launched and not hasattr(sys.modules["__main__"], "__file__"):
+    def _fabric(self) -> Any:
+        if not self.tasks and not hasattr(sys.modules["__main__"], "__file__"):
             raise InputError(
                 "Several devices each start the program anew, which a notebook or a prompt cannot. "
                 "Call this from a script, use the `n2i reconstruct` command, or pass devices=1."
             )
         from lightning.fabric import Fabric
 
-        several = self.devices * self.options.num_nodes > 1
-        return Fabric(strategy="ddp" if several else "auto", **self.hardware)
+        return Fabric(strategy="ddp", **self.hardware)
 
 
-@cache
-def _store(rank: int, processes: int) -> distributed.Store:
-    return next(distributed.rendezvous("env://", rank, processes, timeout=JOIN_TIMEOUT))[0]
-
-
-def _accelerator(options: Options) -> str:
+def _accelerator(options: Options, several: bool) -> str:
     present = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available(), "cpu": True}
     asked = {"auto": list(present), "gpu": ["cuda", "mps"]}.get(options.accelerator, [options.accelerator])
     found = next((name for name in asked if present[name]), None)
@@ -140,8 +139,8 @@ def _accelerator(options: Options) -> str:
             "Leave the flag out, or install a build of torch for that device."
         )
     # Apple's GPU has no fast projector, so it is of use only to a network, and only to one process.
-    alone = (options.devices or 1) * options.num_nodes == 1
-    return "cpu" if found == "mps" and not (options.method == "learned" and alone) else found
+    is_of_use = found != "mps" or (options.method == "learned" and not several and can_train("mps"))
+    return found if is_of_use else "cpu"
 
 
 def _device_count(accelerator: str, asked: int | None) -> int:

@@ -1,6 +1,7 @@
-"""Two CPU processes under DDP, started by Lightning and by torchrun."""
+"""Two CPU processes under DDP, started by Lightning, by torchrun and as by srun."""
 
 import sys
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ import torch
 
 from tests.cli.callbacks import callback
 from tests.cli.tiny import LPD, VOLUMES, checkpoint, finish, into, metrics, run_commands, weights, write_scan
+from tests.jobs import batch_script, enter
 
 TORCHRUN = [sys.executable, "-m", "torch.distributed.run", "--nproc_per_node=2", "--master_addr=127.0.0.1"]
 TWO = ["--trainer.devices=2", "--trainer.accelerator=cpu"]
@@ -27,7 +29,10 @@ def torchrun():
     return [*TORCHRUN, f"--master_port={find_free_network_port()}", "-m", "n2i"]
 
 
-def test_two_processes_take_the_steps_and_the_patches_of_one_with_twice_the_batch(n2i_here, n2i_process):
+def test_two_processes_take_the_steps_and_the_patches_of_one_with_twice_the_batch(
+    n2i_here, n2i_process, monkeypatch
+):
+    enter(monkeypatch, batch_script())
     # There is one validation slice, so one process has none.
     slices = [*LPD, "--trainer.max_steps=6", "--trainer.val_check_interval=3", "--data.phantoms=8"]
     patches = [*VOLUMES, "--trainer.max_steps=5", "--model.optimizer=adam", "--model.learning_rate=0.001"]
@@ -49,7 +54,7 @@ def test_seventeen_slices_on_two_processes_count_as_seventeen(n2i_here, n2i_proc
     flags = [*LPD, "--data.phantoms=136", "--data.batch_size=2"]
     n2i_here("test", *flags)
     alone = metrics("runs/lpd_min")
-    out, _ = finish(n2i_process("test", *flags, *TWO, launcher=torchrun))
+    out, _ = finish(n2i_process("test", *flags, launcher=torchrun))
     together = metrics("runs/lpd_min")
     assert together["slices"] == alone["slices"] == 17
     assert (together["psnr"], together["ssim"]) == pytest.approx((alone["psnr"], alone["ssim"]), abs=1e-6)
@@ -103,9 +108,13 @@ def test_lightnings_own_trainer_on_two_processes_gives_the_commands_score_and_ke
     assert torch.load("scores.pt")[0]["test_psnr"] == pytest.approx(metrics("runs/lpd_min")["psnr"], abs=1e-4)
 
 
-def test_two_processes_reconstruct_a_scan(n2i_here, n2i_process, tmp_path):
+def test_two_processes_reconstruct_a_scan(n2i_here, n2i_process, tmp_path, monkeypatch):
+    enter(monkeypatch, batch_script(tasks=1))
+    with zipfile.ZipFile("n2i.exe", "w") as launcher:  # as pip makes it on Windows
+        launcher.writestr("__main__.py", "from n2i.cli.main import main; main()")
     scan, _ = write_scan(tmp_path)
-    out, _ = finish(n2i_process("reconstruct", *scan, "--out=two", "--minutes=0.03", "--devices=2"))
+    flags = [*scan, "--out=two", "--minutes=0.03", "--devices=2"]
+    out, _ = finish(n2i_process("reconstruct", *flags, launcher=[sys.executable, "n2i.exe"]))
     n2i_here("reconstruct", *scan, "--out=one", "--weights=two")
     two, one = (
         [tifffile.imread(path) for path in sorted(Path(run, "slices").iterdir())] for run in ("two", "one")
