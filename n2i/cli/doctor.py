@@ -14,7 +14,7 @@ SUMMARY = """Print the versions, the devices and the back end chosen for each.
 Check and time every back end. Paste all of it when you report a problem."""
 EXAMPLE = """example:
   n2i doctor > doctor.txt"""
-COLUMNS = ("<10", "<10", "<14", ">6", ">12", ">12", ">12", ">10")
+COLUMNS = ("<10", "<14", "<14", ">6", ">12", ">12", ">12", ">10")
 HEADER = ("beam", "back end", "self-check", "size", "forward", "transpose", "FBP", "error")
 LEGEND = (
     "Errors are relative: the self-check's to plain torch in float64, the last to numba. ASTRA has another\n"

@@ -24,7 +24,7 @@ SCANS = {  # each of tens of megabytes, but with few samples along its rays; and
     "stack, in Fourier space": (parallel(evenly(300, 180), 400).stacked(9), "fourier"),
     "stack, offset, other slices": (OFFSET, "numba", "astra"),
     "cone": (cone(evenly(2), 200).replace(rows=48), "numba", "torch"),
-    "cone, wide": (WIDE, "numba"),
+    "cone, wide": (WIDE, "numba", "hierarchical"),
     "cone, rolled, offset": (WIDE.replace(roll=0.02, center=60.2), "numba"),
     "cone, rolled, few views": (ROLLED, "numba"),
 }

@@ -18,10 +18,10 @@ from n2i.errors import InputError
 from n2i.physics.backends import selfcheck
 from n2i.physics.geometry import Geometry
 
-BackendName = Literal["auto", "numba", "triton", "astra", "torch", "fourier"]
+BackendName = Literal["auto", "numba", "triton", "astra", "torch", "fourier", "hierarchical"]
 NAMES: tuple[BackendName, ...] = get_args(BackendName)[1:]
 GPU_BACKENDS: tuple[BackendName, ...] = ("triton", "astra")  # in the order in which "auto" tries them
-APPROXIMATE: tuple[BackendName, ...] = ("fourier",)  # each has `pays(geometry)`
+APPROXIMATE: tuple[BackendName, ...] = ("fourier", "hierarchical")  # each has `pays(geometry)`
 
 
 class Kernels(Protocol):

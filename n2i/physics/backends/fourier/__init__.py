@@ -13,8 +13,8 @@ from torch.fft import fft, ifft, irfft, rfft
 
 from n2i.physics.backends.fourier.gridding import HALO, SPARE, gather, scatter
 from n2i.physics.backends.fourier.plan import FourierPlan, plan, sizes
-from n2i.physics.backends.fourier.turning import BLOCK, lines_of, put_lines
 from n2i.physics.backends.numba.packing import aligned_zeros
+from n2i.physics.backends.numba.turning import BLOCK, turn_into, turned
 from n2i.physics.geometry import Geometry
 
 BEAMS = {"parallel": __name__}
@@ -78,17 +78,17 @@ def _run(source: Tensor, geometry: Geometry, joseph: bool, to_image: bool) -> Te
 def _to_image(y: Tensor, x: Tensor, grid: Tensor, spectra: Tensor, plan: FourierPlan) -> None:
     (count, size, _), side, period = x.shape, plan.side, plan.tables.period
     for views in _chunks(len(spectra), count * period):
-        put_lines(spectra[views, :, :count], rfft(y[:, views].transpose(0, 1), period))
+        turn_into(spectra[views, :, :count], rfft(y[:, views].transpose(0, 1), period))
     scatter(*_arguments(grid, spectra, plan))
     grid[:, :SPARE] += grid[:, side:]
     half, correction = _half_way(grid, count, size), torch.from_numpy(plan.correction)
     for rows in _chunks(len(grid), 2 * count * side):
-        _crop(ifft(lines_of(grid[rows, :side, :count]), norm="forward"), half[rows], correction)
+        _crop(ifft(turned(grid[rows, :side, :count]), norm="forward"), half[rows], correction)
     half[HALO : 2 * HALO + 1] += half[: HALO + 1].flip(0).conj()
     half[-2 * HALO - 1 : -HALO] += half[-HALO - 1 :].flip(0).conj()
     for index in range(count):
         for rows in _chunks(size, side, BLOCK):
-            lines = irfft(lines_of(half[None, HALO:-HALO, index, rows])[0], norm="forward")
+            lines = irfft(turned(half[None, HALO:-HALO, index, rows])[0], norm="forward")
             _crop(lines, x[index, rows], correction)
 
 
@@ -97,18 +97,18 @@ def _to_views(x: Tensor, y: Tensor, grid: Tensor, spectra: Tensor, plan: Fourier
     half, correction = _half_way(grid, count, size), torch.from_numpy(plan.correction)
     for index in range(count):
         for rows in _chunks(size, side, BLOCK):
-            put_lines(
+            turn_into(
                 half[None, HALO:-HALO, index, rows], rfft(_padded(x[None, index, rows], side, correction))
             )
     half[:HALO] = half[HALO + 1 : 2 * HALO + 1].flip(0).conj()
     half[-HALO:] = half[-2 * HALO - 1 : -HALO - 1].flip(0).conj()
     for rows in _chunks(len(grid), 2 * count * side):
-        put_lines(grid[rows, :side, :count], fft(_padded(half[rows], side, correction)))
+        turn_into(grid[rows, :side, :count], fft(_padded(half[rows], side, correction)))
     grid[:, side:] = grid[:, :SPARE]
     gather(*_arguments(grid, spectra.zero_(), plan))
     spectra[:, :: period // 2] *= 2  # `irfft` counts all the others twice
     for views in _chunks(len(spectra), count * period):
-        lines = irfft(lines_of(spectra[views, :, :count]), norm="forward")
+        lines = irfft(turned(spectra[views, :, :count]), norm="forward")
         y[:, views] = lines[..., : y.shape[-1]].transpose(0, 1)
 
 

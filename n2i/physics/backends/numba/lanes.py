@@ -9,6 +9,8 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+import torch
 from llvmlite import ir
 from numba import extending, njit, types
 from numba.core import cgutils
@@ -16,6 +18,7 @@ from numba.extending import models, overload, register_model
 
 intrinsic: Any = extending.intrinsic  # callers leave out the first argument, which its type does not say
 
+NATIVE = (0,) * (16 if torch.backends.cpu.get_cpu_capability() == "AVX512" else 8)  # the width that suits
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "no_cpython_wrapper": True}
 inner, inlined = njit(**OPTIONS), njit(forceinline=True, **OPTIONS)  # for functions that only kernels call
 
@@ -154,12 +157,11 @@ def swapped(_: Any, value: Any) -> Any:
 
 @intrinsic
 def zipped(_: Any, a: Any, b: Any) -> Any:
-    """Two vectors that hold the pairs of lanes of these two in turn."""
+    """Two vectors that hold the quarters of these two in turn."""
+    quarters = np.arange(2 * a.width).reshape(2, 4, -1)
+    order = quarters.transpose(1, 0, 2).ravel().tolist()
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        order = [
-            pair + side + lane for pair in range(0, a.width, 2) for side in (0, a.width) for lane in (0, 1)
-        ]
         masks = (ir.VectorType(ir.IntType(32), a.width)(order[at : at + a.width]) for at in (0, a.width))
         halves = [builder.shuffle_vector(*args, mask) for mask in masks]
         return context.make_tuple(builder, signature.return_type, halves)
