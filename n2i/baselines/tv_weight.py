@@ -1,6 +1,7 @@
 """Choosing TV's α from the scan alone."""
 
 import math
+from collections.abc import Callable
 from functools import cache
 
 import numpy as np
@@ -42,19 +43,23 @@ def choose_alpha(
     seen, unseen = np.flatnonzero(~is_held), np.flatnonzero(is_held)
     solver, guess = Preconditioned(y[..., seen, :], A[seen], slice_spacing), _guess(y, A[seen].geometry)
 
-    @cache
     def error(octave: int) -> float:
         f, _ = solver.solve(guess * 2.0**octave, TOLERANCE, MAX_ITERATIONS)
         residual = A[unseen](f) - y[..., unseen, :]
         return float((residual * ramp_filter(residual)).mean())
 
-    best = 0
-    direction = -1 if error(0) > error(-1) else 1
-    while abs(best) < MAX_OCTAVES and error(best + direction) < error(best):
-        best += direction
-    octave = best + _vertex(error(best - 1), error(best), error(best + 1))
+    octave = lowest_octave(error)
     # The noise that the penalty must outweigh grows with the root of the number of views.
     return guess * 2.0**octave * math.sqrt(len(is_held) / len(seen))
+
+
+def lowest_octave(error: Callable[[int], float], reach: int = MAX_OCTAVES) -> float:
+    """Walks downhill from 0 in whole steps, and places the least error between the last three."""
+    error, best = cache(error), 0
+    direction = -1 if error(0) > error(-1) else 1
+    while abs(best) < reach and error(best + direction) < error(best):
+        best += direction
+    return best + _vertex(error(best - 1), error(best), error(best + 1))
 
 
 def _guess(y: Tensor, geometry: Geometry) -> float:

@@ -21,12 +21,12 @@ def run(argv: list[str]) -> None:
     from n2i.report.study_page import write_report
 
     page, found = write_report(runs), main_runs(runs)
-    width = max((len(entry.name) for entry in found), default=0)
+    width = max((len(entry.method) for entry in found), default=0)
     for entry in found:
         scores = entry.outdated or "not tested yet"
         if metrics := entry.metrics:
             truth = metrics["uses_ground_truth"]
             scores = f"{metrics['psnr']:6.2f} dB  SSIM {metrics['ssim']:.3f}"
             scores += f"  (uses ground truth {truth})" if truth else ""
-        print(f"{entry.name:{width}}  {scores}")
+        print(f"{entry.method:{width}}  {scores}")
     print(f"Report: {printable(page)}")

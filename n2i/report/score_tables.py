@@ -31,25 +31,37 @@ def main_table(runs: Path) -> list[dict[str, Any]]:
 
 
 def results(runs: Sequence[StoredRun]) -> Table:
-    """Tested runs on the same data. Those that use ground truth are shown, but cannot win."""
+    """Tested runs. Those that use ground truth, or were scored on other slices, are shown but cannot win."""
     eligible = [run for run in runs if not run.metrics["uses_ground_truth"]]
-    best = {key: best_run(eligible, key) if len(runs) > 1 else None for key in DECIMALS}
+    ranked = [run for run in eligible if run.is_ranked]
+    best = {key: best_run(ranked, key) if len(runs) > 1 else None for key in DECIMALS}
     rows, records = [], []
     for run in runs:
-        psnr, ssim = paper.SCORES.get(run.name, (None, None))
-        record = {"method": run.name, **summary(run, best["psnr"]), "paper_psnr": psnr, "paper_ssim": ssim}
+        psnr, ssim = paper.SCORES.get(run.name if run.is_as_named and run.is_comparable else "", (None, None))
+        record = {"method": run.method, **summary(run, best["psnr"]), "paper_psnr": psnr, "paper_ssim": ssim}
         published = Cell(f"{psnr:.2f} / {ssim:.2f}" if psnr else BLANK)
         scores = _scores(record, bold=[key for key in best if best[key] is run])
-        rows.append([_label(paper.label(run.name), run), *scores, published, *_costs(record)])
-        records.append(record)
-    notes = [INTERVALS, *_ground_truth_note([(paper.label(run.name), run) for run in runs])]
+        rows.append(
+            [_label(run.label + " ‡" * (not run.is_ranked), run), *scores, published, *_costs(record)]
+        )
+        records.append(record | {"label": run.label})
+    notes = [INTERVALS, *_ground_truth_note([(run.label, run) for run in runs])]
+    if not all(run.is_ranked for run in runs):
+        notes.append("‡ Scored on other data than the rest, and so not ranked.")
+    notes += [
+        f"{run.label}: {', '.join(run.metrics['left_out'])} trained or chose its weights, so are left out."
+        for run in runs
+        if run.metrics["left_out"]
+    ]
     if best["psnr"]:
-        leader, among = paper.label(best["psnr"].name), " without †" * (len(eligible) < len(runs))
+        leader, among = best["psnr"].label, " without †" * (len(eligible) < len(runs))
         notes.append(f"Bold is the best{among}. ΔPSNR is against {leader}, paired slice by slice.")
+    if any(run.metrics["started_from"] for run in runs):
+        notes.append("Steps and training time include those of the weights that a run started from.")
     if any(run.metrics["setting"] for run in eligible):
         notes.append("A setting in brackets was picked on the validation slices, unless marked †.")
-    notes += [f"{paper.label(run.name)}: {run.metrics['note']}" for run in runs if run.metrics["note"]]
-    if any(run.name in paper.SCORES for run in runs):
+    notes += [f"{run.label}: {run.metrics['note']}" for run in runs if run.metrics["note"]]
+    if any(record["paper_psnr"] for record in records):
         notes.append(PAPER)
     if threads := sorted({run.metrics["threads"] for run in runs} - {None}):
         notes.append(f"CPU threads while timing: {' or '.join(map(str, threads))}.")

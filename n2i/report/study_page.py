@@ -8,7 +8,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 from n2i.errors import InputError
-from n2i.evaluation import features, generalisation, paper
+from n2i.evaluation import features, generalisation
 from n2i.evaluation.results import StoredRun, describe_data, is_run, main_runs
 from n2i.evaluation.stored import printable
 from n2i.evaluation.sweeps import Study, read_studies, state
@@ -54,9 +54,9 @@ def _draft(runs: Path, draft: Path) -> None:
         is_sweep=not found and any(study.is_users for study in studies),
         untested=[run.name for run in found if not (run.metrics or run.outdated)],
         outdated=[run.outdated for run in found if run.outdated],
-        galleries=_galleries(tested or _compared(studies)),
+        galleries=_galleries([run for run in tested if run.is_comparable] or _compared(studies)),
         alpha=_alpha_charts(tested),
-        training=charts.losses([(paper.label(run.name), curve) for run in found if (curve := run.curve())]),
+        training=charts.losses([(run.label, curve) for run in found if (curve := run.curve())]),
         studies=sections,
         generalisation=measured,
         feature_charts=feature_charts.page_charts(points),
@@ -108,7 +108,7 @@ def _galleries(runs: Sequence[StoredRun]) -> list[Gallery]:
             scores = run.slices.get(name)
             caption = f"{scores['psnr']:.2f} dB · {scores['ssim']:.3f}" if scores else ""
             mark = " †" * bool(run.metrics["uses_ground_truth"])
-            images.append((paper.label(run.name) + mark, caption, example.output))
+            images.append((run.label + mark, caption, example.output))
         galleries.append(gallery(name, images, GREY))
     return galleries
 
@@ -124,7 +124,7 @@ def _alpha_charts(runs: Sequence[StoredRun]) -> dict[str, Any] | None:
                 ),
             }
             part = run.metrics["part"] if run.metrics["uses_ground_truth"] else "validation"
-            return {"charts": drawn, "run": paper.label(run.name), "part": part, "sweep": sweep}
+            return {"charts": drawn, "run": run.label, "part": part, "sweep": sweep}
     return None
 
 

@@ -1,41 +1,101 @@
 """Reconstructors that need no training, in the test loop."""
 
 import json
+import statistics
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
+from lightning.pytorch import LightningDataModule
 from torch import Tensor, nn
 
 from n2i import __version__
 from n2i.baselines import FBPFamily, TVFamily
+from n2i.baselines.tv_weight import lowest_octave
+from n2i.data.batches import Group
 from n2i.data.module import Sinograms
+from n2i.data.truth import EmptyPartError
 from n2i.errors import InputError
 from n2i.files import write_csv, write_text
 from n2i.fingerprints import digest
+from n2i.objectives.held_out import view_error
 from n2i.physics.backends import BackendName
 from n2i.physics.geometry import Geometry
 from n2i.physics.transform import RayTransform
-from n2i.training.scored import ScoredModule, psnr, slices
+from n2i.training.scored import ScoredModule, SliceKey, psnr, slices
+
+MAX_OCTAVES = 16  # on either side of where tuning starts
+AT_AN_END = "Its best α is at an end of the sweep, so a better one may lie beyond. Widen model.sweep."
 
 
 class Baseline(ScoredModule):
-    """A fixed reconstructor.
+    """A reconstructor with no weights.
 
     Args:
         baseline: Such as n2i.baselines.FBP or n2i.baselines.TV.
         backend: Of the ray transform.
+        tune: The name of a positive number of the baseline's, such as "alpha". From the value that it has,
+            the best is sought on the validation slices: by PSNR, or else by the views kept out.
+        data: That has those slices.
     """
 
-    def __init__(self, baseline: nn.Module, backend: BackendName = "auto") -> None:
+    def __init__(
+        self,
+        baseline: nn.Module,
+        backend: BackendName = "auto",
+        tune: str | None = None,
+        data: LightningDataModule | None = None,
+    ) -> None:
         super().__init__()
-        self.baseline, self.backend = baseline, backend
+        self.baseline, self.backend, self.tune, self.data = baseline, backend, tune, data
+        self.setting: dict[str, float] | None = None
+        self.note = getattr(baseline, "note", None)
+        if tune and not (isinstance(start := getattr(baseline, tune, None), int | float) and start > 0):
+            raise InputError(
+                f"model.tune is {tune}, but the baseline has no such positive number. Give one, or null."
+            )
 
     def reconstruct(self, y: Tensor, geometry: Geometry, name: str) -> Tensor:
         return self.baseline(y, RayTransform(geometry, self.backend))
 
     def facts(self) -> dict[str, Any]:
-        return super().facts() | {"note": getattr(self.baseline, "note", None)}
+        return super().facts() | {"note": self.note, "setting": self.setting}
+
+    def on_test_start(self) -> None:
+        if not self.tune or self.setting or self.data is None:
+            return
+        name, start = self.tune, getattr(self.baseline, self.tune)
+        try:
+            batches = [self.groups(batch, number) for number, batch in enumerate(self.data.val_dataloader())]
+        except EmptyPartError:
+            self.note = f"There are no validation slices to tune {name} on, so it is {start:g} as given."
+            return
+
+        def error(octave: int) -> float:
+            setattr(self.baseline, name, start * 2.0**octave)
+            singles = [[one for group in batch for one in group.singles()] for batch in batches]
+            errors = [
+                {SliceKey.of(one, 0): self._error(one.to(self.device)) for one in batch} for batch in singles
+            ]
+            return statistics.fmean(self.gathered(errors).values())
+
+        self.setting = {name: float(f"{start * 2 ** lowest_octave(error, MAX_OCTAVES):.3g}")}
+        setattr(self.baseline, name, self.setting[name])
+
+    on_validation_start = on_predict_start = on_test_start
+
+    def _error(self, single: Group) -> float:
+        """In decibels."""
+        seen, held = single.seen() if single.kept_out else single, single.split.held
+        image = self._image(seen.sinogram[0], seen.geometry, "").to(self.device)
+        if single.truth is not None:
+            return -psnr(image, single.truth[0])
+        if not single.kept_out:
+            raise InputError(
+                "The validation slices have no ground truth to tune on. Pass `--model.tune null`."
+            )
+        A = RayTransform(single.geometry, self.backend)
+        return 10 * float(view_error(image, single.sinogram[0][..., held, :], A[held]).log10())
 
 
 class TunedBaseline(ScoredModule):
@@ -75,7 +135,9 @@ class TunedBaseline(ScoredModule):
             "slice": "to pick a setting for each test slice",
         }
         setting = None if self.pick == "slice" else self.family.settings[self._best_on_average()]
-        return super().facts() | {"uses_ground_truth": uses.get(self.pick), "setting": setting}
+        ends = (0, len(self.family.settings) - 1) if isinstance(self.family, TVFamily) else ()
+        note = AT_AN_END if self._best_on_average() in ends else None
+        return super().facts() | {"uses_ground_truth": uses.get(self.pick), "setting": setting, "note": note}
 
     def on_test_start(self) -> None:
         self._sweep(self.data.test_on)

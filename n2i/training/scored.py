@@ -101,7 +101,7 @@ class ScoredModule(LightningModule, ABC):
         scores: Of the last validation or test, by name, in the order of the data.
         summary: Their means.
         overlap: The names of the slices in that test which the method had met before. They are not among
-            the scores, unless there are no others.
+            the scores, unless there are no others: `scored_overlap` then says so.
     """
 
     def __init__(self) -> None:
@@ -109,6 +109,7 @@ class ScoredModule(LightningModule, ABC):
         self.scores: dict[str, Score] = {}
         self.summary: dict[str, Any] = {}
         self.overlap: list[str] = []
+        self.scored_overlap = False
         self._batches: list[dict[SliceKey, Score]] = []
 
     @abstractmethod
@@ -203,11 +204,11 @@ class ScoredModule(LightningModule, ABC):
     def _summarise(self, stage: str) -> None:
         scores, self._batches = self.gathered(self._batches), []
         met = [key for key, score in scores.items() if stage == "test" and self.has_met(key.name, score.mark)]
-        self.overlap = [key.name for key in met]
-        if len(met) < len(scores):
+        self.overlap, self.scored_overlap = [key.name for key in met], 0 < len(met) == len(scores)
+        if not self.scored_overlap:
             scores = {key: score for key, score in scores.items() if key not in met}
         if met:
-            outcome = "These scores are not those of new data" if met[0] in scores else "They are left out"
+            outcome = "These scores are not those of new data" if self.scored_overlap else "They are left out"
             warnings.warn(
                 f"The weights were trained or chosen on {listed(self.overlap)}. {outcome}.", stacklevel=2
             )

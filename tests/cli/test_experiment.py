@@ -184,7 +184,7 @@ def test_scores_do_not_depend_on_how_slices_are_loaded(n2i_here, flags):
     n2i_here("test", *LPD)
     plain = (RUN / "slices.csv").read_text()
     n2i_here("test", *LPD, *flags)
-    assert (RUN / "slices.csv").read_text() == plain
+    assert (RUN / "slices.csv").read_text() == plain and metrics(RUN)["result"] == "default"
 
 
 @pytest.mark.parametrize("method", ["fork", "spawn"])

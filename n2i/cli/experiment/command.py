@@ -1,5 +1,7 @@
 """`n2i fit`, `validate`, `test` and `predict`."""
 
+import sys
+import warnings
 from contextlib import nullcontext
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -12,25 +14,38 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.utilities import rank_zero_only
 
 from n2i.cli.experiment.conflicts import check_fit, check_resume, check_test, check_weights, resumes_here
+from n2i.cli.experiment.idle import drop_idle_settings
 from n2i.cli.experiment.layers import Layers, gather, storable
+from n2i.cli.experiment.optimizers import override_optimizers
 from n2i.cli.experiment.parser import ExperimentCLI
+from n2i.cli.experiment.record import record_of_test
+from n2i.cli.experiment.resuming import warn_of_dropped_callbacks
 from n2i.data.module import Sinograms
 from n2i.errors import InputError, Interrupted
 from n2i.files import write_text
 from n2i.fingerprints import digest
 from n2i.folders import locked
 from n2i.passes.heap import keep_freed_memory
+from n2i.training.callbacks import overlap
 from n2i.training.heartbeat import HeartbeatCallback
-from n2i.training.runs.checkpoints import Checkpoints, RecordConfig
+from n2i.training.runs.checkpoints import Checkpoints, RecordConfig, in_force
 from n2i.training.runs.folder import Run
 from n2i.training.runs.logs import finish_wandb, wandb_logger
-from n2i.training.runs.results import Results
+from n2i.training.runs.results import Results, nothing_new
 from n2i.training.runs.writer import InputLikeWriter, SliceWriter, file_name
 from n2i.training.trainer import make_trainer
 
 
 def run(command: str, argv: list[str]) -> None:
     keep_freed_memory()
+    with warnings.catch_warnings():
+        warnings.showwarning = rank_zero_only(
+            lambda message, *_: print(f"Warning: {message}", file=sys.stderr)
+        )
+        _run(command, argv)
+
+
+def _run(command: str, argv: list[str]) -> None:
     layers = gather(command, argv)
     cli = ExperimentCLI(command, layers)
     if not cli.resolved["trainer"]["fast_dev_run"]:
@@ -51,6 +66,7 @@ class Experiment:
             check_fit(layers, cli.resolved["trainer"], cli.config["overwrite"])
         if command == "test":
             check_test(layers, cli.config["overwrite"])
+        drop_idle_settings(command, cli)
         self.command, self.layers, self.cli, self.folder = command, layers, cli, layers.run.folder
         self.model: Any = cli.model
         self.data: Any = cli.datamodule
@@ -64,6 +80,8 @@ class Experiment:
             self.model.start_from(self.layers.checkpoint, self.layers.checkpoint_path)
             if self.command != "fit":
                 self.model.on_load_checkpoint(self.layers.checkpoint)
+        if self.command == "fit":
+            override_optimizers(self.model, self.cli.resolved)
         trainer = self._trainer()
         try:
             outcome = getattr(self, self.command)(trainer)
@@ -80,6 +98,8 @@ class Experiment:
     def fit(self, trainer: Trainer) -> str:
         resumed = None if self.layers.starts_anew else self.layers.checkpoint
         path = self.layers.checkpoint_path if resumed else None
+        if resumed and path:
+            warn_of_dropped_callbacks(resumed, path, self.cli.resolved)
         trainer.fit(self.model, datamodule=self.data, ckpt_path=path, weights_only=True)
         if resumed and resumed["global_step"] == trainer.global_step:
             return (
@@ -96,7 +116,10 @@ class Experiment:
 
     def test(self, trainer: Trainer) -> str:
         trainer.test(self.model, datamodule=self.data, verbose=False)
-        scores = "{method}: PSNR {psnr:.2f} dB, SSIM {ssim:.3f} on {slices} {part} " + self._items
+        named = " ({result})" if self.results.metrics["condition"] else ""
+        scores = (
+            "{method}" + named + ": PSNR {psnr:.2f} dB, SSIM {ssim:.3f} on {slices} {part} " + self._items
+        )
         note = f"\nNote: {note}" if (note := self.results.metrics.get("note")) else ""
         return f"{scores.format(**self.results.metrics)}. Picture: {self.folder / 'picture.png'}{note}"
 
@@ -117,6 +140,9 @@ class Experiment:
     def _trainer(self) -> Trainer:
         is_first = rank_zero_only.rank == 0  # type: ignore[attr-defined]
         fingerprints = self._read_data() if is_first else {}
+        if self.command == "test":
+            self._check_overlap()
+            self.results.record = record_of_test(self.cli, fingerprints.get(self.data.test_on))
         given = self.settings["callbacks"] or []
         callbacks = [*(given if isinstance(given, list) else [given]), *self._callbacks(fingerprints)]
         callbacks.append(HeartbeatCallback())
@@ -124,6 +150,11 @@ class Experiment:
             trainer = make_trainer(self.settings | {"callbacks": callbacks})
         except (MisconfigurationException, ValueError, TypeError) as error:
             raise InputError(f"trainer: {error}") from error
+        self.cli.resolved["trainer"] = in_force(self.cli.resolved["trainer"], trainer)
+        if "trainer.precision" in self.layers.given and in_force(self.settings, trainer) != self.settings:
+            warnings.warn(
+                "trainer.precision has no effect: this hardware is faster in float32.", stacklevel=2
+            )
         if is_first:
             self._open_folder(trainer, fingerprints)
         return trainer
@@ -138,6 +169,12 @@ class Experiment:
             print(self.data.describe(), flush=True)
         parts = {"fit": ("train", "validation"), "validate": ("validation",)}
         return {part: self.data.fingerprint(part) for part in parts.get(self.command, (self.data.test_on,))}
+
+    def _check_overlap(self) -> None:
+        part = self.data.test_on
+        met = overlap(self.model.history.known(part), self.data, part) if self.layers.trains else []
+        if met and len(met) == len(self.data.names(part)):
+            raise nothing_new(met)
 
     def _callbacks(self, fingerprints: dict[str, str]) -> list[Callback]:
         if self.command == "predict":
@@ -175,12 +212,15 @@ class Experiment:
         config, run = self.cli.resolved, self.layers.run
         if self.command == "fit" and self.cli.config["overwrite"] and not resumes_here(self.layers):
             run.clear(config["data"].get("source"))
-        configures = (
-            self.command == "fit" or not self.layers.trains or not (self.folder / "config.yaml").exists()
+        replaces = (
+            self.command == "test" and self.cli.config["overwrite"] and not run.checkpoint("last").exists()
         )
+        configures = self.command == "fit" or replaces or not (self.folder / "config.yaml").exists()
         predictions = [f"predictions/{name}" for name in self._predicted_files()]
         others = ["config.yaml"] * configures + ["sweep.csv"] * self.layers.has("sweep")
         run.check_writable(self.command, [*others, *predictions])
+        if replaces:
+            run.drop_results()
         if predictions:
             run.note_predictions(coming=predictions)
         if configures:

@@ -25,6 +25,8 @@ def check_weights(command: str, layers: Layers, config: dict[str, Any]) -> None:
             f"{layers.checkpoint_path} holds another network: {'; '.join(conflicts)}. Leave that setting "
             "out, or use a checkpoint of the network that you ask for."
         )
+    if command == "fit":
+        stored, asked = stored | _optimizing(layers.checkpoint["n2i"]["config"]), asked | _optimizing(config)
     conflicts = [text for key in stored for text in _differences(stored[key], asked[key], key)]
     if conflicts and not layers.starts_anew:
         raise InputError(
@@ -36,7 +38,7 @@ def check_weights(command: str, layers: Layers, config: dict[str, Any]) -> None:
 def check_fit(layers: Layers, trainer: dict[str, Any], overwrite: bool) -> None:
     if not layers.trains:
         raise InputError("A baseline has nothing to train. Run `n2i test` with this config.")
-    if layers.starts_anew and _lies_in_run(layers):
+    if layers.starts_anew and lies_in_run(layers):
         raise InputError(
             f"{layers.checkpoint_path}: a new run in {layers.run.folder} would replace these weights. "
             f"Keep them, and {ELSEWHERE}."
@@ -61,7 +63,7 @@ def check_fit(layers: Layers, trainer: dict[str, Any], overwrite: bool) -> None:
 def check_test(layers: Layers, overwrite: bool) -> None:
     """The scores in a trained run's folder are those of its own weights."""
     is_trained = any(layers.run.checkpoint(name).exists() for name in ("best", "last"))
-    if is_trained and not _lies_in_run(layers) and not overwrite:
+    if is_trained and not lies_in_run(layers) and not overwrite:
         other = layers.checkpoint_path or "a baseline"
         raise InputError(
             f"{layers.run.folder} holds a trained run, and the scores of {other} would pass for its own. "
@@ -90,10 +92,10 @@ def resumes_here(layers: Layers) -> bool:
     path, folder = layers.checkpoint_path, layers.run.folder.resolve()
     if not path or layers.starts_anew:
         return False
-    return _lies_in_run(layers) or path.resolve().parent == folder
+    return lies_in_run(layers) or path.resolve().parent == folder
 
 
-def _lies_in_run(layers: Layers) -> bool:
+def lies_in_run(layers: Layers) -> bool:
     """Whether the checkpoint, or a link to it, is among what the run writes."""
     if not layers.checkpoint_path:
         return False
@@ -107,6 +109,17 @@ def _description(config: dict[str, Any]) -> dict[str, Any]:
     model = {f"model.{key}": config["model"].get(key) for key in ("network", "objective")}
     model["model.weighting"] = config["model"].get("weighting", "exact")
     return model | {"data.split": str(Splitting.parse(config["data"].get("split", "3:1")))}
+
+
+def _optimizing(config: dict[str, Any]) -> dict[str, Any]:
+    """Whose state a checkpoint holds."""
+    optimizer, scheduler = (
+        (config.get(key) or {}).get("class_path") for key in ("optimizer", "lr_scheduler")
+    )
+    return {
+        "the optimizer": optimizer or config["model"].get("optimizer", "adam"),
+        "the scheduler": scheduler or "the cosine",
+    }
 
 
 def _differences(stored: Any, asked: Any, key: str) -> Iterator[str]:

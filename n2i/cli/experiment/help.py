@@ -23,6 +23,7 @@ TRAINING = {
     "--model.network CLASS": "such as UNet or mine.Net; --model.network.KEY sets its arguments",
     "--model.objective CLASS": "such as Noise2Inverse, HeldOutViews or Rescan",
     "--model.learning_rate X": "its peak",
+    "--optimizer CLASS": "such as AdamW, with --optimizer.lr; it and --lr_scheduler replace the cosine",
     "--data.batch_size N": "slices per step on each process (default: 1)",
     "--seed_everything N": "of the first weights and the order of the steps (default: 0)",
     "--ckpt_path last": "resume the run",

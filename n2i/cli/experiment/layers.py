@@ -4,21 +4,23 @@ import argparse
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib import import_module
-from itertools import pairwise
+from itertools import pairwise, product
 from pathlib import Path
 from typing import Any
 
 import yaml
 
+from n2i.cli.experiment import resuming
 from n2i.errors import InputError
 from n2i.files import user_path
-from n2i.training.experiments import find_config, read_config
+from n2i.training.experiments import EXPERIMENTS, find_config, read_config
 from n2i.training.loading import OWN_CLASSES, SHIPPED, Checkpoint, best_checkpoint, locate, read_checkpoint
+from n2i.training.runs.conditions import OF_THE_WEIGHTS, flattened
 from n2i.training.runs.folder import Run
 
-# A checkpoint keeps what decides the result, and nothing that names code to run or a place to write.
+# What any command takes from a checkpoint: nothing that names code to run or a place to write.
 KEPT_OF_TRAINER = {"max_steps", "max_epochs", "max_time", "val_check_interval"}
 KEPT_OF_TRAINER |= {"precision", "gradient_clip_val", "accumulate_grad_batches"}
 DROPPED_OF_DATA = ("cache", "num_workers", "start_method")
@@ -33,6 +35,14 @@ class Layers:
     checkpoint: Checkpoint | None = None
     starts_anew: bool = False  # whether `fit` takes only the weights of the checkpoint
     folder_is_implied: bool = False  # by the checkpoint's path alone
+    shipped: list[dict[str, Any]] = field(default_factory=list)  # those of the configs that are n2i's
+    given: set[str] = field(default_factory=set)  # the keys that the flags and the user's own configs set
+
+    @property
+    def flagged(self) -> set[str]:
+        """The keys that the flags set."""
+        names = (flag[2:].split("=")[0].rstrip("+") for flag in self.flags if flag.startswith("--"))
+        return {name.replace(".init_args", "").removesuffix(".class_path") for name in names}
 
     def has(self, key: str, section: str = "model") -> bool:
         """Whether any layer sets this key."""
@@ -65,6 +75,15 @@ def gather(command: str, argv: list[str]) -> Layers:
     folder = given.folder or _run_of(named) or _last_set(configs, "trainer", "default_root_dir")
     name = paths[0].stem if paths else named.stem if named else _tuned_name(weights) if weights else "default"
     layers = Layers(configs, flags, Run(user_path(str(folder or Path("runs") / name))))
+    layers.shipped = [
+        config
+        for config, path in zip(configs, paths, strict=True)
+        if path.resolve().parent == EXPERIMENTS.resolve()
+    ]
+    own = [config for config in configs if not any(config is each for each in layers.shipped)]
+    layers.given = layers.flagged | {
+        key for each in own for key, value in flattened(each).items() if value is not None
+    }
     layers.folder_is_implied = bool(_run_of(named)) and not given.folder
     if given.weights:
         flags.append(f"--weights={given.weights}")
@@ -81,11 +100,18 @@ def gather(command: str, argv: list[str]) -> Layers:
             layers.starts_anew = command == "fit" and not (
                 path and "optimizer_states" in (layers.checkpoint or {})
             )
+            _settle(layers, command, given.trust)
     return layers
 
 
 def storable(config: Mapping[str, Any]) -> dict[str, Any]:
     """The part of a resolved config that a checkpoint keeps."""
+    kept = _describing(config)
+    kept["trainer"] |= {key: value for key, value in config["trainer"].items() if key in resuming.OF_TRAINER}
+    return kept | {key: config[key] for key in resuming.OF_OPTIMIZING if key in config}
+
+
+def _describing(config: Mapping[str, Any]) -> dict[str, Any]:
     return {
         "seed_everything": config.get("seed_everything", 0),
         **({"weights": config["weights"]} if config.get("weights") else {}),
@@ -115,8 +141,24 @@ def _add_checkpoint(layers: Layers, path: Path, trust: bool) -> None:
     config = layers.checkpoint["n2i"]["config"]
     data = layers.checkpoint.get("Sinograms")  # Lightning's entry for the DataModule's own settings
     layers.configs.insert(
-        0, storable(config | {"data": (data if isinstance(data, dict) else {}) | config["data"]})
+        0, _describing(config | {"data": (data if isinstance(data, dict) else {}) | config["data"]})
     )
+
+
+def _settle(layers: Layers, command: str, trust: bool) -> None:
+    """A resumed run trains as it did. And weights are applied as they were stored, whatever n2i's own config
+    of that name says today."""
+    assert layers.checkpoint and layers.checkpoint_path
+    stored = layers.configs[0]
+    if command != "fit":
+        for config, section in product(layers.shipped, ("model", "data")):
+            for key in stored[section].keys() & config.get(section, {}).keys():
+                if not OF_THE_WEIGHTS.match(f"{section}.{key}"):
+                    del config[section][key]
+    elif not layers.starts_anew:
+        layers.configs.insert(
+            1, resuming.training_layer(layers.checkpoint, layers.checkpoint_path, layers.given, trust)
+        )
 
 
 def _named_classes(layers: Layers) -> Iterator[str]:

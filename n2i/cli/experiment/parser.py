@@ -6,7 +6,7 @@ from argparse import ArgumentError, RawDescriptionHelpFormatter
 from collections.abc import Iterator
 from difflib import get_close_matches
 from inspect import signature
-from typing import Any
+from typing import Any, Literal
 
 import yaml
 from jsonargparse import DefaultHelpFormatter
@@ -20,6 +20,7 @@ from n2i.errors import InputError
 from n2i.training.baseline import Baseline, TunedBaseline
 from n2i.training.experiments import EXPERIMENTS
 from n2i.training.learned import Learned
+from n2i.training.runs.conditions import flattened
 from n2i.training.trainer import DEFAULTS
 
 UNKNOWN_KEY = re.compile(
@@ -67,7 +68,15 @@ class ExperimentCLI(LightningCLI):
         add("--threads", type=int | None, help="CPU threads of each process. Default: its share.")
         if self.layers.trains:
             parser.link_arguments("data.split", "model.split")
-        elif self.layers.has("sweep"):
+            parser.add_optimizer_args()
+            parser.add_lr_scheduler_args()
+            add(
+                "--lr_scheduler_interval",
+                type=Literal["epoch", "step"],
+                default="epoch",
+                help="Of its steps.",
+            )
+        else:
             parser.link_arguments("data", "model.data", apply_on="instantiate")
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
@@ -82,6 +91,12 @@ class ExperimentCLI(LightningCLI):
             raise InputError(
                 f"seed_everything is {seed}. Give a whole number from 0, so that the run can resume."
             )
+        if (tune := self.config["model"].get("tune")) and "model.tune" not in self.layers.given:
+            is_fixed = {"model.baseline", f"model.baseline.{tune}"} & self.layers.given
+            self.config["model.tune"] = None if is_fixed else tune
+        self.defaults = {action.dest: action.default for action in parser._actions} | flattened(
+            {"trainer": DEFAULTS}
+        )
         self.resolved = yaml.safe_load(parser.dump(self.config, skip_none=False))
         for key in ("overwrite", "trust", "ckpt_path", "like_input"):  # of the command, not the experiment
             self.resolved.pop(key, None)

@@ -3,9 +3,9 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, wraps
+from functools import wraps
 from inspect import signature
-from pathlib import Path
+from itertools import cycle
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,13 +19,11 @@ from n2i.data.materials import Box, Field
 from n2i.data.measured import scans_at
 from n2i.data.patches.blocks import PatchData
 from n2i.data.patches.measured import MeasuredVolume
+from n2i.data.patches.real import RealSource
 from n2i.data.simulation import check_physics
-from n2i.data.sources import open_source
-from n2i.data.sources.image_files import open_stack
 from n2i.data.truth import PARTS
 from n2i.errors import InputError
 from n2i.fingerprints import digest
-from n2i.limits import check_array_size
 from n2i.objectives.targets import Block, BlockData
 from n2i.physics.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
 from n2i.physics.splits import Splitting
@@ -54,9 +52,10 @@ class Volumes(PatchData):
     """An endless supply of simulated scans, with parallel, fan and cone beams, and any noise, blur and views.
 
     Args:
-        source: `phantoms`, or a list of real volumes (multi-page TIFFs) and walnut folders to cut some of the
-            phantoms from. Of the walnuts, only those that train are used. A measured scan gives its patches
-            instead, and only the next three arguments apply.
+        source: `phantoms`; or a real volume (a multi-page TIFF) or a folder of slices, to cut all samples
+            from; or a list of such, to cut some of the training phantoms from. A test is on the parts of the
+            real sources that never train. A measured scan gives its patches instead, and only the next three
+            arguments apply.
         split: Sets of views seen : sets held out. More held out make a quieter target.
         batch_size: Patches per step on each process.
         patch: Voxels along the side of a patch.
@@ -91,9 +90,9 @@ class Volumes(PatchData):
             raise InputError(
                 "Give a data.size of 16 to 512, data.scans and data.lifetime from 1, and a seed from 0."
             )
-        self.sources = [
-            name for name in ([source] if isinstance(source, str) else source) if name != "phantoms"
-        ]
+        names = [source] if isinstance(source, str) else source
+        self.sources = [RealSource(name) for name in names if name != "phantoms"]
+        self.is_all_real = bool(self.sources) and isinstance(source, str)
         self.size, self.scans, self.lifetime, self.seed = size, scans, lifetime, seed
         self.regime, self.arc, self.blur = SPARSE if sparse else WELL_SAMPLED, arc, blur
         self.shape = int(size * self.regime.height), size, size
@@ -134,14 +133,18 @@ class Volumes(PatchData):
         return [block.name for block in self._blocks(part, range(min(SCORED, self.scans)))]
 
     def describe(self) -> str:
-        real = f", some cut from {', '.join(self.sources)}" if self.sources else ""
+        names = ", ".join(source.name for source in self.sources)
+        real = f", {'all' if self.is_all_real else 'some'} cut from {names}" if names else ""
         return (
             f"Phantoms of {self.shape[0]} × {self.size}² voxels{real}: {self.scans} new scans every "
             f"{self.lifetime} steps, in patches of {self.patch}³."
         )
 
     def fingerprint(self, part: str, count: int | None = None) -> str:
-        sums = [[float(image.sum(dtype=np.float64)) for image in source] for source in self.real]
+        sums = [
+            [float(image.sum(dtype=np.float64)) for image in source.images(part)]
+            for source in self.sources_of(part)
+        ]
         settings = [
             materials.VERSION,
             part,
@@ -154,15 +157,14 @@ class Volumes(PatchData):
         settings += [list(self.regime)] * (self.regime is SPARSE)
         return digest(settings + [[self.arc, self.blur]] * ((self.arc, self.blur) != (None, None)))
 
-    @cached_property
-    def real(self) -> list[list[Field]]:
-        """For each source, its volume or its slices."""
-        return [
-            [_volume(Path(name))]
-            if Path(name).is_file()
-            else [one.load() for one in open_source(name).slices("train")]
-            for name in self.sources
-        ]
+    def sources_of(self, part: str) -> list[RealSource]:
+        return self.sources if part != "validation" or self.is_all_real else []
+
+    def marks(self, part: str) -> dict[str, set[str]]:
+        """Of the real slices that each volume may be cut from."""
+        marks = [source.marks(part) for source in self.sources_of(part)]
+        names = self.names(part) if part == "test" else [source.name for source in self.sources_of(part)]
+        return dict(zip(names, cycle(marks)))
 
     def _blocks(self, part: str, numbers: range) -> list["_Simulated"]:
         return [_Simulated(self, part, number) for number in numbers]
@@ -176,7 +178,10 @@ class _Simulated:
 
     @property
     def name(self) -> str:
-        return f"{self.part}/{self.number}"
+        real = self.data.sources_of(self.part) if self.part != "train" else []
+        return f"{self.part}/{self.number}" + (
+            f" of {real[self.number % len(real)].path.name}" if real else ""
+        )
 
     def load(self, refresh: int) -> BlockData:
         group = self.group()
@@ -186,19 +191,22 @@ class _Simulated:
         regime, splitting = self.data.regime, self.data.splitting_of(self.part)
         rng = np.random.default_rng([self.data.seed, PARTS.index(self.part), self.number])
         zoom = 1.0 if regime.zoom == 1 else rng.uniform(1, regime.zoom)
-        box, real = Box(self.data.shape, rng, zoom), self.data.real if self.part == "train" else []
-        if real and box.chance(min(0.8, REAL_SHARE * len(real))):
-            source = real[rng.integers(len(real))]
-            material = materials.cut_from(source[rng.integers(len(source))], box)
-        else:
-            material = materials.KINDS[self.number % len(materials.KINDS)](box)
-        truth, geometry = materials.specimen(box, material), _scanner(box, splitting, regime, self.data.arc)
+        box = Box(self.data.shape, rng, zoom)
+        truth, geometry = self._truth(box), _scanner(box, splitting, regime, self.data.arc)
         if ends := box.chance(ENDING_SHARE * (0.25 if geometry.separable else 1)):
             truth = materials.with_ends(box, truth)
         split = splitting.splits(geometry.views)[0]
         y = _measured(_line_integrals(truth, geometry, ends), box, len(split.seen), regime, self.data.blur)
         sinogram, volume = torch.from_numpy(y), torch.from_numpy(truth)
         return Group([self.name], sinogram[None], geometry, split, 0, volume[None], kept_out=True)
+
+    def _truth(self, box: Box) -> Field:
+        real = self.data.sources_of(self.part)
+        if real and self.part != "train":
+            return real[self.number % len(real)].sample(self.part, box)
+        if real and (self.data.is_all_real or box.chance(min(0.8, REAL_SHARE * len(real)))):
+            return materials.specimen(box, real[box.rng.integers(len(real))].material(box))
+        return materials.specimen(box, materials.KINDS[self.number % len(materials.KINDS)](box))
 
 
 def _scanner(box: Box, splitting: Splitting, regime: _Regime, arc: float | None) -> Geometry:
@@ -246,13 +254,3 @@ def _measured(y: Field, box: Box, seen: int, regime: _Regime, given_blur: float 
         counts = box.rng.poisson(expected).astype(np.float32)
     counts = ndimage.gaussian_filter(counts, (blur, 0, blur))
     return -np.log(np.maximum(counts, 0.5) / float((expected / transmission).flat[0])) / np.float32(density)
-
-
-def _volume(path: Path) -> Field:
-    stack = open_stack(path)
-    check_array_size(path, (len(stack), *stack.plane(0).shape))
-    volume = np.stack([stack.plane(index).astype(np.float32) for index in range(len(stack))])
-    low, high = np.percentile(volume, [0.1, 99.9]).tolist()
-    if not high > low:
-        raise InputError(f"{path}: its values are all the same, or not finite. Give a reconstructed volume.")
-    return (volume - low) / (high - low)

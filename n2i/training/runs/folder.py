@@ -2,6 +2,7 @@
 
 import json
 import platform
+import shutil
 import uuid
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
@@ -14,7 +15,7 @@ import torch
 import yaml
 
 from n2i.errors import InputError, check_format
-from n2i.files import user_path, write_text
+from n2i.files import atomic, user_path, write_text
 from n2i.fingerprints import fingerprint
 from n2i.folders import Rules, anything, begins, delete, is_checkpoint, refuse_foreign, survey
 
@@ -23,9 +24,19 @@ PACKAGES = ("n2i", "torch", "lightning", "torchmetrics", "numba", "numpy", "h5py
 SCORES = "metrics.json"
 OUTDATED = "metrics.outdated.json"  # the scores of weights that have since been trained further
 OF_TEST = (SCORES, OUTDATED, "slices.csv", "examples.npz", "picture.png")  # the first vouches for the rest
+RESULTS = "results"  # has a folder of those files for each condition tested; the run's own are the latest
 RECORDS = ("config.yaml", "run.json")
-OUTPUTS = (*OF_TEST, "sweep.csv", "checkpoints", "logs", "predictions", *RECORDS)  # deleted in this order
-WRITTEN_BY = {"fit": (SCORES, OUTDATED, "checkpoints", "logs"), "test": OF_TEST}
+OUTPUTS = (
+    *OF_TEST,
+    RESULTS,
+    "sweep.csv",
+    "checkpoints",
+    "logs",
+    "predictions",
+    *RECORDS,
+)  # deleted in this order
+WRITTEN_BY = {"fit": (SCORES, OUTDATED, "checkpoints", "logs"), "test": (*OF_TEST, RESULTS)}
+IN_A_RESULT = rf"({RESULTS}/[^/]+/)?"
 CONFIG_KEYS = {"seed_everything", "model", "data", "trainer"}
 
 
@@ -64,8 +75,27 @@ class Run:
         self._write(self.record() | {"predictions": known | dict.fromkeys(coming)})
 
     def outdate_scores(self) -> None:
-        with suppress(FileNotFoundError):
-            (self.folder / SCORES).replace(self.folder / OUTDATED)
+        for path in [self.folder / SCORES, *self.folder.glob(f"{RESULTS}/*/{SCORES}")]:
+            if _stored(path, "psnr"):
+                path.replace(path.with_name(OUTDATED))
+
+    def result(self, name: str | None = None) -> dict[str, Any]:
+        """The metrics of that result, or of the latest. Nothing, if there is none."""
+        return _stored((self.folder / RESULTS / name if name else self.folder) / SCORES, "psnr")
+
+    def keep_result(self, name: str) -> None:
+        """Copy the latest result to that name."""
+        target = self.folder / RESULTS / name
+        for file in OF_TEST:
+            (target / file).unlink(missing_ok=True)
+        for file in reversed(OF_TEST):
+            if (self.folder / file).exists():
+                with atomic(target / file) as partial:
+                    shutil.copyfile(self.folder / file, partial)
+
+    def drop_results(self) -> None:
+        names = [*OF_TEST, RESULTS]
+        delete(self.folder, names, survey(self.folder, names, self._rules()).own)
 
     def record(self) -> dict[str, Any]:
         """run.json: the W&B id, and what each command ran with. A new run gets a new id."""
@@ -102,11 +132,11 @@ class Run:
         return {
             r"run\.json": lambda _: record,
             r"config\.yaml": lambda path: _is_resolved_config(path, may_be_edited=bool(record)),
-            r"metrics(\.outdated)?\.json": lambda path: _stored(path, "psnr"),
-            r"slices\.csv": begins(rb"slice,psnr,ssim"),
+            rf"{IN_A_RESULT}metrics(\.outdated)?\.json": lambda path: _stored(path, "psnr"),
+            rf"{IN_A_RESULT}slices\.csv": begins(rb"slice,psnr,ssim"),
             r"sweep\.csv": begins(rb"slice,[^\n]*psnr"),
-            r"examples\.npz": lambda path: tested and begins(rb"PK.*names\.npy")(path),
-            r"picture\.png": lambda path: tested and begins(rb".PNG.*Matplotlib")(path),
+            rf"{IN_A_RESULT}examples\.npz": lambda path: tested and begins(rb"PK.*names\.npy")(path),
+            rf"{IN_A_RESULT}picture\.png": lambda path: tested and begins(rb".PNG.*Matplotlib")(path),
             r"checkpoints/(best|last)\.ckpt": is_checkpoint,
             r"logs/metrics\.csv": begins(rb"step,seconds,"),
             r"logs/validation\.png": begins(rb".PNG.*Matplotlib"),

@@ -12,16 +12,20 @@ from lightning.pytorch import Callback, Trainer
 from torch import Tensor
 
 from n2i.data.measured import evenly_spaced
+from n2i.errors import InputError
 from n2i.files import atomic, write_csv, write_text
 from n2i.physics.geometry import Geometry
 from n2i.physics.transform import RayTransform
-from n2i.training.runs.folder import OUTDATED, SCORES
+from n2i.training.history import numbers
+from n2i.training.runs.conditions import DEFAULT
+from n2i.training.runs.folder import OF_TEST, SCORES, Run
 from n2i.training.runs.logs import log_panel, log_table
 from n2i.training.runs.panels import Example
-from n2i.training.scored import middle_slice, slices
+from n2i.training.scored import listed, middle_slice, slices
 
 FORMAT = 1  # of metrics.json
 EXAMPLES = 3
+EARLIER = "earlier"  # the name of a result from before results had names
 
 
 class Data(Protocol):
@@ -34,10 +38,15 @@ class Data(Protocol):
 
 
 class Results(Callback):
-    """Writes into the trainer's folder what a module scored on this data."""
+    """Writes into the trainer's folder what a module scored on this data.
+
+    Attributes:
+        record: What metrics.json says of the command, with the `result`'s name.
+    """
 
     def __init__(self, data: Data) -> None:
         self.data = data
+        self.record: dict[str, Any] = {"result": DEFAULT}
         self.examples: dict[str, Example] = {}
         self.shown: list[str] = []
         self.views = 0  # of the first scan
@@ -53,8 +62,9 @@ class Results(Callback):
             path = Path(trainer.default_root_dir, "logs/validation.png")
             log_panel(trainer, "validation/images", [example], path)
 
-    def on_test_start(self, trainer: Trainer, module: Any) -> None:
+    def on_test_epoch_start(self, trainer: Trainer, module: Any) -> None:
         names, self.views = self.data.names(self.data.test_on), 0
+        names = [name for name in names if not module.has_met(name, "")] or names
         self.shown, self.examples = [names[i] for i in evenly_spaced(range(len(names)), EXAMPLES)], {}
 
     def on_test_batch_end(self, trainer: Trainer, module: Any, outputs: Any, batch: Any, *_: Any) -> None:
@@ -65,7 +75,11 @@ class Results(Callback):
 
     def on_test_end(self, trainer: Trainer, module: Any) -> None:
         folder, part, scores = Path(trainer.default_root_dir), self.data.test_on, module.scores
-        examples = module.gathered([self.examples])
+        if module.scored_overlap:
+            raise nothing_new(module.overlap)
+        examples, facts = module.gathered([self.examples]), module.facts()
+        tuned = {f"model.baseline.{key}": value for key, value in (facts["setting"] or {}).items()}
+        settings = self.record.get("settings", {})
         self.metrics = {
             "format": FORMAT,
             "method": folder.resolve().name,
@@ -75,19 +89,38 @@ class Results(Callback):
             "views": self.views,
             "seconds_per_slice": statistics.median(score.seconds for score in scores.values()),
             "threads": torch.get_num_threads(),
-            **module.facts(),
+            **facts,
+            **self.record,
+            "settings": settings | {key: tuned[key] for key in tuned.keys() & settings.keys()},
+            "left_out": module.overlap,
+            "logged": facts.get("logged", {}) | numbers(trainer.callback_metrics),
         }
         if not trainer.is_global_zero:
             return
-        for name in SCORES, OUTDATED:  # metrics.json comes last, and shows that the rest is whole
+        run = Run(folder)
+        self.metrics["data"] = self.data.fingerprint(part, count=len(scores) + len(module.overlap))
+        if (former := run.result()) and "result" not in former and not _is_repeated(former, self.metrics):
+            run.keep_result(EARLIER)
+        for name in OF_TEST:  # metrics.json goes first and comes last, and so shows that the rest is whole
             (folder / name).unlink(missing_ok=True)
         rows = [{"slice": name, "psnr": score.psnr, "ssim": score.ssim} for name, score in scores.items()]
         write_csv(folder / "slices.csv", rows)
         log_table(trainer, "test/slices", rows, {f"test/{key}": mean for key, mean in module.summary.items()})
         if examples:
             _write_examples(trainer, [examples[name] for name in self.shown if name in examples], folder)
-        self.metrics["data"] = self.data.fingerprint(part, count=len(scores))
         write_text(folder / SCORES, json.dumps(self.metrics, indent=2) + "\n")
+        run.keep_result(self.metrics["result"])
+
+
+def nothing_new(names: list[str]) -> InputError:
+    return InputError(
+        f"Every test slice trained or chose these weights, so none is left to score: {listed(names)}. "
+        "Give a --data.source with other objects."
+    )
+
+
+def _is_repeated(former: dict[str, Any], metrics: dict[str, Any]) -> bool:
+    return former.get("data") == metrics["data"] and abs(former["psnr"] - metrics["psnr"]) < 0.005
 
 
 def _example(name: str, y: Tensor, geometry: Geometry, image: Tensor, truth: Tensor | None) -> Example:
