@@ -18,11 +18,10 @@ from n2i.data.truth import EmptyPartError
 from n2i.errors import InputError
 from n2i.files import write_csv, write_text
 from n2i.fingerprints import digest
-from n2i.objectives.held_out import view_error
 from n2i.physics.backends import BackendName
 from n2i.physics.geometry import Geometry
 from n2i.physics.transform import RayTransform
-from n2i.training.scored import ScoredModule, SliceKey, psnr, slices
+from n2i.training.scored import ScoredModule, SliceKey, image_scores, psnr, slices
 
 MAX_OCTAVES = 16  # on either side of where tuning starts
 AT_AN_END = "Its best α is at an end of the sweep, so a better one may lie beyond. Widen model.sweep."
@@ -85,17 +84,10 @@ class Baseline(ScoredModule):
     on_validation_start = on_predict_start = on_test_start
 
     def _error(self, single: Group) -> float:
-        """In decibels."""
-        seen, held = single.seen() if single.kept_out else single, single.split.held
-        image = self._image(seen.sinogram[0], seen.geometry, "").to(self.device)
-        if single.truth is not None:
-            return -psnr(image, single.truth[0])
-        if not single.kept_out:
-            raise InputError(
-                "The validation slices have no ground truth to tune on. Pass `--model.tune null`."
-            )
-        A = RayTransform(single.geometry, self.backend)
-        return 10 * float(view_error(image, single.sinogram[0][..., held, :], A[held]).log10())
+        if single.truth is None and not single.kept_out:
+            raise InputError("The validation slices have no truth to tune on. Pass `--model.tune null`.")
+        given = single.seen() if single.kept_out else single
+        return -image_scores(self._image(given.sinogram[0], given.geometry, ""), single)[0]
 
 
 class TunedBaseline(ScoredModule):
