@@ -7,7 +7,6 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-import torch
 import yaml
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Callback, Trainer
@@ -27,7 +26,9 @@ from n2i.fingerprints import digest
 from n2i.folders import locked
 from n2i.passes.heap import keep_freed_memory
 from n2i.training.callbacks import overlap
+from n2i.training.hardware import use_threads
 from n2i.training.heartbeat import HeartbeatCallback
+from n2i.training.launching import join
 from n2i.training.runs.checkpoints import Checkpoints, RecordConfig, in_force
 from n2i.training.runs.folder import Run
 from n2i.training.runs.logs import finish_wandb, wandb_logger
@@ -47,6 +48,7 @@ def run(command: str, argv: list[str]) -> None:
 
 def _run(command: str, argv: list[str]) -> None:
     layers = gather(command, argv)
+    join(str(layers.run.folder.resolve()))
     cli = ExperimentCLI(command, layers)
     if not cli.resolved["trainer"]["fast_dev_run"]:
         is_first = rank_zero_only.rank == 0  # type: ignore[attr-defined]
@@ -74,8 +76,6 @@ class Experiment:
         self.results = Results(self.data)
 
     def run(self) -> None:
-        if self.cli.config["threads"] is not None:
-            torch.set_num_threads(max(1, self.cli.config["threads"]))
         if self.layers.checkpoint:
             self.model.start_from(self.layers.checkpoint, self.layers.checkpoint_path)
             if self.command != "fit":
@@ -155,6 +155,8 @@ class Experiment:
             warnings.warn(
                 "trainer.precision has no effect: this hardware is faster in float32.", stacklevel=2
             )
+        threads = self.cli.config["threads"]
+        use_threads(None if threads is None else max(1, threads), trainer.num_devices)
         if is_first:
             self._open_folder(trainer, fingerprints)
         return trainer
