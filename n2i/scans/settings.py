@@ -101,6 +101,15 @@ class ScanSettings(Settings):
         "LEVEL",
         give("the value that air reads, or 'margins'", lambda air: is_number(air) or air == "margins"),
     )
+    scatter: float | str | None = setting(
+        None,
+        "A level to subtract from every pixel, for scatter or a dark that was not taken; or 'auto' to fit it.",
+        "LEVEL",
+        give(
+            "what a pixel reads with no direct beam, or 'auto'",
+            lambda at: at >= 0 if is_number(at) else at == "auto",
+        ),
+    )
     angle_unit: Literal["degrees", "radians"] | None = setting(None, "The unit of the scan's angles.")
     direction: Literal["as_listed", "reversed"] | None = setting(None, "'reversed' negates the angles.")
     layout: Literal["projections", "sinograms", "transposed"] | None = setting(

@@ -9,27 +9,14 @@ import numpy as np
 
 from n2i.errors import InputError
 from n2i.indices import parse_indices, parse_span
-from n2i.scans.blocks import even_runs
 from n2i.scans.calibration.placement import Placement
-from n2i.scans.frames import ALL, Array, Frames, Views
+from n2i.scans.formats.common.arranged import Picked
+from n2i.scans.frames import Views
 from n2i.scans.raw import RawScan, Step, origin_of
 from n2i.scans.settings import ScanSettings
 
 FEWEST_VIEWS, FEWEST_COLUMNS = 2, 4
 COLUMN_NUMBER = re.compile(r"(?:(?<=column )|(?<=column, )|(?<=--center ))-?\d+(?:\.\d+)?")
-
-
-class SubsetFrames(Frames):
-    def __init__(self, stored: Frames, views: Views, columns: range) -> None:
-        self.stored, self.views, self.columns = stored, views, columns
-        self.shape = len(views), stored.shape[1], len(columns)
-        self.dtype, self.chunks = stored.dtype, stored.chunks
-
-    def read(self, views: slice = ALL, rows: slice = ALL, columns: slice = ALL) -> Array:
-        wanted, own = self.views[views], self.columns[columns]
-        runs = [run for _, run in even_runs(wanted, len(wanted))] or [slice(0, 0)]
-        parts = [self.stored.read(run, rows, slice(own.start, own.stop, own.step)) for run in runs]
-        return np.concatenate(parts) if parts[1:] else parts[0]
 
 
 class Subset(NamedTuple):
@@ -64,7 +51,7 @@ def subset(path: Path, raw: RawScan, placed: Placement, given: ScanSettings) -> 
     stated = [None if center is None else center - first for center in (raw.setup.center, given.center)]
     raw = replace(
         raw,
-        frames=SubsetFrames(raw.frames, views, columns),
+        frames=Picked(raw.frames, views, columns),
         setup=replace(raw.setup, center=stated[0]),
         flat=None if raw.flat is None else raw.flat[kept],
         dark=None if raw.dark is None else raw.dark[kept],

@@ -12,13 +12,16 @@ from n2i.scans.raw import Orientation
 
 
 class Picked(Frames):
-    def __init__(self, stored: Frames, views: Views) -> None:
-        self.stored, self.views, self.dtype, self.chunks = stored, views, stored.dtype, stored.chunks
-        self.shape = (len(views), *stored.shape[1:])
+    def __init__(self, stored: Frames, views: Views, columns: range | None = None) -> None:
+        self.stored, self.views, self.columns = stored, views, columns or range(stored.shape[2])
+        self.shape = len(views), stored.shape[1], len(self.columns)
+        self.dtype, self.chunks = stored.dtype, stored.chunks
 
     def read(self, views: slice = ALL, rows: slice = ALL, columns: slice = ALL) -> Array:
-        runs = [run for _, run in even_runs(self.views[views], self.shape[0])] or [slice(0)]
-        return np.concatenate([self.stored.read(run, rows, columns) for run in runs])
+        wanted, own = self.views[views], self.columns[columns]
+        runs = [run for _, run in even_runs(wanted, len(wanted))] or [slice(0, 0)]
+        parts = [self.stored.read(run, rows, slice(own.start, own.stop, own.step)) for run in runs]
+        return np.concatenate(parts) if parts[1:] else parts[0]
 
 
 class Averaged(Frames):

@@ -143,7 +143,7 @@ def _findings(kind: str, fields: Fields, odd: NDArray[Any], zingers: int) -> lis
         ]
         listed = ", ".join(names[:10]) + (", …" if names[10:] else "")
         finding = f"{len(names)} of the {len(odd)} {kind} are unlike the others, and are left out: {listed}."
-        steps.append(Step(f"Outlying {kind}", finding, "guessed"))
+        steps.append(Step(f"Outlying {kind}", finding, "measured"))
     if zingers:
-        steps.append(Step(f"Zingers in {kind}", f"{zingers:,} values are kept out of the mean.", "guessed"))
+        steps.append(Step(f"Zingers in {kind}", f"{zingers:,} values are kept out of the mean.", "measured"))
     return steps

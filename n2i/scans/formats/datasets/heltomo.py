@@ -80,7 +80,7 @@ def _sinogram(path: Path, name: str, fields: Collection[str], energy: str | None
     if energy is not None and energy not in bins:
         raise InputError(f"{path}: {name} has no {BINS[energy]}. Leave --entry out.")
     finding = f"{energy or bins[0]}, of {', '.join(bins)}. --entry chooses."
-    steps.append(Step("Energy bin", finding, "given" if energy else "guessed"))
+    steps.append(Step("Energy bin", finding, "given" if energy else "assumed"))
     return BINS[energy or bins[0]]
 
 
