@@ -6,7 +6,7 @@ from typing import Any
 from n2i.files import user_path
 from n2i.scans.blocks import StoredRows
 from n2i.scans.calibration.air import with_air
-from n2i.scans.calibration.attenuation import find_attenuation
+from n2i.scans.calibration.counts import find_attenuation
 from n2i.scans.calibration.grid import lay_out
 from n2i.scans.calibration.margins import BOTH_SIDES, find_truncation, outer_sides
 from n2i.scans.calibration.placement import measure_placement, stated_placement
@@ -36,7 +36,7 @@ def read_scan(path: PathLike, **keywords: Any) -> Scan:
     raw, in_flats = (raw, 0) if given.zingers is False else without_zingers(raw)
     rows = sample_rows(stored, placed.plane_rows)
     values = stored.read(rows)
-    attenuation = find_attenuation(path, raw, rows, values, given, steps)
+    attenuation = find_attenuation(path, raw, stored, rows, values, given)
     survey = Survey.of(stored, attenuation, rows, values, in_flats, given.zingers, steps)
 
     # The axis is found with a first level of air, and tells which margins can give the final one.

@@ -103,7 +103,7 @@ class ScanSettings(Settings):
     )
     scatter: float | str | None = setting(
         None,
-        "A level to subtract from every pixel, for scatter or a dark that was not taken; or 'auto' to fit it.",
+        "A level to subtract from every pixel, for scatter or a dark that was not taken. 'auto' fits it.",
         "LEVEL",
         give(
             "what a pixel reads with no direct beam, or 'auto'",

@@ -1,4 +1,4 @@
-"""The weight of each ray: 1 where it was measured, and 0 where the calibration made its value up."""
+"""The weight of each ray: 1 where it was measured, and 0 where its value is made up, or a mere bound."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -21,8 +21,9 @@ class Weighing:
         self.margin = sum(stage.margin for stage in self.replacing + self.moving)
 
     def __call__(self, stored: Array, rows: range) -> Array:
-        y = self.attenuation.with_gaps(self.attenuation.measured(stored), rows)
-        measured = np.isfinite(y)
+        stored = self.attenuation.measured(stored)
+        y = self.attenuation.with_gaps(stored, rows)
+        measured = np.isfinite(y) & ~self.attenuation.clipped(stored, rows)
         for stage in self.replacing:
             replaced = stage.replaces(filled(y), rows)
             np.copyto(y, np.nan, where=replaced)

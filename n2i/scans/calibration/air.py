@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from n2i.errors import InputError
 from n2i.scans.calibration.attenuation import Attenuation
-from n2i.scans.calibration.margins import air_columns, noise_level, value_range
-from n2i.scans.frames import ALL, Array
+from n2i.scans.calibration.margins import BOTH_SIDES, air_columns, noise_level, value_range
+from n2i.scans.frames import ALL, Array, binned
 from n2i.scans.raw import Origin, Step, origin_of
 from n2i.scans.settings import ScanSettings
 
@@ -18,6 +18,9 @@ AIR_AGREEMENT = 0.02  # a stated air level stands if the margins are this close 
 # Parts of the signal's range. The beam of TomoPy's tooth wanders by less than half of the first.
 LEAST_DRIFT = 0.005
 NEAR_THE_FLATS = 0.15  # margins that never come this close to the flats are no air
+OTHER_EXPOSURE = 0.1  # as a line integral: more than a beam drifts by
+OPAQUE = 5.0  # a scan whose thinnest ray is darker had no beam
+BLOCKS = 12  # along each side of a sinogram, whose means show an object through any noise
 
 
 def with_air(
@@ -36,8 +39,7 @@ def with_air(
     air = "margins" if given.air is None and given.flux_normalisation else given.air
     if air is None and logged:
         return attenuation
-    live = sample.any(axis=(1, 2))
-    sinogram = sample[live if live.any() else ALL].mean(axis=0)
+    sinogram = _mean_row(attenuation, sample)
     columns = air_columns(sinogram, sides)
     if given.air is None and attenuation.flat is not None and not logged:
         return _flux_normalised(attenuation, sinogram, columns, given.flux_normalisation, steps)
@@ -58,6 +60,53 @@ def with_air(
         raise InputError(f"--air is {air:g}. Give the count of an unattenuated ray, above zero.")
     steps.append(Step("Air level", finding, origin))
     return dataclasses.replace(attenuation, air=air, offset=offset)
+
+
+def doubts(attenuation: Attenuation, sample: Array, given: ScanSettings) -> list[str]:
+    """Warnings of line integrals [row, view, column] that show no object, or whose flats do not fit."""
+    sinogram = _mean_row(attenuation, sample)
+    low, high = value_range(sinogram)
+    sizes = [max(1, length // BLOCKS) for length in sinogram.shape]
+    blocks = binned(binned(sinogram, sizes[0], 0), sizes[1])
+    has_flats = attenuation.flat is not None and attenuation.values != "line_integrals"
+    if blocks.std() <= 1.5 * noise_level(sinogram) / math.sqrt(math.prod(sizes)) + 1e-6 * abs(high) or (
+        has_flats and low > OPAQUE
+    ):
+        return [
+            "The rows examined show no object: all counts are the same, but for noise. Check that the "
+            "shutter was open, and the object in the beam."
+        ]
+    if (
+        not has_flats
+        or given.air is not None
+        or given.flux_normalisation is not None
+        or np.any(attenuation.offset)
+    ):
+        return []
+    if (brightest := float(blocks.mean(axis=0).min())) < -OTHER_EXPOSURE:
+        return [
+            f"The projections are up to {math.exp(-brightest):.3g} times as bright as the flats, which may "
+            "have had a shorter exposure. Give the ratio of the exposures as --air."
+        ]
+    margins = [sinogram[:, air_columns(sinogram, [side])] for side in BOTH_SIDES]
+    if not all(margin.size for margin in margins):
+        return []
+    levels = binned(np.array([margin.mean(axis=1) for margin in margins]), sizes[0])
+    if levels.min() > OTHER_EXPOSURE and np.ptp(levels) < AIR_AGREEMENT * (high - low) + 6 * noise_level(
+        sinogram
+    ) / math.sqrt(sizes[0] * margins[0].shape[1]):
+        return [
+            f"The margins are as level as air, but read {math.exp(-levels.mean()):.0%} of the flats. If the "
+            "flats had a longer exposure, give --flux_normalisation. If the object stands in a bath, give "
+            "--no-flux_normalisation."
+        ]
+    return []
+
+
+def _mean_row(attenuation: Attenuation, sample: Array) -> Array:
+    """Of the rows and the columns that see the beam."""
+    live = sample.any(axis=(1, 2))
+    return np.asarray(sample[live if live.any() else ALL, :, attenuation.unmeasured.lit].mean(axis=0))
 
 
 def _flux_normalised(
@@ -114,14 +163,14 @@ def _guess_air(
         if stated:
             return stated, ", as the scan implies", "read"
         caveat = " or more: the margins are not air, so this is the brightest level. Give --air if known"
-        return math.exp(-value_range(sinogram)[0]), caveat, "guessed"
+        return math.exp(-value_range(sinogram)[0]), caveat, "measured"
     levels = _air_levels(sinogram, columns, logged=False)
     if may_drift and levels.std() > 2 * _noise_of_levels(sinogram, columns) + 1e-4:
-        return "margins", "", "guessed"
+        return "margins", "", "measured"
     level = float(np.exp(-levels.astype(np.float64)).mean())
     if stated and abs(level / stated - 1) < AIR_AGREEMENT:
         return stated, ", as the scan implies and its margins confirm", "read"
-    return level, f" in {len(columns)} columns of the margins", "guessed"
+    return level, f" in {len(columns)} columns of the margins", "measured"
 
 
 def _air_levels(sinogram: Array, columns: NDArray[np.intp], logged: bool) -> Array:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from n2i.errors import InputError
 from n2i.physics.angles import angle_order
+from n2i.scans.calibration.air import doubts
 from n2i.scans.calibration.attenuation import Attenuation
 from n2i.scans.calibration.placement import Placement
 from n2i.scans.corrections import blur, zingers
@@ -16,6 +17,7 @@ from n2i.scans.corrections.hardening import Hardening, fit_hardening
 from n2i.scans.corrections.phase import find_paganin
 from n2i.scans.corrections.rings import stripes
 from n2i.scans.corrections.rings.nonlinear import nonlinear_columns, repair_nonlinear
+from n2i.scans.corrections.scatter import find_scatter
 from n2i.scans.corrections.survey import Part, Survey
 from n2i.scans.frames import Array, Mask
 from n2i.scans.raw import RawScan, Step, origin_of
@@ -75,6 +77,12 @@ def find_corrections(
     given: ScanSettings,
 ) -> tuple[list[Stage], dict[str, Any]]:
     """The stages that follow the attenuation. It overwrites the survey's rows."""
+    raw.warnings += doubts(attenuation, survey.spread.y, given)
+    scatter = None
+    if given.scatter and (
+        scatter := find_scatter(attenuation, survey.plane, placed.geometry, truncated, raw, given.scatter)
+    ):
+        survey = survey.after(scatter)
     path, scale = attenuation.source, survey.scale
     nonlinear = _find_nonlinear(survey, Nonlinear(placed, scale), given.nonlinear, raw.steps)
     rings = _find_stripes(survey, placed, scale, given.stripes, raw.steps)
@@ -82,10 +90,11 @@ def find_corrections(
     paganin, settings = find_paganin(path, placed, raw, given) if given.paganin else (None, {})
     hardening = _find_hardening(survey.plane, placed, truncated, raw, given)
     spots = Zingers() if survey.zingers else None
-    stages: list[Stage | None] = [spots, nonlinear, rings, deblur, paganin, hardening]
+    stages: list[Stage | None] = [spots, scatter, nonlinear, rings, deblur, paganin, hardening]
     return list(filter(None, stages)), settings | {
         "values": attenuation.values,
         "air": attenuation.air,
+        "scatter": scatter and scatter.level,
         "zingers": survey.zingers,
         "interpolate_flats": attenuation.in_time is not None,
         "flux_normalisation": np.ndim(attenuation.offset) > 0,
@@ -161,10 +170,10 @@ def _find_blur(
         finding = f"Neighbours' noise correlates by {correlation:.2f}: a blur of σ = {width:g} pixels."
         if given:
             steps.append(
-                Step("Detector blur", finding + " It is undone in each view." * (width > 0), "guessed")
+                Step("Detector blur", finding + " It is undone in each view." * (width > 0), "measured")
             )
         elif correlation > BLURRED:
-            steps.append(Step("Detector blur", f"{finding} It is left: --deblur auto undoes it.", "guessed"))
+            steps.append(Step("Detector blur", f"{finding} It is left: --deblur auto undoes it.", "measured"))
     else:
         width = float(given)
         steps.append(
@@ -197,7 +206,7 @@ def _find_hardening(
         )
     stage, uneven = fit_hardening(sinogram, placed.geometry.replace(center=placed.column_at(row)))
     finding = f"Each line integral y becomes {stage}, which leaves row {row} even to {uneven:.1%}."
-    raw.steps.append(Step("Beam hardening", finding, "guessed"))
+    raw.steps.append(Step("Beam hardening", finding, "measured"))
     if uneven > ONE_MATERIAL:
         raw.warnings.append(
             f"--beam_hardening auto takes the object for one material, but it varies by {uneven:.0%}. If "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -83,9 +84,11 @@ class Survey:
 
     def less(self, offset: float | Array) -> Survey:
         """With the level of air taken off."""
-        if not np.any(offset):
-            return self
-        band, spread, plane = (Part(rows, y - offset) for rows, y in (self.band, self.spread, self.plane))
+        return self.after(lambda y, _: np.asarray(y - offset)) if np.any(offset) else self
+
+    def after(self, stage: Callable[[Array, range], Array]) -> Survey:
+        """With a correction that treats each row by itself, and gives a new array."""
+        band, spread, plane = (Part(rows, stage(y, rows)) for rows, y in (self.band, self.spread, self.plane))
         return Survey(band, spread, plane, self.zingers)
 
     def for_the_axis(self, stored: StoredRows, attenuation: Attenuation) -> Sample:

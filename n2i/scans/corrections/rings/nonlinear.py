@@ -41,13 +41,14 @@ def nonlinear_columns(sinogram: Array, axis: float, scale: float) -> NDArray[np.
         return np.zeros(sinogram.shape[1], np.bool_)
     sinogram = sinogram[:: max(1, len(sinogram) // ENOUGH_VIEWS)]
     changes = sinogram - sinogram.mean(axis=0)  # a constant stripe is gone from these
+    ends = _faulty_ends(changes, scale)
     changes -= running_median(changes)
     energy = _energy(changes)
     faulty = _stands_out(energy) & (energy > (FAINTEST * scale) ** 2)
     squares = changes[:, faulty].astype(np.float64) ** 2
     faulty[faulty] = squares.sum(axis=0) ** 2 > FEWEST_VIEWS * (squares**2).sum(axis=0)
     if not faulty.any():
-        return faulty
+        return ends
     # The edge of a cylinder that is a little off the axis changes in one column too, but is no spike there.
     spikes = sinogram - running_median(sinogram)
     energy = _energy(spikes)
@@ -56,7 +57,18 @@ def nonlinear_columns(sinogram: Array, axis: float, scale: float) -> NDArray[np.
     twin = mirrored(ndimage.maximum_filter1d(energy, 5), axis) * STANDS_OUT > energy
     beside = ndimage.maximum_filter(energy, footprint=[True, False, True])
     erratic = spikes.var(axis=0) > np.maximum(energy / 2, STANDS_OUT * beside)
-    return np.asarray(faulty & (erratic | ~twin))
+    return np.asarray(ends | (faulty & (erratic | ~twin)))
+
+
+def _faulty_ends(changes: Array, scale: float) -> NDArray[np.bool_]:
+    """The first and the last column have neighbours on one side, so their steps are compared instead."""
+    faulty = np.zeros(changes.shape[1], np.bool_)
+    for end, columns in (0, changes[:, :5]), (-1, changes[:, :-6:-1]):
+        steps = np.diff(columns).astype(np.float64) ** 2
+        own, *others = steps.mean(axis=0)
+        lasts = steps[:, 0].sum() ** 2 > FEWEST_VIEWS * (steps[:, 0] ** 2).sum()
+        faulty[end] = lasts and own > max(STANDS_OUT * max(others), (FAINTEST * scale) ** 2)
+    return faulty
 
 
 def _energy(residual: Array) -> Array:
