@@ -23,7 +23,7 @@ SHADED = 0.02  # or, in a flat, with less than this part of its row's
 LEVEL = 0.7  # beside a gap, a pixel reads at least this part of the next. Beside a shadow it is darker
 PENUMBRA = 0.03  # of the detector, at most, at a slit's edge
 MOST_DEAD_ROWS = 40  # that are bridged. The gaps of an Eiger have 37
-STARVED_COLUMNS = 3  # whose mean tells a shadow from a dead pixel
+FEWEST_EMPTY = 20  # rays with no signal, to show its noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,9 +55,8 @@ class Unmeasured:
         return slice(columns[0], columns[-1] + 1) if len(columns) >= 8 else slice(0, None)
 
     def starved(self, signal: Array) -> Mask:
-        return np.asarray(
-            ndimage.uniform_filter1d(np.nan_to_num(signal, nan=0), STARVED_COLUMNS) < self.floor
-        )
+        """Where the mean of three columns is below the floor. That tells a shadow from a dead pixel."""
+        return np.asarray(ndimage.correlate1d(signal, np.ones(3)) < 3 * self.floor)
 
     def bridge(self, y: Array, rows: range) -> Array:
         """In place: the dead rows of y [row, view, column], interpolated between the rows at hand."""
@@ -91,7 +90,7 @@ def find_unmeasured(
 def noise_floor(signal: Array) -> float:
     """From the live pixels' counts over the dark. Zero unless shadows come near it: then zeros are faults."""
     empty, positive = signal[signal <= 0], signal[signal > 0]
-    if not empty.size or not positive.size:
+    if empty.size < FEWEST_EMPTY or not positive.size:
         return 0.0
     floor = max(
         -3 * float(np.median(empty)), float(positive.min()) / 2
