@@ -1,11 +1,11 @@
 """Convolutions of 3×3 and 3×3×3 between many channels, which are most of a network's work.
 
-With AVX2, oneDNN multiplies out every term, and Winograd's kernels take well under half of its time. Their
-results differ by rounding, about 1e-5 of the largest. Elsewhere, torch's code runs.
+oneDNN multiplies out every term, and with AVX2 or AVX-512 Winograd's kernels take about half of its time.
+Their results differ by rounding, about 1e-5 of the largest. Elsewhere, torch's code runs.
 """
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,7 +14,8 @@ from torch.nn.functional import conv2d, conv3d, pad
 
 from n2i.networks import dense_kernels as kernels
 
-LANES = (0,) * 8
+CAPABILITY = torch.backends.cpu.get_cpu_capability()
+LANES = (0,) * (16 if CAPABILITY == "AVX512" else 8)
 MAX_CHANNELS = 256  # past it, the weights' coefficients outgrow the cache
 _ALONG_A_LINE = torch.tensor([[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 0, 24]])
 TO_COEFFICIENTS = torch.kron(_ALONG_A_LINE, _ALONG_A_LINE) / 24**2  # of a 3×3 kernel
@@ -56,9 +57,9 @@ def by_autograd(ctx: Any, function: Callable[..., Tensor], gradient: Tensor) -> 
     return tuple(next(found) if needed else None for needed in ctx.needs_input_grad)
 
 
-@cache
 def _is_faster() -> bool:
-    return torch.backends.cpu.get_cpu_capability() == "AVX2"
+    """On the small patches of training, oneDNN with AVX-512 is level."""
+    return CAPABILITY == "AVX2" or (CAPABILITY == "AVX512" and not torch.is_grad_enabled())
 
 
 def _applies(x: Tensor, layer: Conv2d | Conv3d) -> bool:

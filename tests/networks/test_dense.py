@@ -4,9 +4,13 @@ from torch import nn
 
 from n2i.networks import dense
 
+LANES = len(dense.LANES)
 
-@pytest.mark.parametrize("outputs", [8, 32])
-@pytest.mark.parametrize("shape", [(2, 8, 5, 150), (1, 16, 1, 1), (2, 24, 3, 7, 9), (1, 32, 7, 1, 70)])
+
+@pytest.mark.parametrize("outputs", [LANES, 32])
+@pytest.mark.parametrize(
+    "shape", [(2, LANES, 5, 150), (1, 16, 1, 1), (2, 3 * LANES, 3, 7, 9), (1, 32, 7, 1, 70)]
+)
 def test_dense_layers_have_torchs_values_and_gradients(shape, outputs, monkeypatch):
     monkeypatch.setattr(dense, "_is_faster", lambda: True)
     torch.manual_seed(0)
