@@ -8,13 +8,16 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 from n2i.data.shards import Shard, sharded
 from n2i.errors import InputError
 from n2i.files import user_path
 from n2i.physics.angles import SAME_ANGLE, angle_order
 from n2i.physics.geometry import Geometry
+from n2i.physics.geometry.volume import Rays
 from n2i.physics.splits import Split, Splitting
 from n2i.scans import Scan, find_scans
 
@@ -125,6 +128,22 @@ def validation_split(views: int) -> Split:
     """The views, in angle order, that training may use and those that it never sees."""
     splitting = VALIDATION if views >= VALIDATION.sets else Splitting(max(1, views - 1), 1)
     return splitting.splits(views)[splitting.sets // 2]
+
+
+def kept_split(geometry: Geometry) -> Split:
+    """The same as indices of the scan's views."""
+    order = angle_order(geometry)
+    return Split(*(order[views] for views in validation_split(len(order))))
+
+
+def measured_rays(sinograms: Any, rays: Rays, columns: range | None) -> tuple[Tensor, Tensor | None]:
+    """Their values and, if some within the measured `columns` were made up, their weights."""
+    y = torch.tensor(np.asarray(sinograms[rays.at]), dtype=torch.float32)
+    if not hasattr(sinograms, "weights"):
+        return y, None
+    weights = torch.as_tensor(sinograms.weights[rays.at])
+    measured = weights if columns is None else weights[..., columns.start : columns.stop]
+    return y, weights if measured.min() < 1 else None
 
 
 def measured_columns(sinograms: Any) -> range | None:

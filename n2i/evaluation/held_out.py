@@ -7,12 +7,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import torch
 
-from n2i.data.measured import angle_order, evenly_spaced, validation_split
+from n2i.data.measured import evenly_spaced, kept_split, measured_columns, measured_rays
 from n2i.passes.regions import hull, widened
 from n2i.physics.geometry import Geometry, VolumeGeometry
-from n2i.physics.splits import Split
+from n2i.physics.geometry.volume import Rays
 from n2i.physics.transform import RayTransform
 
 CANDIDATE_ROWS = 5
@@ -34,8 +33,10 @@ class KeptViews:
 
     Attributes:
         y: Those rows.
-        slices: All that the rays to them cross.
-        A: The transform from those slices to those rows.
+        weights: Of their rays, if some were not measured.
+        columns: That were measured, if the views are continued past them.
+        A: The transform to those rows, from all the slices that their rays cross. Rows near the source plane
+            count as fans, since a thin slab costs a cone's kernels as much as a thick one.
     """
 
     def __init__(
@@ -45,15 +46,12 @@ class KeptViews:
         geometry = geometry.stacked(self.height)
         middle = _busiest(sinograms, among) if geometry.level_row is None else geometry.level_row
         rows = _about(middle, count, range(self.height))
-        self.slices = geometry.crossed(rows)
-        self.y = torch.tensor(np.asarray(sinograms[rows.start : rows.stop]), dtype=torch.float32)
-        self.A = RayTransform(geometry.part(self.slices, rows))
-
-
-def kept_split(geometry: Geometry) -> Split:
-    """The views that training may use and those that it never sees, each in angle order."""
-    order = angle_order(geometry)
-    return Split(*(order[views] for views in validation_split(len(order))))
+        self.columns = measured_columns(sinograms)
+        self.y, self.weights = measured_rays(sinograms, Rays(rows, range(geometry.views)), self.columns)
+        if set(rows) <= set(geometry.planar_rows):
+            self.A = RayTransform(geometry.plane.stacked(len(rows), geometry.slice_spacing))
+        else:
+            self.A = RayTransform(geometry.part(geometry.crossed(rows), rows))
 
 
 def judged_slices(sinograms: Any, geometry: VolumeGeometry, asked: Sequence[int], voxels: float) -> range:

@@ -13,8 +13,8 @@ import torch
 from scipy.ndimage import gaussian_filter, median_filter
 from torch import Tensor
 
-from n2i.data.measured import measured_columns
-from n2i.evaluation.held_out import kept_split, with_margin
+from n2i.data.measured import kept_split, measured_columns
+from n2i.evaluation.held_out import with_margin
 from n2i.evaluation.stored import Array
 from n2i.objectives.faults import explainable, trusted_circle
 from n2i.objectives.held_out import residual_error

@@ -49,9 +49,10 @@ class PostProcessing(VolumeNetwork):
     Attributes:
         multiple: Parts of a volume that start at multiples of this agree with the whole.
         tile: The most voxels that it works on at once, halo included.
+        refines_fbp: Whether its one input is the FBP.
     """
 
-    multiple, tile = 1, 2**23
+    multiple, tile, refines_fbp = 1, 2**23, True
 
     def refine(self, f: Inputs, passes: int = 1, box: Box = slice(None), tile: int | None = None) -> Tensor:
         """The result for an FBP [..., slice, row, column], or for patches of one, within the box."""

@@ -44,7 +44,7 @@ class VolumePrimalDual(VolumeUNet):
         blocks: The same.
     """
 
-    planes, bytes_per_voxel = 3, 145.0
+    planes, bytes_per_voxel, refines_fbp = 3, 145.0, False
 
     def __init__(self, stages: int = 4, penalty: float = 1.0, channels: int = 32, blocks: int = 1) -> None:
         super().__init__(channels, blocks)

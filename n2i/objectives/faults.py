@@ -10,6 +10,7 @@ from n2i.physics.support import scanned_circle
 LEAST_VIEWS = 8  # with fewer, the mean over the views is mostly the object
 STRIPE_WIDTH = 9  # columns; a wider offset may be the object's value, which must count
 RIM = 0.04  # of the measured columns, at each end that cuts the object
+ROOM = 10  # voxels
 
 
 def explainable(residual: Tensor, columns: range | None = None, rings: Tensor | None = None) -> Tensor:
@@ -36,6 +37,14 @@ def trusted_circle(geometry: Geometry, columns: range | None = None) -> Tensor:
         first, last = int(whole[0]), int(whole[-1])
         geometry = geometry.replace(detectors=last + 1 - first, center=geometry.axis_column - first)
     return scanned_circle(geometry)
+
+
+def trusted_square(geometry: Geometry, columns: range | None = None) -> int:
+    """The side of a square about the axis that holds the trusted circle, with some room for a network."""
+    if columns is None:
+        return geometry.image_size
+    outside = int(trusted_circle(geometry, columns).any(1).int().argmax())
+    return geometry.image_size - 2 * max(0, outside - ROOM)
 
 
 def _taper(detectors: int, columns: range | None) -> Tensor:

@@ -33,7 +33,7 @@ class Noise2Inverse(Objective):
     def make_callback(self) -> Targets:
         return Targets(self.target, specks=0)
 
-    def target(self, f: Tensor, y: Tensor, A: RayTransform, columns: range | None = None) -> Tensor:
+    def target(self, f: Tensor, y: Tensor, A: RayTransform, **faults: object) -> Tensor:
         """Of a block's patches, from its held-out views. The network's own result f has no part in it."""
         return A.fbp(y, tall=True)
 

@@ -3,9 +3,9 @@
 from torch import Tensor
 
 from n2i.objectives.base import Batch, Reconstructor
-from n2i.objectives.faults import explainable
+from n2i.objectives.faults import explainable, trusted_square
 from n2i.objectives.held_out import HeldOutViews
-from n2i.objectives.slabs import post_processing, projected
+from n2i.objectives.slabs import middle, post_processing, projected, sharpened
 from n2i.objectives.targets import PatchBatch, Targets
 from n2i.physics.transform import RayTransform
 
@@ -37,9 +37,18 @@ class HeldOutPatches(HeldOutViews):
     def make_callback(self) -> Targets:
         return Targets(self.target, self.specks)
 
-    def target(self, f: Tensor, y: Tensor, A: RayTransform, columns: range | None = None) -> Tensor:
-        """T, from slices f₀ [slice, row, column] and the held-out views of the rows that they need."""
-        return f + A.fbp(explainable(y - projected(f, A), columns), tall=True)
+    def target(
+        self, f: Tensor, y: Tensor, A: RayTransform, columns: range | None = None, weights: Tensor | float = 1
+    ) -> Tensor:
+        """T, from slices f₀ [slice, row, column] and the held-out views of the rows that they need.
+
+        If only some `columns` were measured, it is cut to the square that those can be trusted in.
+        """
+        residual = explainable((y - projected(sharpened(f, A), A)) * weights, columns)
+        size = trusted_square(A.geometry, columns)
+        return middle(f, size) + A.replace(geometry=A.geometry.replace(image_size=size)).fbp(
+            residual, tall=True
+        )
 
     def on_patches(self, result: Tensor, target: Tensor, weight: Tensor) -> Tensor:
         return ((result - target) * weight).square().mean()

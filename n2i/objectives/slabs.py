@@ -1,9 +1,11 @@
 """Comparing a slab of slices with its views, whose rays may leave it."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from n2i.errors import InputError
@@ -11,23 +13,31 @@ from n2i.networks.base import PostProcessing
 from n2i.objectives.base import Batch
 from n2i.objectives.faults import explainable
 from n2i.objectives.held_out import residual_error
+from n2i.physics.backends import fastest
 from n2i.physics.geometry import VolumeGeometry
+from n2i.physics.splits import Split
 from n2i.physics.support import scanned_circle
 from n2i.physics.transform import RayTransform
+
+# The projector interpolates between voxels, which moves up to a twelfth of each into each neighbour. A
+# detector's pixel has no such blur. Left in, it would have the views ask for edges that overshoot.
+BLUR_IN_PLANE, BLUR_ALONG_A_CONE = 0.03, 0.06
 
 
 def slab_error(model: Any, batch: Batch, columns: range | None = None) -> Tensor:
     """The error on the held-out views of one slab [1, detector row, view, column], over its noise."""
-    [y], A, (seen, held) = batch.sinogram, batch.transform, batch.split
+    [y], A, (seen, held) = batch.sinogram, quickest(batch.transform, batch.sinogram.device), batch.split
     stages = post_processing(model).inputs(y[:, seen], A[seen])
     error = volume_error(model.network.refine(stages[-1]), y[:, held], A[held], columns)
     return error / noise_level(stages[0][0]) ** 2
 
 
-def volume_error(f: Tensor, y: Tensor, A: RayTransform, columns: range | None = None) -> Tensor:
+def volume_error(
+    f: Tensor, y: Tensor, A: RayTransform, columns: range | None = None, weights: Tensor | float = 1.0
+) -> Tensor:
     """The ramp-weighted error of a slab against views, as far as a volume could explain them."""
     with torch.autocast(f.device.type, enabled=False):
-        residual = (projected(f, A) - y)[_rows_within(A.geometry.stacked(len(y)))]
+        residual = ((projected(sharpened(f, A), A) - y) * weights)[_rows_within(A.geometry.stacked(len(y)))]
         return residual_error(explainable(residual, columns), A.geometry)
 
 
@@ -48,6 +58,48 @@ def projected(f: Tensor, A: RayTransform) -> Tensor:
     crossed = geometry.crossed(range(geometry.rows))
     nearest = (torch.tensor(crossed, device=f.device) - geometry.slices.start).clamp(0, len(f) - 1)
     return A.replace(geometry=geometry.replace(slices=crossed))(f[nearest])
+
+
+def sharpened(f: Tensor, A: RayTransform) -> Tensor:
+    """Each voxel's mean, as the projector needs it to give what a detector would measure."""
+    along_axis = 0 if A.geometry.separable else BLUR_ALONG_A_CONE
+    for axis, blur in (-3, along_axis), (-2, BLUR_IN_PLANE), (-1, BLUR_IN_PLANE):
+        if blur:
+            first, last = f.narrow(axis, 0, 1), f.narrow(axis, -1, 1)
+            f = f - blur * f.diff(2, axis, first, last)
+    return f
+
+
+def quickest(A: RayTransform, device: torch.device) -> RayTransform:
+    """On the back end that the whole scan will have."""
+    return A.replace(backend=fastest(A.geometry, device)) if A.backend == "auto" else A
+
+
+def middle(f: Tensor, size: int) -> Tensor:
+    """The square of that side about the axis."""
+    start = (f.shape[-1] - size) // 2
+    return f[..., start : start + size, start : start + size]
+
+
+class SplitFBP:
+    """The FBPs of the views that some splits see, for the cost of one.
+
+    Views that are alike in every split are backprojected together, once, and the parts are averaged.
+    """
+
+    def __init__(self, y: Tensor, A: RayTransform, splits: Sequence[Split]) -> None:
+        self.y, self.A, self._images = y, A, dict[int, Tensor]()
+        views = np.concatenate(splits[0])
+        _, kinds = np.unique([np.isin(views, seen) for seen, _ in splits], axis=1, return_inverse=True)
+        self.parts = [views[kinds.ravel() == kind] for kind in range(kinds.max() + 1)]
+
+    def __call__(self, views: NDArray[np.int64]) -> Tensor:
+        own = {number: part for number, part in enumerate(self.parts) if part[0] in views}
+        for number in sorted(own.keys() - self._images.keys()):
+            self._images[number] = self.A[own[number]].fbp(self.y[:, own[number]], tall=True)
+        return sum(
+            (len(part) / len(views) * self._images[k] for k, part in own.items()), self.y.new_zeros(())
+        )
 
 
 def noise_level(fbp: Tensor) -> Tensor:

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool3d, pad
 
+from n2i.networks.volume import smoothed
 from n2i.objectives.base import Callback
-from n2i.objectives.faults import trusted_circle
-from n2i.objectives.slabs import post_processing
+from n2i.objectives.faults import trusted_circle, trusted_square
+from n2i.objectives.slabs import SplitFBP, middle, post_processing, quickest
 from n2i.objectives.specks import material_value, specks
 from n2i.physics.geometry import Geometry
 from n2i.physics.splits import Split
@@ -25,9 +26,9 @@ class BlockData(NamedTuple):
 
     sinogram: Tensor  # [detector row, view, column]
     geometry: Geometry
-    split: Split
+    splits: Sequence[Split]  # of the same views
     columns: range | None = None  # that were measured, if the views are continued past them
-    place: Hashable = None  # blocks at one place differ only in their split
+    weights: Tensor | None = None  # of the rays, if some within those columns were not measured
 
 
 class Block(Hashable, Protocol):
@@ -36,8 +37,7 @@ class Block(Hashable, Protocol):
     @property
     def name(self) -> str: ...
 
-    def load(self, refresh: int) -> BlockData:
-        """Each refresh may split the views in another way."""
+    def load(self) -> BlockData: ...
 
 
 class PatchRequest(NamedTuple):
@@ -64,8 +64,7 @@ class PatchBatch(NamedTuple):
 
 
 class _Prepared(NamedTuple):
-    stages: Sequence[Sequence[Tensor]]  # the network's inputs in each, from the views seen
-    target: Tensor
+    examples: Sequence[Sequence[Tensor]]  # for each split and stage: the network's inputs, then the target
     weight: Tensor  # [row, column]: zero outside the trusted circle, and else one over the noise
     cells: np.ndarray  # [slice, row, column] of cells: the running sum of their chances
     material: Tensor  # its typical value
@@ -82,14 +81,13 @@ class Targets(Callback):
         self.stage: list[int] = []  # the generation of blocks, and the refresh
         self.weights: dict[str, Tensor] = {}
         self._prepared: dict[Block, _Prepared] = {}
-        self._results: dict[Hashable, Tensor] = {}  # from all the views of a place
 
     def state_dict(self) -> dict[str, Any]:
         return {"stage": self.stage, "weights": self.weights} if self.stage else {}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.stage, self.weights = list(state["stage"]), state["weights"]
-        self._prepared, self._results = {}, {}
+        self._prepared = {}
 
     def on_train_batch(self, model: Any, batch: Any, progress: float, augment: bool) -> Any:
         if not isinstance(batch, PatchRequest):
@@ -99,7 +97,7 @@ class Targets(Callback):
             self.load_state_dict({"stage": stage, "weights": copy.deepcopy(model.network.state_dict())})
         for block in batch.blocks:
             if block not in self._prepared:
-                self._prepared[block] = self._prepare(model, block.load(refresh))
+                self._prepared[block] = self._prepare(model, block.load())
         names = [block.name for block in batch.blocks]
         patches = [
             _cut(self._prepared[block], batch.shape, self.specks, np.random.default_rng(seed), augment)
@@ -111,22 +109,36 @@ class Targets(Callback):
 
     @torch.no_grad()
     def _prepare(self, model: Any, block: BlockData) -> _Prepared:
-        teacher, (seen, held) = copy.deepcopy(post_processing(model)), block.split
+        teacher = copy.deepcopy(post_processing(model))
         teacher.load_state_dict(self.weights)
-        y, A = block.sinogram.to(next(model.parameters()).device), model.transform(block.geometry)
-        stages = teacher.inputs(y[:, seen], A[seen])
-        if len(held) >= len(seen):
-            f = teacher.refine(stages[-1])
-        elif (f := self._results.get(block.place)) is None:  # type: ignore[assignment]
-            views = np.union1d(seen, held)
-            f = teacher.refine(teacher.inputs(y[:, views], A[views])[-1])
-            self._results |= {} if block.place is None else {block.place: f}
-        with torch.autocast(y.device.type, enabled=False):
-            target = self.target(f, y[:, held], A[held], block.columns)
-        inside = trusted_circle(block.geometry, block.columns).to(f)
-        noise = ((target - stages[0][0]) * inside).cpu().double().square().mean().sqrt().to(f)
+        y, splits, columns = block.sinogram.to(next(model.parameters()).device), block.splits, block.columns
+        A, size = quickest(model.transform(block.geometry), y.device), trusted_square(block.geometry, columns)
+        seen, held = splits[0]
+        guessed_from = seen if len(held) >= len(seen) else np.union1d(seen, held)
+        if teacher.refines_fbp:
+            fbp = SplitFBP(y, A.replace(geometry=A.geometry.replace(image_size=size)), splits)
+            inputs = [[[fbp(split.seen)]] for split in splits]
+            f = teacher.refine(fbp(guessed_from))
+            del fbp
+            if size < A.geometry.image_size:  # what lies outside matters only by its broad shadow
+                f, inner = smoothed(A[held].fbp(y[:, held], tall=True)[None])[0], f
+                middle(f, size)[:] = inner
+        else:
+            inputs = [teacher.inputs(y[:, split.seen], A[split.seen]) for split in splits]
+            whole = inputs[0] if guessed_from is seen else teacher.inputs(y[:, guessed_from], A[guessed_from])
+            f = teacher.refine(whole[-1])
+
+        examples = []
+        for stages, (_, held) in zip(inputs, splits, strict=True):
+            faults = {} if columns is None else {"columns": columns}
+            faults |= {} if block.weights is None else {"weights": block.weights[:, held].to(y)}  # type: ignore[dict-item]
+            with torch.autocast(y.device.type, enabled=False):
+                target = self.target(f, y[:, held], A[held], **faults)
+            examples += [[middle(x, size) for x in (*stage, target)] for stage in stages]
+        f, inside = middle(f, size), middle(trusted_circle(block.geometry, columns), size).to(f)
+        noise = ((examples[0][-1] - examples[0][0]) * inside).cpu().double().square().mean().sqrt().to(f)
         weight = inside / noise.where(noise > 0, 1.0)
-        return _Prepared(stages, target, weight, _chances(f, inside), material_value(f * inside))
+        return _Prepared(examples, weight, _chances(f, inside), material_value(f * inside))
 
 
 def _batch(names: list[str], patches: Tensor) -> PatchBatch:
@@ -153,13 +165,12 @@ def _cut(
     A small block gives a smaller patch.
     """
     cell = np.searchsorted(block.cells.ravel(), rng.random() * block.cells.flat[-1])
-    middle = (np.array(np.unravel_index(cell, block.cells.shape)) + rng.random(3)) * CELL
-    corner = (middle - np.array(shape) / 2).clip(0, np.subtract(block.target.shape, shape).clip(0))
+    centre = (np.array(np.unravel_index(cell, block.cells.shape)) + rng.random(3)) * CELL
+    corner = (centre - np.array(shape) / 2).clip(0, np.subtract(block.examples[0][0].shape, shape).clip(0))
     slices, rows, columns = (
         slice(int(start), int(start) + size) for start, size in zip(corner, shape, strict=True)
     )
-    stage = block.stages[int(rng.integers(len(block.stages)))]
-    parts = [volume[slices, rows, columns] for volume in (*stage, block.target)]
+    parts = [x[slices, rows, columns] for x in block.examples[int(rng.integers(len(block.examples)))]]
     patch = torch.stack([*parts, block.weight[rows, columns].expand_as(parts[0])])
     if count:
         patch[[0, -2]] += block.material * specks(patch.shape[1:], count, rng).to(patch)

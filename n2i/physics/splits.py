@@ -22,6 +22,10 @@ class Split(NamedTuple):
     seen: NDArray[np.int64]
     held: NDArray[np.int64]
 
+    def within(self, views: range) -> Split:
+        """Of a scan that has only those views."""
+        return Split(*(own[(own >= views.start) & (own < views.stop)] - views.start for own in self))
+
 
 @dataclass(frozen=True)
 class Splitting:

@@ -23,23 +23,25 @@ class BatchMaker:
         self.callback = (
             model.objective.make_callback() if isinstance(model.objective, Objective) else Callback()
         )
-        self._stage, self._groups = (-1, -1), dict[Block, Group]()
+        self._generation, self._groups = -1, dict[Block, list[Group]]()
 
     def __call__(self, model: Model, batch: Any, progress: float, augment: bool) -> Any:
         if not isinstance(batch, PatchRequest) or isinstance(model.network, PostProcessing):
             with evaluating(model):  # targets are made without dropout
                 batch = self.callback.on_train_batch(model, batch, progress, augment)
-        return self._whole_blocks(model, batch, progress) if isinstance(batch, PatchRequest) else batch
+        return self._whole_blocks(model, batch) if isinstance(batch, PatchRequest) else batch
 
-    def _whole_blocks(self, model: Model, request: PatchRequest, progress: float) -> list[Group]:
-        refresh = min(request.refreshes - 1, int(progress * request.refreshes))
-        if (stage := (request.generation, refresh)) != self._stage:
-            self._stage, self._groups = stage, {}
+    def _whole_blocks(self, model: Model, request: PatchRequest) -> list[Group]:
+        if request.generation != self._generation:
+            self._generation, self._groups = request.generation, {}
         for block in set(request.blocks) - set(self._groups):
-            self._groups[block] = _group(block, refresh, isinstance(model.objective, Supervised))
+            self._groups[block] = _groups(block, isinstance(model.objective, Supervised))
         device = next(model.parameters()).device
-        pairs = zip(request.blocks, request.seeds, strict=True)
-        return [self._groups[block]._replace(seed=seed).to(device) for block, seed in pairs]
+        pairs = zip((self._groups[block] for block in request.blocks), request.seeds, strict=True)
+        return [
+            own[np.random.default_rng(seed).integers(len(own))]._replace(seed=seed).to(device)
+            for own, seed in pairs
+        ]
 
 
 class SlabTransform(RayTransform):
@@ -59,12 +61,12 @@ class SlabTransform(RayTransform):
         return SlabTransform(super().__getitem__(views).geometry, self.backend, self.weighting)
 
 
-def _group(block: Any, refresh: int, with_truth: bool) -> Group:
+def _groups(block: Any, with_truth: bool) -> list[Group]:
+    """One for each split."""
     if with_truth:
-        return block.group().seen()._replace(kept_out=False)
-    data = block.load(refresh)
-    views = np.union1d(*data.split)  # without those that validate
-    split = Split(*(np.searchsorted(views, each) for each in data.split))
-    return Group(
-        [block.name], data.sinogram[None, :, views], data.geometry[views], split, 0, columns=data.columns
-    )
+        return [block.group().seen()._replace(kept_out=False)]
+    data = block.load()
+    views = np.union1d(*data.splits[0])  # without those that validate
+    y, geometry = data.sinogram[None, :, views], data.geometry[views]
+    splits = (Split(*(np.searchsorted(views, each) for each in split)) for split in data.splits)
+    return [Group([block.name], y, geometry, split, 0, columns=data.columns) for split in splits]

@@ -64,10 +64,6 @@ class Fitter:
         """All processes call it."""
         return Fitted(_find(self.options.method), {})
 
-    def like(self, result: Destination) -> dict[str, Any]:
-        """The options that give another scan the method of a stored result, with nothing fitted anew."""
-        return {}
-
 
 def choose(options: Options, geometry: VolumeGeometry) -> Fitter:
     """A method is a plain function, or else a subclass of Fitter if it has something to fit."""

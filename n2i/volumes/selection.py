@@ -6,11 +6,10 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from n2i.data.measured import measured_columns
 from n2i.evaluation.held_out import KeptViews
 from n2i.networks import VolumePrimalDual
 from n2i.networks.base import PostProcessing
-from n2i.objectives.slabs import volume_error
+from n2i.objectives.slabs import quickest, volume_error
 from n2i.volumes.fitting import Task
 
 ROWS = 8  # enough that most of them have neighbours along the axis
@@ -26,10 +25,8 @@ class Selection:
 
     def __init__(self, task: Task) -> None:
         views, self.device = KeptViews(task.sinograms, task.geometry, task.slices, ROWS), task.engine.device
-        y, self.columns = views.y.to(self.device), measured_columns(task.sinograms)
-        A, geometry = views.A, views.A.geometry.stacked(len(y))
-        if len(geometry.planar_rows) == len(y):  # a thin slab costs a cone's kernels as much as a thick one
-            A = A.replace(geometry=geometry.plane.stacked(len(y), geometry.slice_spacing))
+        y, A, self.columns = views.y.to(self.device), quickest(views.A, self.device), views.columns
+        self.weights = 1.0 if views.weights is None else views.weights[:, views.held].to(self.device)
         self.seen, self.held = ((y[:, part], A[part]) for part in (views.seen, views.held))
 
     @torch.no_grad()
@@ -71,4 +68,4 @@ class Selection:
         return network, error
 
     def _error(self, f: Tensor) -> float:
-        return float(volume_error(f, *self.held, self.columns))
+        return float(volume_error(f, *self.held, self.columns, self.weights))

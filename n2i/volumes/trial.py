@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from scipy.ndimage import gaussian_filter
 
-from n2i.data.measured import angle_order
+from n2i.data.measured import angle_order, kept_split
 from n2i.evaluation import erasure
 from n2i.evaluation.exposure import judge, smoothed
 from n2i.evaluation.halves import Halves, resolution
-from n2i.evaluation.held_out import kept_split, with_margin
+from n2i.evaluation.held_out import with_margin
 from n2i.evaluation.reference import HeldOutTruth, slices_crossed
 from n2i.passes.arrays import Source
 from n2i.passes.engine import Array, Engine, Method

@@ -6,7 +6,7 @@ import n2i
 from n2i.training.loading import export_weights, locate
 from n2i.volumes import learning
 from n2i.volumes.methods import learned
-from tests.volumes.volumes import Heard, Stopping, error, save, scan_of, written
+from tests.volumes.volumes import Heard, Stopping, error, geometry_of, save, scan_of, written
 
 
 @pytest.fixture(autouse=True)
@@ -50,3 +50,12 @@ def test_training_that_harms_is_undone(tmp_path, monkeypatch):
     volume = n2i.reconstruct(y, geometry, progress=heard)
     np.testing.assert_array_equal(volume, n2i.reconstruct(y, geometry, weights="general"))
     assert any("undone" in text for text in heard.said)
+
+
+def test_a_thin_scan_that_tv_suits_better_than_the_network_gets_the_iterations(monkeypatch):
+    monkeypatch.setattr(learning, "learn", lambda *_: None)
+    geometry, x = geometry_of("parallel", size=48, views=60), np.arange(48) - 23.5
+    truth = (np.hypot(x, x[:, None]) < 18).astype("f4")
+    y = n2i.RayTransform(geometry)(truth) + np.random.default_rng(0).normal(0, 4, (60, 48)).astype("f4")
+    default, general = (n2i.reconstruct(y, geometry, weights=weights) for weights in (None, "general"))
+    assert error(default, truth) < 0.95 * error(general, truth)

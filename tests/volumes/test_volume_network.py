@@ -14,20 +14,13 @@ from tests.volumes.volumes import Stopping, error, geometry_of, save, scan_of, w
 
 
 @pytest.mark.parametrize(
-    ("beam", "rows", "views", "asked", "chosen"),
-    [
-        ("parallel", 8, 210, "auto", "volume"),
-        ("parallel", 7, 210, "auto", "slice"),
-        ("parallel", 1, 190, "auto", "volume"),
-        ("fan", 7, 380, "auto", "volume"),  # over a full turn
-        ("fan", 7, 420, "auto", "slice"),
-        ("cone", 99, 60, "auto", "volume"),
-        ("cone", 99, 60, "slice", "slice"),
-    ],
+    ("beam", "rows", "views", "sparse"),
+    [("parallel", 8, 210, False), ("parallel", 1, 190, True), ("fan", 7, 380, True), ("fan", 1, 420, False)],
 )
-def test_the_network_is_chosen_by_rows_and_views(beam, rows, views, asked, chosen):
-    geometry = geometry_of(beam, rows, 1000, views)
-    assert learned.NetworkFitter(Options(network=asked), geometry.stacked(rows)).network == chosen
+def test_every_scan_gets_the_volume_network_and_few_views_the_projector_too(beam, rows, views, sparse):
+    geometry = geometry_of(beam, rows, 1000, views).stacked(rows)
+    chosen = [learned.NetworkFitter(Options(network=asked), geometry).network for asked in ("auto", "slice")]
+    assert chosen == ["volume", "slice"] and learned.is_sparse(geometry) == sparse
 
 
 def test_weights_of_the_other_network_are_refused():
@@ -90,7 +83,7 @@ def test_a_cone_is_learned_whole_resumed_and_repeated_by_its_weights(tmp_path, m
         n2i.reconstruct_scan(path, tmp_path / "out", minutes=0.02, **options)
     assert len(written(tmp_path / "out")) == 32
     result = n2i.reconstruct_scan(path, tmp_path / "out", minutes=0.02, **options)
-    assert sum(text.startswith("Training") for text in options["progress"].said) == 1
+    assert sum(text.startswith("Training on") for text in options["progress"].said) == 1
     assert result.settings["network"] == "volume"
     assert error(written(tmp_path / "out"), truth) < 0.5 * error(n2i.reconstruct(y, geometry, "fbp"), truth)
     assert "By the volume network" in Page(result.report).text

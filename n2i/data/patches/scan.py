@@ -6,24 +6,26 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import torch
 
 from n2i.data.batches import Group
-from n2i.data.measured import angle_order, evenly_spaced, measured_columns, validation_split
+from n2i.data.measured import evenly_spaced, kept_split, measured_columns, measured_rays
 from n2i.data.patches.blocks import PatchData
 from n2i.networks.base import PostProcessing
+from n2i.objectives.faults import trusted_square
 from n2i.objectives.targets import Block, BlockData
 from n2i.physics.geometry import Geometry
 from n2i.physics.splits import Split
 
 # Work is counted in voxels that the network is applied to.
 WORK = 150e6  # that two cores manage in a minute
-TARGET_WORK, VALIDATION_WORK = 18e6, 8e6  # in each minute of training
+TARGET_WORK, VALIDATION_WORK = 20e6, 4e6  # in each minute of training
+USEFUL_TARGETS = 16e6  # voxels for each minute: its steps meet no more
 MAX_REFRESHES, MAX_VALIDATIONS = 6, 12
-HEIGHTS = (16, 64)  # slices in a block: a thinner one is mostly ends, and a thicker one adds no variety
+HEIGHTS = (16, 32, 64)  # of a block: thinner is mostly ends; usual; and thicker adds no variety
 MIN_VALIDATION_SLICES = 8
+FREE_VOXELS = 2**21  # a block of so few gets all its splits, however short the time
 THINNEST = 4  # slices; fewer cost as much
-BYTES_PER_VOXEL = 48  # of one refresh's blocks, at the peak: the data, the FBP, the target and what makes it
+BYTES_PER_VOXEL, BYTES_PER_SPLIT = 36, 12  # of the blocks, at the peak: the data, inputs and targets
 CANDIDATES = 9  # heights whose rows are looked at
 MAX_ROWS_PER_SLICE = 4  # a cone's slabs far from the source's plane need more
 
@@ -43,7 +45,7 @@ class ScanPatches(PatchData):
 
     Attributes:
         validations: How many the time can afford.
-        preparation: The share of the time that making one block's target takes.
+        preparation: The share of the time that making one block's targets takes.
     """
 
     def __init__(
@@ -59,35 +61,52 @@ class ScanPatches(PatchData):
         network: PostProcessing | None = None,
     ) -> None:
         super().__init__(split, batch_size, patch)
-        self.sinograms, self.geometry, self.order = sinograms, geometry, angle_order(geometry)
-        self.kept = validation_split(geometry.views)
-        self.columns = measured_columns(sinograms)
-        self.splitting.check(len(self.kept.seen))
-        self.span = _span(len(sinograms), range(len(sinograms)) if slices is None else slices)
+        self.sinograms, self.geometry, self.volume = sinograms, geometry, geometry.stacked(len(sinograms))
+        self.kept, self.columns = kept_split(geometry), measured_columns(sinograms)
+        all_slices, seen = self.volume.all_slices, self.kept.seen
+        self.span = _span(len(all_slices), all_slices if slices is None else slices)
+        splits = [Split(*(seen[views] for views in one)) for one in self.splitting.splits(len(seen))]
 
-        area, cost = geometry.image_size**2, (network or PostProcessing()).work(geometry)
-        cost *= max(1, THINNEST / len(self.span))
-        affordable = minutes * TARGET_WORK / area / cost
-        at_once = min(affordable, memory / BYTES_PER_VOXEL / area)  # more blocks teach more than refreshes
-        self.height = min(len(self.span), int(np.clip(at_once / self.splitting.sets, *HEIGHTS)))
-        slabs = -(-len(self.span) // self.height)
-        self.count = int(np.clip(at_once / self.height, 1, slabs * self.splitting.sets))
-        self.refreshes = int(np.clip(affordable / (self.count * self.height), 1, MAX_REFRESHES))
-        self.preparation = 2 * self.height * area * cost / (minutes * WORK)
+        network = network or PostProcessing()
+        area = trusted_square(geometry, self.columns) ** 2
+        work = network.work(geometry) * max(1, THINNEST / len(self.span))
+        # A target projects and backprojects its held-out views. Only an FBP is shared by the splits.
+        more = 2 * (PostProcessing().work(geometry) - 1) * self.splitting.held / self.splitting.sets
+        more += 0 if network.refines_fbp else work
 
-        validated = minutes * VALIDATION_WORK / area / cost
+        def affordable(count: int) -> tuple[float, float]:
+            """The slices with so many splits that the time allows, and of those, how many at once."""
+            in_time = minutes * TARGET_WORK / area / (work + count * more)
+            return in_time, min(in_time, memory / area / (BYTES_PER_VOXEL + count * BYTES_PER_SPLIT))
+
+        least, count = min(HEIGHTS[0], len(self.span)), 1
+        while count < len(splits) and count * least * area < minutes * USEFUL_TARGETS:
+            if affordable(count + 1)[1] < least and (least * area > FREE_VOXELS or not network.refines_fbp):
+                break
+            count += 1
+        self.splits = [splits[index] for index in evenly_spaced(range(len(splits)), count)]
+        in_time, at_once = affordable(count)  # more slices teach more than refreshes
+        total = int(np.clip(at_once, least, len(self.span)))
+        self.count = max(1, total // HEIGHTS[1])
+        self.height = total // self.count
+        self.refreshes = int(np.clip(in_time / total, 1, MAX_REFRESHES))
+        self.preparation = self.height * area * (work + count * more) / (minutes * WORK)
+
+        validated = minutes * VALIDATION_WORK / geometry.image_size**2 / work
         self.validation_height = min(
             self.height, max(MIN_VALIDATION_SLICES, int(validated / MAX_VALIDATIONS))
         )
         self.validations = int(np.clip(validated / self.validation_height, 1, MAX_VALIDATIONS))
 
+    def patch_shape(self, depth: int) -> tuple[int, int, int]:
+        return super().patch_shape(min(depth, self.height))
+
     def training_blocks(self, step: int) -> tuple[int, Sequence[Block]]:
-        places = self.places
-        return 0, [_Measured(self, places[k * len(places) // self.count], k) for k in range(self.count)]
+        return 0, [_Measured(self, slices) for slices in self.places]
 
     def validation_blocks(self) -> Sequence["_Measured"]:
         first = self.places[len(self.places) // 2].start + (self.height - self.validation_height) // 2
-        return [_Measured(self, range(first, first + self.validation_height), None)]
+        return [_Measured(self, range(first, first + self.validation_height))]
 
     @cached_property
     def places(self) -> list[range]:
@@ -96,9 +115,10 @@ class ScanPatches(PatchData):
         starts = np.linspace(self.span.start, self.span.stop - self.height, count).round().astype(int)
         slabs = [range(start, start + self.height) for start in starts.tolist()]
         if len(slabs) > 1:
-            activity = [float(np.std(self.sinograms[slab[len(slab) // 2]])) for slab in slabs]
+            middles = (self.volume.rays_at(slab[len(slab) // 2]) for slab in slabs)
+            activity = [float(np.std(self.sinograms[rays.at])) for rays in middles]
             slabs = [slab for slab, level in zip(slabs, activity, strict=True) if level >= max(activity) / 2]
-        rows = [len(self.geometry.slab(slab).rows) for slab in slabs]
+        rows = [len(self.volume.rays(slab).rows) for slab in slabs]
         cheap = max(min(rows), MAX_ROWS_PER_SLICE * self.height)
         return [slabs[k] for k in evenly_spaced(np.flatnonzero(np.array(rows) <= cheap).tolist(), self.count)]
 
@@ -107,31 +127,30 @@ class ScanPatches(PatchData):
 class _Measured:
     data: ScanPatches
     slices: range
-    number: int | None  # None validates
 
     @property
     def name(self) -> str:
-        return f"{self.slices.start}:{self.slices.stop}" + ("" if self.number is None else f"/{self.number}")
+        return f"{self.slices.start}:{self.slices.stop}"
 
-    def load(self, refresh: int) -> BlockData:
-        data, (rows, geometry) = self.data, self.data.geometry.slab(self.slices)
-        y = torch.tensor(np.asarray(data.sinograms[rows.start : rows.stop]), dtype=torch.float32)
-        seen, held = data.kept
-        if self.number is not None:
-            splits = data.splitting.splits(len(seen))
-            seen, held = (
-                data.kept.seen[views] for views in splits[(self.number + refresh * data.count) % len(splits)]
-            )
-        return BlockData(y, geometry, Split(data.order[seen], data.order[held]), data.columns, self.slices)
+    def load(self) -> BlockData:
+        return self._with(self.data.splits)
 
     def group(self) -> Group:
-        y, geometry, split, columns, _ = self.load(0)
+        """With the views that training never sees."""
+        y, geometry, [split], columns, _ = self._with([self.data.kept])
         return Group([self.name], y[None], geometry, split, 0, kept_out=True, columns=columns)
+
+    def _with(self, splits: Sequence[Split]) -> BlockData:
+        data = self.data
+        rays = data.volume.rays(self.slices)
+        geometry = data.volume.part(self.slices, rays.rows)[rays.at[1]]
+        y, weights = measured_rays(data.sinograms, rays, data.columns)
+        return BlockData(y, geometry, [split.within(rays.views) for split in splits], data.columns, weights)
 
 
 def _span(rows: int, slices: Sequence[int]) -> range:
     """From the first of the slices to the last, and at least a block high."""
     start, stop = min(slices), max(slices) + 1
-    height = min(rows, max(stop - start, HEIGHTS[1]))
+    height = min(rows, max(stop - start, HEIGHTS[-1]))
     start = int(np.clip((start + stop - height) // 2, 0, rows - height))
     return range(start, start + height)

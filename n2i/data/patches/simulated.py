@@ -183,9 +183,9 @@ class _Simulated:
             f" of {real[self.number % len(real)].path.name}" if real else ""
         )
 
-    def load(self, refresh: int) -> BlockData:
+    def load(self) -> BlockData:
         group = self.group()
-        return BlockData(group.sinogram[0], group.geometry, group.split)
+        return BlockData(group.sinogram[0], group.geometry, [group.split])
 
     def group(self) -> Group:
         regime, splitting = self.data.regime, self.data.splitting_of(self.part)

@@ -15,10 +15,9 @@ from n2i.training.loading import export_weights, load, locate, read_checkpoint
 from n2i.training.model import Model
 from n2i.volumes.fitting import Fitted, Fitter, Task
 from n2i.volumes.options import Options
-from n2i.volumes.output.destination import Destination
 from n2i.volumes.selection import Selection
 
-LEAST_ROWS = 8  # for the volume network
+FEW_ROWS = 8  # a scan with fewer teaches so little that TV may beat the trained network
 SPARSE = 0.2  # views in a half turn, for each column: below it, the projector in the loop is tried
 SYMMETRIES = ((2**23, 8), (2**25, 2))  # up to so many voxels, a volume can afford so many passes
 MAX_AVERAGED = 2**27  # voxels, up to which it gets as many as its weights ask for
@@ -73,9 +72,6 @@ class NetworkFitter(Fitter):
         settings = {"network_reason": self.reason, "recipe": recipe, "stages_run": _stages(model)}
         return Fitted(model.passes, settings)
 
-    def like(self, result: Destination) -> dict[str, Any]:
-        return {"weights": result.weights.resolve(), "network": "auto", "stages": result.read().get("stages")}
-
     def _adapted(self, task: Task) -> Path:
         """The weights after training or, if they predict held-out views better, those before it."""
         from n2i.volumes.learning import learn  # only training needs Lightning
@@ -87,31 +83,39 @@ class NetworkFitter(Fitter):
         processes, selection = task.processes, Selection(task)
         start = processes.from_first(self._start(task, selection) if processes.is_first else Path())
         trained = learn(task, start, self.options) or start
-        if processes.is_first and trained != start:
-            after, before = (selection.error(_network(each)) for each in (trained, start))
-            if not after <= before:
-                task.engine.progress.say("Training did not help on held-out views, so it is undone.")
-                return start
-        return trained
+        if not processes.is_first:
+            return trained
+        say, best = task.engine.progress.say, trained
+        if trained != start and not selection.error(_network(trained)) <= selection.error(_network(start)):
+            say("Training did not help on held-out views, so it is undone.")
+            best = start
+        if self.geometry.rows < FEW_ROWS and self.options.stages is None and not is_sparse(self.geometry):
+            return self._iterative(task, selection, best, "iterative.ckpt")
+        return best
 
     def _start(self, task: Task, selection: Selection) -> Path:
         """The shipped weights that suit the scan, with the settings that do."""
-        stages, say, start = self.options.stages, task.engine.progress.say, task.out.scratch / "start.ckpt"
+        stages, start = self.options.stages, task.out.scratch / "start.ckpt"
         if start.exists():  # before an interruption
             return start
         has_begun = any(task.out.training.glob("checkpoints/*"))
         if not stages and (stages == 0 or has_begun or not is_sparse(self.geometry)):
             return locate("general")
+        return self._iterative(task, selection, locate("general"), start.name)
+
+    def _iterative(self, task: Task, selection: Selection, other: Path, name: str) -> Path:
+        """The weights "sparse", tuned to the scan and stored under that name, unless the other are better."""
+        stages, say, path = self.options.stages, task.engine.progress.say, task.out.scratch / name
         say("Trying the projector in the loop on held-out views.")
         network, error = selection.tuned(_network("sparse"), stages)
-        if not stages and not error < selection.error(_network("general")):
+        if not stages and not error < selection.error(_network(other)):
             say("It gains nothing here, so the network only refines the FBP.")
-            return locate("general")
+            return other
         say(f"Running it with --stages {network.stages}, and {network.penalty:g} times the usual TV penalty.")
         task.engine.check()
-        start.parent.mkdir(parents=True, exist_ok=True)
-        export_weights(locate("sparse"), start, network)
-        return start
+        path.parent.mkdir(parents=True, exist_ok=True)
+        export_weights(locate("sparse"), path, network)
+        return path
 
 
 def for_measurements(model: Model, geometry: VolumeGeometry) -> Model:
@@ -126,8 +130,9 @@ def for_measurements(model: Model, geometry: VolumeGeometry) -> Model:
 
 
 def is_sparse(geometry: VolumeGeometry) -> bool:
+    """Whether much of the spectrum is missing, between the views or in a cone about the axis."""
     span = min(2 * math.pi, float(np.ptp(geometry.angles)))
-    return (geometry.views - 1) * math.pi < SPARSE * geometry.detectors * span
+    return bool(geometry.missing_cone) or (geometry.views - 1) * math.pi < SPARSE * geometry.detectors * span
 
 
 def _network(weights: str | Path) -> Any:
@@ -163,11 +168,7 @@ def _choice(options: Options, geometry: VolumeGeometry, given: Model | None) -> 
         return "volume", "--stages asks for it"
     if is_sparse(geometry):
         return "volume", "the views are sparse, and it can have the projector in its loop"
-    if geometry.rows < LEAST_ROWS:
-        return "slice", f"the scan has fewer than {LEAST_ROWS} rows"
-    if not geometry.separable:
-        return "volume", "a cone's rays cross many slices"
-    return "volume", f"the scan has {geometry.rows} rows to learn from, and enough views"
+    return "volume", "it is the default"
 
 
 METHOD = NetworkFitter

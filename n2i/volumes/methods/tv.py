@@ -1,15 +1,14 @@
 """Total variation, with an α that held-out views choose."""
 
 from functools import partial
-from typing import Any
 
 from n2i.baselines import TV, choose_alpha
 from n2i.baselines.tv_passes import total_variation
 from n2i.evaluation.held_out import KeptViews
+from n2i.objectives.slabs import quickest
 from n2i.passes import Engine, LazyArray, LazyScan
 from n2i.passes.transform import Reconstructed
 from n2i.volumes.fitting import Fitted, Fitter, Task
-from n2i.volumes.output.destination import Destination
 
 ALPHA_ROWS = 8  # enough that most of them have neighbours along the axis
 ALPHA_VIEWS = slice(2, None, 5)  # of those seen, since the views kept out judge the result
@@ -29,13 +28,11 @@ class TVFitter(Fitter):
         method = partial(total_variation if along_axis else _by_slice, alpha=alpha, tolerance=TOLERANCE)
         return Fitted(method, {"alpha": alpha, "along_axis": along_axis})
 
-    def like(self, result: Destination) -> dict[str, Any]:
-        return {"alpha": result.read()["alpha"]}
-
     def _alpha(self, task: Task, along_axis: bool) -> float:
         task.engine.progress.say("Choosing TV's α on held-out views.")
         views = KeptViews(task.sinograms, task.geometry, task.slices, ALPHA_ROWS if along_axis else 1)
-        A = views.A if along_axis else views.A.replace(geometry=task.geometry.plane)
+        A = quickest(views.A, task.engine.device)
+        A = A if along_axis else A.replace(geometry=task.geometry.plane)
         return choose_alpha(views.y[:, views.seen].to(task.engine.device), A[views.seen], ALPHA_VIEWS)
 
 
