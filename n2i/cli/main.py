@@ -128,6 +128,7 @@ def _quieten_libraries() -> None:
     """Their tips and deprecations are not the user's to act on. PYTHONWARNINGS=default shows the warnings."""
     if not sys.warnoptions:
         warnings.filterwarnings("ignore", module=r"(lightning|torch|wandb|jsonargparse|odl|pydantic|numba)")
+        warnings.filterwarnings("once", ".*on the MPS backend and will fall back")  # that explains a slow run
     logging.disable(logging.INFO)
 
 

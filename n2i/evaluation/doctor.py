@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from n2i import __version__
+from n2i.limits import GB, usable_cores, usable_memory
 from n2i.physics import backends
 from n2i.physics.backends import BackendName, selfcheck
 from n2i.physics.geometry import Geometry
@@ -57,7 +58,8 @@ def devices() -> dict[torch.device, str]:
     """Each with a description."""
     threads = torch.get_num_threads()
     cpu = f"{platform.machine()}, {torch.backends.cpu.get_cpu_capability()}, {threads} thread"
-    found = {torch.device("cpu"): cpu + "s" * (threads > 1)}
+    limits = f"; this job may use {usable_cores()} of the cores and {usable_memory() / GB:.3g} GB"
+    found = {torch.device("cpu"): cpu + "s" * (threads > 1) + limits.removesuffix(" and inf GB")}
     for index in range(torch.cuda.device_count() if torch.cuda.is_available() else 0):
         gpu = torch.cuda.get_device_properties(index)
         description = f"{gpu.name}, capability {gpu.major}.{gpu.minor}, {gpu.total_memory / 2**30:.0f} GiB"

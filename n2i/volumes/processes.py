@@ -5,7 +5,6 @@ import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from itertools import count
-from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
@@ -33,10 +32,10 @@ class Processes:
     def __init__(self, options: Options, alone: bool = False, job: object = None) -> None:
         """`alone` takes no notice of other processes that a launcher has started.
 
-        Those that srun has started share the work if they have the same `job`: by default, the same command.
+        Those that srun has started share the work if they have the same `job`.
         """
         self.options = options
-        self.tasks = None if alone else cluster.meet(str(job or [Path.cwd(), *sys.argv]))
+        self.tasks = None if alone else cluster.meet(str(job))
         several = bool(self.tasks) or (options.devices or 1) * options.num_nodes > 1
         self.accelerator = _accelerator(options, several)
         is_one_of_many = self.tasks and not self.tasks.owns_node

@@ -48,7 +48,7 @@ def reconstruct_scan(
     given, destination = recipe.checked(keywords), Destination(user_path(out))
     replayed = recipe.replayed(given, listed[0])
     options, reading = Options.of(replayed), ScanSettings.of(replayed)
-    processes = Processes(options)
+    processes = Processes(options, job=[each.resolve() for each in (*listed, destination.folder)])
     progress = (progress or Progress()) if processes.is_first else SilentProgress()
     scans = [scan for each in listed for scan in scans_at(each, reading, destination.folder, progress)]
     is_batch = len(scans) > 1 or not isinstance(path, str | os.PathLike)

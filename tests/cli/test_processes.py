@@ -1,5 +1,6 @@
 """Two CPU processes under DDP, started by Lightning, by torchrun and as by srun."""
 
+import os
 import sys
 import zipfile
 from pathlib import Path
@@ -11,7 +12,7 @@ import torch
 
 from tests.cli.callbacks import callback
 from tests.cli.tiny import LPD, VOLUMES, checkpoint, finish, into, metrics, run_commands, weights, write_scan
-from tests.jobs import batch_script, enter
+from tests.jobs import batch_script, enter, srun_task
 
 TORCHRUN = [sys.executable, "-m", "torch.distributed.run", "--nproc_per_node=2", "--master_addr=127.0.0.1"]
 TWO = ["--trainer.devices=2", "--trainer.accelerator=cpu"]
@@ -122,6 +123,35 @@ def test_two_processes_reconstruct_a_scan(n2i_here, n2i_process, tmp_path, monke
     np.testing.assert_allclose(two, one, atol=1e-5)
     assert len(two) == 3
     assert out.count("Report:") == 1
+
+
+TASK = """
+import os
+from n2i.cli.main import main
+
+main({fit} + ["--trainer.default_root_dir=shared"])
+main({fbp} + ["--out=volume"])
+main({fit} + ["--trainer.default_root_dir=own" + os.environ["SLURM_PROCID"]])
+"""
+
+
+def srun(start, *arguments, **options):
+    return [start(*arguments, env=os.environ | srun_task(rank), **options) for rank in range(2)]
+
+
+def test_sruns_tasks_share_one_job_and_keep_different_ones_apart(n2i_here, n2i_process, tmp_path):
+    fit = ["fit", *LPD, "--data.phantoms=8", "--trainer.max_steps=2"]
+    fbp = ["reconstruct", *write_scan(tmp_path, rows=40, size=16, views=20)[0], "--method=fbp"]
+    Path("task.py").write_text(TASK.format(fit=fit, fbp=fbp))
+    outs = [finish(task)[0] for task in srun(n2i_process, "task.py", launcher=[sys.executable])]
+    assert [(out.count("Trained for"), out.count("Report:")) for out in outs] == [(2, 1), (1, 0)]
+    assert len(list(Path("volume/slices").iterdir())) == 40
+    n2i_here(*fit, "--data.batch_size=2", into("twice"))
+    torch.testing.assert_close(weights("shared"), weights("twice"), atol=2e-6, rtol=0)
+    assert torch.equal(weights("own0"), weights("own1")) and Path("own1/config.yaml").exists()
+
+    refusals = [finish(task, 1)[1] for task in srun(n2i_process, *fbp, "--out=volume", "--seed=1")]
+    assert "--overwrite" in refusals[0] and "Task 1 ends because the first has" in refusals[1]
 
 
 def test_fit_ends_with_a_message_when_a_process_is_killed(n2i_process, monkeypatch, tmp_path):
