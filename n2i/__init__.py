@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from n2i import baselines, networks, objectives
     from n2i.errors import InputError
     from n2i.passes.progress import Progress
-    from n2i.physics.geometry import ConeBeam, FanBeam, Grid, ParallelBeam
+    from n2i.physics.geometry import ConeBeam, FanBeam, Grid, ParallelBeam, VectorBeam
     from n2i.physics.transform import RayTransform
     from n2i.scans import read_scan
     from n2i.training.loading import load
@@ -26,6 +26,7 @@ __all__ = [
     "ParallelBeam",
     "Progress",
     "RayTransform",
+    "VectorBeam",
     "baselines",
     "export",
     "load",
@@ -46,6 +47,7 @@ _HOMES = {
     "Progress": "n2i.passes.progress",
     "RayTransform": "n2i.physics.transform",
     "export": "n2i.volumes.exporting",
+    "VectorBeam": "n2i.physics.geometry",
     "load": "n2i.training.loading",
     "read_scan": "n2i.scans",
     "reconstruct": "n2i.volumes.arrays",

@@ -65,7 +65,7 @@ def column_shares(geometry: Geometry) -> Array:
     overlap = geometry.detectors - abs(unpaired)
     handover = min(overlap, max(HANDOVER[0], min(abs(unpaired), HANDOVER[1] * geometry.detectors)))
     outwards = (np.arange(geometry.detectors) - geometry.axis_column) * np.sign(unpaired)
-    return (1 + _rise((overlap / 2 + outwards) / handover) - _rise((overlap / 2 - outwards) / handover)) / 2
+    return (1 + rise((overlap / 2 + outwards) / handover) - rise((overlap / 2 - outwards) / handover)) / 2
 
 
 def is_even(geometry: Geometry) -> bool:
@@ -84,6 +84,11 @@ def coverage_warning(geometry: VolumeGeometry, slices: Sequence[int]) -> str | N
         f"Some views miss a part of {missed} of the {len(slices)} slices, whose rays pass the "
         f"detector's top or bottom. Their values are approximate, most of all far from the axis. {seen}"
     )
+
+
+def view_shares(geometry: Geometry, period: float) -> Array:
+    """Each view's part of the period."""
+    return _shares(geometry.angles, period)[0]
 
 
 def widest_share(geometry: Geometry) -> float:
@@ -110,12 +115,13 @@ def _short_scan(geometry: Geometry, sides: Array, start: float, length: float) -
 
     def window(angles: Array) -> Array:
         along = (angles - start) % (2 * math.pi)
-        return _rise(np.minimum(along, length - along) / TAPER)
+        return rise(np.minimum(along, length - along) / TAPER)
 
     own = window(geometry.angles)[:, None] * sides
     opposite = window(geometry.angles[:, None] + math.pi - 2 * geometry.fan_angles) * (1 - sides)
     return own / np.maximum(own + opposite, 1e-300)
 
 
-def _rise(x: Array) -> Array:
+def rise(x: Array) -> Array:
+    """Smoothly from 0 at 0 to 1 at 1."""
     return np.sin(math.pi / 2 * np.clip(x, 0, 1)) ** 2

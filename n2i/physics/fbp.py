@@ -190,13 +190,17 @@ def _by_rows(apply: Callable[..., Tensor], y: Tensor, weights: Tensor, rows: ran
 
 def _response(length: int, filter: str, cutoff: float) -> NDArray[np.float64]:
     """Each frequency's gain, twice: for its real and its imaginary part."""
-    if filter not in FILTERS:
-        raise InputError(f"There is no FBP filter '{filter}'. {did_you_mean(filter, FILTERS)}")
-    if not 0 < cutoff <= 1:
-        raise InputError(f"The FBP cutoff is {cutoff}. Give a fraction of the Nyquist frequency, in (0, 1].")
     # Sampling |ν| itself would lose the mean and offset the image; the spatial Ram-Lak kernel does not.
     lags = np.minimum(np.arange(length), length - np.arange(length))
     kernel = np.where(lags % 2, -1 / (math.pi * np.maximum(lags, 1)) ** 2, 0.0)
     kernel[0] = 1 / 4
-    frequency = 2 * np.fft.rfftfreq(length) / cutoff
-    return (np.fft.rfft(kernel).real * FILTERS[filter](frequency) * (frequency <= 1 + 1e-9)).repeat(2)
+    return (np.fft.rfft(kernel).real * window(2 * np.fft.rfftfreq(length), filter, cutoff)).repeat(2)
+
+
+def window(frequency: NDArray[np.float64], filter: str, cutoff: float) -> NDArray[np.float64]:
+    """What the filter keeps of frequencies that are given as shares of the Nyquist frequency."""
+    if filter not in FILTERS:
+        raise InputError(f"There is no FBP filter '{filter}'. {did_you_mean(filter, FILTERS)}")
+    if not 0 < cutoff <= 1:
+        raise InputError(f"The FBP cutoff is {cutoff}. Give a fraction of the Nyquist frequency, in (0, 1].")
+    return FILTERS[filter](frequency / cutoff) * (frequency / cutoff <= 1 + 1e-9)

@@ -9,8 +9,7 @@ from n2i.physics.geometry import Geometry
 
 def scanned_circle(geometry: Geometry) -> Tensor:
     """A mask [row, column] of the pixels inside the detector's sweep and the inscribed circle."""
-    x = (torch.arange(geometry.image_size) - (geometry.image_size - 1) / 2) * geometry.pixel_size
-    return torch.hypot(x[:, None], x) <= min(geometry.scanned_radius, geometry.half_width)
+    return torch.as_tensor(geometry.scanned)
 
 
 def band_limit(x: Tensor) -> Tensor:

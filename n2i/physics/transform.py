@@ -16,8 +16,10 @@ from n2i.limits import VALUE_BYTES
 from n2i.physics import backends, roll, stages
 from n2i.physics.backends import BackendName
 from n2i.physics.fbp import FBPSettings, RampFBP, Weighting
-from n2i.physics.geometry import Geometry, Views
+from n2i.physics.geometry import Geometry, VectorBeam, Views
+from n2i.physics.iterated_fbp import IteratedFBP
 from n2i.physics.linear import Linear
+from n2i.physics.orbit_fbp import OrbitFBP
 
 Values = TypeVar("Values", Tensor, NDArray[Any])
 
@@ -50,7 +52,8 @@ class RayTransform:
     ) -> None:
         if not isinstance(geometry, Geometry):
             raise InputError(
-                f"The geometry is a {type(geometry).__name__}. Give a FanBeam, a ParallelBeam or a ConeBeam."
+                f"The geometry is a {type(geometry).__name__}. Give a FanBeam, a ParallelBeam, a ConeBeam or "
+                "a VectorBeam."
             )
         for what, name, known in ("back end", backend, BackendName), ("FBP weighting", weighting, Weighting):
             if name not in get_args(known):
@@ -84,7 +87,7 @@ class RayTransform:
         extend: bool = False,
         tall: bool = False,
     ) -> Values:
-        """Filtered backprojection. In a cone beam it is FDK.
+        """Filtered backprojection. In a cone beam it is FDK. docs/trajectories.md has a `VectorBeam`'s.
 
         Args:
             y: The sinogram.
@@ -174,8 +177,10 @@ class RayTransform:
     def _kernels(self, device: torch.device) -> backends.Kernels:
         return backends.select(self.backend, device, self.geometry.beam)
 
-    def _fbp(self, device: torch.device) -> RampFBP:
+    def _fbp(self, device: torch.device) -> RampFBP | OrbitFBP | IteratedFBP:
         kernels = self._kernels(device)
+        if isinstance(self.geometry, VectorBeam):
+            return (OrbitFBP if self.geometry.has_local_fbp else IteratedFBP)(kernels)
         return getattr(kernels, "fbp", RampFBP(kernels))
 
     def _stages(self, device: torch.device) -> list[Linear]:

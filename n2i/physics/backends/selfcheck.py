@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from n2i.physics.backends import plain_torch
-from n2i.physics.geometry import ConeBeam, Geometry, ParallelBeam
+from n2i.physics.geometry import ConeBeam, Geometry, Grid, ParallelBeam, VectorBeam
 
 if TYPE_CHECKING:
     from n2i.physics.backends import Kernels
@@ -36,7 +36,15 @@ CONE = ConeBeam(
     source_row=1.7,
     slices=range(1, 6),
 )
-SCANS = {geometry.beam: geometry for geometry in (PARALLEL, CONE.fan, CONE)}
+VECTOR = VectorBeam(  # its views run mostly along y, x and z
+    vectors=np.concatenate(
+        [np.roll([[0.9, -21, 4], [1, 8, -2], [0.5, 0, 0.1], [-0.2, 0.1, 1.3]], -k, 1) for k in range(3)]
+    ).reshape(3, 12),
+    rows=9,
+    detectors=21,
+    grid=Grid((5, 13, 11), (0.9, 0.7, 0.6), (0.3, -0.5, 0.2)),
+)
+SCANS = {geometry.beam: geometry for geometry in (PARALLEL, CONE.fan, CONE, VECTOR)}
 
 
 class Outcome(NamedTuple):

@@ -15,8 +15,10 @@ from n2i import limits
 from n2i.errors import InputError
 from n2i.physics.geometry.checks import checked_angles, checked_count, checked_length, checked_number
 from n2i.physics.geometry.grid import Grid
+from n2i.physics.geometry.orbit import turning_vectors
 
 if TYPE_CHECKING:
+    from n2i.physics.geometry.vector import VectorBeam
     from n2i.physics.geometry.volume import VolumeGeometry
 
 Views: TypeAlias = slice | Sequence[int] | NDArray[Any]
@@ -55,6 +57,7 @@ class Geometry:
 
     beam: ClassVar[str]
     lengths: ClassVar[tuple[str, ...]] = ("detector_spacing", "pixel_size")
+    per_view: ClassVar[tuple[str, ...]] = ("angles",)
     separable: ClassVar[bool] = True  # whether each detector row is the sinogram of one slice
 
     def __init_subclass__(cls) -> None:
@@ -150,6 +153,24 @@ class Geometry:
         return float(reach / math.hypot(1, reach * self.divergence))
 
     @property
+    def scanned(self) -> NDArray[np.bool_]:
+        """[row, column]: the pixels inside the detector's sweep and the inscribed circle."""
+        x = (np.arange(self.image_size) - (self.image_size - 1) / 2) * self.pixel_size
+        return np.hypot(x[:, None], x) <= min(self.scanned_radius, self.half_width)
+
+    @property
+    def vectors(self) -> NDArray[np.float64]:
+        """[view, 12], as `VectorBeam` takes them."""
+        return self._vectors(self.detector_spacing)
+
+    def as_vectors(self) -> VectorBeam:
+        """The same rays and grid. A single slice becomes a volume of depth one, with one detector row."""
+        rows, parallel = self.view_size // self.detectors, not self.divergence
+        return KINDS["vector", True](
+            vectors=self.vectors, rows=rows, detectors=self.detectors, grid=self.grid, parallel=parallel
+        )
+
+    @property
     def depths(self) -> tuple[float, float]:
         """The least and the greatest distance from the source to a pixel, in source distances."""
         reach = math.sqrt(2) * (self.half_width + self.pixel_size) * self.divergence
@@ -166,12 +187,15 @@ class Geometry:
 
     def __getitem__(self, views: Views) -> Self:
         """The geometry of some of the views."""
-        index = views if isinstance(views, slice) else np.asarray(views, None if np.size(views) else int)
-        angles = np.atleast_1d(self.angles[index])
-        if not len(angles):
+        index = (
+            views if isinstance(views, slice) else np.atleast_1d(views if np.size(views) else np.arange(0))
+        )
+        chosen = {name: getattr(self, name)[index] for name in self.per_view}
+        if not len(chosen["angles"]):
             raise InputError(f"{views} selects none of the {self.views} views. Select at least one.")
-        angles.flags.writeable = False
-        return self._unchecked(angles=angles)
+        for values in chosen.values():
+            values.flags.writeable = False
+        return self._unchecked(**chosen)
 
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
@@ -200,9 +224,13 @@ class Geometry:
     @staticmethod
     def from_dict(values: Mapping[str, Any]) -> Geometry:
         kind = KINDS[values["beam"], "rows" in values]
+        return kind._from_plain({name: value for name, value in values.items() if name != "beam"})
+
+    @classmethod
+    def _from_plain(cls, values: dict[str, Any]) -> Self:
         if isinstance(values.get("slices"), list | tuple):
-            values = {**values, "slices": range(*values["slices"])}
-        return kind(**{name: value for name, value in values.items() if name != "beam"})
+            values["slices"] = range(*values["slices"])
+        return cls(**values)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Geometry) and self._key() == other._key()
@@ -218,6 +246,12 @@ class Geometry:
     def _key(self) -> tuple[object, ...]:
         lengths = (getattr(self, name) for name in self.lengths)
         return self.beam, self.angles.tobytes(), self.detectors, self.image_size, self.axis_column, *lengths
+
+    def _vectors(self, row_height: float, row_shift: float = 0.0, roll: float = 0.0) -> NDArray[np.float64]:
+        source = 1 / self.divergence if self.divergence else 0.0
+        distances = (source, source * (self.magnification - 1)) if source else None
+        shift = row_shift, (self.detectors - 1) / 2 - self.axis_column
+        return turning_vectors(self.angles, distances, (row_height, self.detector_spacing), shift, roll)
 
     def _unchecked(self, **changes: object) -> Self:
         """`replace` for values that are known to be valid, at a fraction of its cost."""

@@ -10,9 +10,11 @@ from numpy.typing import NDArray
 
 from n2i import limits
 from n2i.errors import InputError
+from n2i.physics.geometry.orbit import dot, length, split, unit
 from n2i.settings import is_number
 
 LIKE_DEGREES = (3.1 * math.tau, 730.0)  # spans: from three turns in radians to two in degrees
+FLAT = 1e-3  # radians: directions that differ by less are the same
 GOLDEN_STEPS = np.array([math.pi, math.tau, math.tau * (math.sqrt(5) - 1) / 2]) * (math.sqrt(5) - 1) / 2
 
 
@@ -39,6 +41,39 @@ def checked_angles(angles: Any) -> NDArray[np.float64]:
     return array
 
 
+def checked_vectors(vectors: Any, parallel: bool) -> NDArray[np.float64]:
+    if hasattr(vectors, "detach"):
+        vectors = vectors.detach().cpu().numpy()
+    try:
+        array = np.array(vectors, dtype=np.float64, order="C")
+    except (TypeError, ValueError):
+        array = np.empty(0)
+    if array.ndim != 2 or array.shape[1] != 12 or not array.size or not (np.abs(array) < 1e12).all():
+        raise InputError(
+            "The vectors are not [view, 12] finite numbers. Give for each view the source (or the rays' "
+            "direction), the detector's middle, the step to the next column and that to the next row."
+        )
+    if len(array) > limits.MAX_VIEWS:
+        raise InputError(f"{len(array):,} views are past the limit of {limits.MAX_VIEWS:,}. Use fewer.")
+    source, middle, column, row = split(array)
+    rays = source if parallel else middle - source
+    for fault, sizes, least in (
+        ("the step to the next column is zero", length(column), 1e-12),
+        ("the step to the next row is zero", length(row), 1e-12),
+        ("the rays have no direction" if parallel else "the source is on the detector", length(rays), 1e-12),
+        ("the rows and the columns run the same way", length(np.cross(unit(column), unit(row))), FLAT),
+        ("the rays run along the detector", np.abs(dot(unit(np.cross(column, row)), unit(rays))), FLAT),
+    ):
+        if (faulty := np.flatnonzero(sizes < least)).size:
+            raise InputError(
+                f"In view {faulty[0]} of the vectors, {fault}. Give for each view the "
+                f"{'direction' if parallel else 'source'}, the detector's middle, and the steps "
+                "to the next column and row."
+            )
+    array.flags.writeable = False
+    return array
+
+
 def checked_count(name: str, value: Any, limit: int) -> int:
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < 1:
         raise InputError(f"{name} is {value!r}. Give a whole number, 1 or more.")
@@ -55,9 +90,9 @@ def checked_number(name: str, value: Any) -> float:
 
 
 def checked_length(name: str, value: Any) -> float:
-    if (length := checked_number(name, value)) <= 0:
-        raise InputError(f"{name} is {length:g}. Give a length above zero.")
-    return length
+    if (number := checked_number(name, value)) <= 0:
+        raise InputError(f"{name} is {number:g}. Give a length above zero.")
+    return number
 
 
 def checked_slices(value: Any, name: str = "slices") -> range:

@@ -95,6 +95,10 @@ class ConeBeam(VolumeGeometry, PointSource):
         return np.cos(self.fan_angles) / self.cosines
 
     @property
+    def vectors(self) -> NDArray[np.float64]:
+        return self._vectors(self.row_height, (self.rows - 1) / 2 - self.plane_row, self.roll)
+
+    @property
     def complete_slices(self) -> range:
         reach = min(self.scanned_radius, self.half_width) * self.divergence
         ends = np.array([self._slant - 0.5, self.rows - 0.5 - self._slant]) - self.plane_row

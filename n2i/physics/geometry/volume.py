@@ -4,7 +4,11 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, NamedTuple, Self
 
+import numpy as np
+from numpy.typing import NDArray
+
 from n2i import limits
+from n2i.errors import InputError
 from n2i.physics.geometry.base import KINDS, Geometry, Slab
 from n2i.physics.geometry.checks import checked_count, checked_length, checked_slices
 from n2i.physics.geometry.grid import Grid
@@ -72,6 +76,11 @@ class VolumeGeometry(Geometry, ABC):
         return range(self.rows)
 
     @property
+    def has_local_fbp(self) -> bool:
+        """Whether FBP has a formula, which takes the views and the voxels apart. If not, it iterates."""
+        return True
+
+    @property
     def missing_cone(self) -> float:
         """The half angle about the axis of the frequencies that no view measures, as in laminography."""
         return 0.0
@@ -111,6 +120,10 @@ class VolumeGeometry(Geometry, ABC):
         slices = range(slices.start - rows.start, slices.stop - rows.start)
         return self._unchecked(rows=len(rows), slices=slices, _all_rows=False)
 
+    def inner(self, margin: int) -> Self:
+        """Without so many pixels at each side of a slice."""
+        return self.replace(image_size=self.image_size - 2 * margin) if margin else self
+
     def cropped(self, rows: range) -> Self:
         return self.part(self.slices, rows)
 
@@ -145,6 +158,12 @@ class Stack(VolumeGeometry):
     def __post_init__(self) -> None:
         super().__post_init__()
         checked_length("slice_spacing", self.slice_spacing)
+
+    @property
+    def vectors(self) -> NDArray[np.float64]:
+        if self.divergence and self.rows > 1:
+            raise InputError("Each row of a stack of fans has its own source. Convert `geometry.plane`.")
+        return self._vectors(self.slice_spacing * self.magnification)
 
     def rays(self, slices: range) -> Rays:
         first = min(max(checked_slices(slices).start, 0), self.rows - 1)

@@ -12,7 +12,7 @@ from n2i.physics.backends.numba import joseph, pixel_driven
 from n2i.physics.backends.numba.packing import COSTS, packs
 from n2i.physics.geometry import Geometry
 
-BEAMS = {"parallel": __name__, "fan": __name__, "cone": f"{__name__}.cone"}
+BEAMS = {"parallel": __name__, "fan": __name__, "cone": f"{__name__}.cone", "vector": f"{__name__}.vector"}
 
 
 def supports(device: torch.device) -> bool:

@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 
 from n2i.physics.geometry import NEAREST_DEPTH, Geometry
 
-BEAMS = {"parallel": __name__, "fan": __name__, "cone": f"{__name__}.cone"}
+BEAMS = {"parallel": __name__, "fan": __name__, "cone": f"{__name__}.cone", "vector": f"{__name__}.vector"}
 CHUNK = 2**21  # samples at once
 MARGIN = (1, 2)  # zeros before and after each row, so that a clamped position and its neighbour read zero
 
@@ -101,7 +101,7 @@ def along_rays(like: Tensor, geometry: Geometry, layers: int = 1) -> Chunks:
     lines = torch.arange(size, device=like.device)
     from_middle = lines.to(like.dtype) - middle
     offsets = geometry.offsets
-    for rays in _chunks(geometry.views * geometry.detectors, len(like) * layers * size):
+    for rays in chunks(geometry.views * geometry.detectors, len(like) * layers * size):
         view, column = np.divmod(np.arange(rays.start, rays.stop), geometry.detectors)
         turn, fan_angle = geometry.angles[view], np.arctan(offsets[column] * geometry.divergence)
         # The ray is the line x cos + y sin = distance, in pixels.
@@ -127,9 +127,9 @@ def at_pixels(like: Tensor, geometry: Geometry, power: int, layers: int = 1) -> 
         ..., None, None
     ]
     view = torch.arange(geometry.views, device=like.device)[:, None, None]
-    for rows in _chunks(size, len(like) * layers * size):
+    for rows in chunks(size, len(like) * layers * size):
         y = -x[rows, None]
-        for views in _chunks(geometry.views, len(like) * layers * size * len(y)):
+        for views in chunks(geometry.views, len(like) * layers * size * len(y)):
             depth = 1 + geometry.divergence * geometry.pixel_size * (y * cos[views] - x * sin[views])
             in_front, depth = depth >= NEAREST_DEPTH, depth.clamp(min=NEAREST_DEPTH)
             offset = (x * cos[views] + y * sin[views]) / depth
@@ -137,7 +137,7 @@ def at_pixels(like: Tensor, geometry: Geometry, power: int, layers: int = 1) -> 
             yield rows, Samples.at(view[views], column, geometry.detectors), depth**-power * in_front, depth
 
 
-def _chunks(count: int, samples_each: int) -> Iterator[slice]:
+def chunks(count: int, samples_each: int) -> Iterator[slice]:
     length = max(1, CHUNK // max(1, samples_each))
     return (slice(start, min(start + length, count)) for start in range(0, count, length))
 
