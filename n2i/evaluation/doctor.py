@@ -135,6 +135,8 @@ def _timing(A: RayTransform, device: torch.device) -> Timing:
 
 def _scan(beam: str, size: int) -> Geometry:
     """The source is two and a half widths away. Uneven views leave no symmetry to gain from."""
+    if beam == "vector":  # a detector that is turned in its plane, so that no view is upright
+        return _scan("cone", size).replace(roll=0.3).as_vectors()
     angles = (np.arange(size) + 0.2 * np.sin(np.arange(size) ** 2)) * math.tau / size
     tiny = selfcheck.SCANS[beam]
     sizes = dict.fromkeys(("detectors", "image_size", "rows"), size) | {"angles": angles, "pixel_size": 1}

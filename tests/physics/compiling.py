@@ -9,6 +9,7 @@ import json
 import re
 import subprocess
 import sys
+from importlib import import_module
 from itertools import product
 from tempfile import NamedTemporaryFile
 
@@ -37,13 +38,14 @@ class AbsentGpu:
         return GPUTarget("cuda", self.architecture, warp_size=32)
 
 
-def launch_each(count, is_cone, dtype):
+def launch_each(count, beam, dtype):
     """On a scan with `count` of everything, in memory that is aligned only if that is even."""
     lengths = {"detector_spacing": 1, "pixel_size": 1, "source_distance": 99, "detector_distance": 0}
     cone = ConeBeam(angles=range(count), detectors=count, image_size=count, rows=count, **lengths)
-    geometry = cone if is_cone else cone.fan
-    for operator, shape in operators(backend, geometry).values():
+    geometry = {"fan": cone.fan, "cone": cone, "vector": cone.as_vectors()}[beam]
+    for name, (operator, shape) in operators(import_module(backend.BEAMS[beam]), geometry).items():
         operator(torch.empty(count + 1, *shape, dtype=dtype)[1:])
+        yield name
 
 
 def facts(compiled):
@@ -70,14 +72,15 @@ def main(architectures):
         launched.append(run(kernel, *arguments, grid=grid, warmup=True))
 
     triton.JITFunction.run = compile_only
-    for architecture, is_cone, dtype in product(architectures, (False, True), (torch.float32, torch.float64)):
+    beams = "fan", "cone", "vector"
+    for architecture, beam, dtype in product(architectures, beams, (torch.float32, torch.float64)):
+        if beam == "vector" and (architecture, dtype) != (architectures[-1], torch.float32):
+            continue  # compiling is slow, and these have no code of their own for either
         triton.runtime.driver.set_active(AbsentGpu(architecture))
-        launched.clear()
-        for count in 1, 5, 16:
-            launch_each(count, is_cone, dtype)
-        for name, compiled in {compiled.name: compiled for compiled in launched}.items():
-            variants = len({other.hash for other in launched if other.name == name})
-            what = {"kernel": name, "cone": is_cone, "bits": 8 * dtype.itemsize, "variants": variants}
+        found = [(name, launched[-1]) for count in (1, 5, 16) for name in launch_each(count, beam, dtype)]
+        for name, compiled in dict(found).items():
+            variants = len({other.hash for same, other in found if same == name})
+            what = {"kernel": name, "beam": beam, "bits": 8 * dtype.itemsize, "variants": variants}
             print(json.dumps(what | facts(compiled)), flush=True)
 
 

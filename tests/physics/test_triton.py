@@ -134,13 +134,14 @@ def test_the_cpu_takes_it_only_by_name_and_in_the_interpreter(monkeypatch):
         backends.select("triton", cpu, "fan")
 
 
-def test_every_kernel_compiles_once_for_ampere_and_hopper_without_spills_or_atomics(tmp_path):
+def test_every_kernel_compiles_once_for_ampere_and_hopper_without_spills(tmp_path):
     environment = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
     command = [sys.executable, "-m", "tests.physics.compiling", "80", "90"]
     lines = subprocess.check_output(command, cwd=Path(__file__).parents[2], env=environment).splitlines()
     kernels = [json.loads(line) for line in lines]
-    assert len(kernels) == len(OPERATORS) * 2 * 2 * 2  # beams, precisions and architectures
+    assert len(kernels) == len(OPERATORS) * (2 * 2 * 2 + 1)  # beams, precisions and architectures; vectors
     assert {kernel["target"] for kernel in kernels} == {"sm_80", "sm_90"}
     for kernel in kernels:
-        assert (kernel["variants"], kernel["spilled"], kernel["atomics"]) == (1, 0, False), kernel
+        adds = kernel["beam"] == "vector" and "transpose" in kernel["kernel"]
+        assert (kernel["variants"], kernel["spilled"], kernel["atomics"]) == (1, 0, adds), kernel
         assert kernel["float64"] == (kernel["bits"] == 64), kernel  # most GPUs are very slow at it

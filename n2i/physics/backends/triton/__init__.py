@@ -14,6 +14,7 @@ from n2i.physics.geometry import NEAREST_DEPTH, ConeBeam, Geometry
 from n2i.physics.resident import resident
 
 BEAMS = dict.fromkeys(("parallel", "fan", "cone"), __name__)  # in a cone they interpolate between layers too
+BEAMS["vector"] = f"{__name__}.vector"
 # A program's layers and points. Each thread takes one point, whose geometry serves all its layers.
 TILE = (4, 128)
 INTERPRETED_TILE = (16, 2**14)  # at most; the interpreter's time goes with the number of programs
