@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from n2i.limits import VALUE_BYTES
-from n2i.passes.arrays import Apply, Computation, Constant, LazyArray, Source
+from n2i.passes.arrays import Computation, Constant, LazyArray, Source
 from n2i.passes.regions import Region, bytes_of, divided, hull, overlap, widened, within
 from n2i.physics.backends import BackendName, fastest
 from n2i.physics.geometry import Views, VolumeGeometry
@@ -20,6 +21,7 @@ from n2i.physics.transform import RayTransform
 CPU = torch.device("cpu")
 LAYER = 16  # slices: the cone kernels' widest vector, and the depth of a Zarr chunk
 TALLEST_TRACED = 96  # slices or rows: a taller slab makes a cone's kernels little faster
+THINNEST_BYTES = 2**28  # a long helix's rows are so large that a few must make a slab
 LEAST_VIEWS = 32  # in a part of a backprojection: each part costs a pass over the slab
 
 
@@ -96,7 +98,8 @@ class LazyScan:
         """
         backend = backend or fastest(geometry, device)
         A = LazyTransform(geometry, geometry.slices, range(geometry.rows), device, backend)
-        return cls(Source(y), A.projections(1) if weights is None else Source(weights), A, A.rows, tall)
+        weights = A.projections(1) if weights is None else Source(weights)
+        return cls(Source(y), weights, A, geometry.all_slices, tall)
 
     def fbp(self) -> LazyArray:
         """Of `A.slices`, with the first and the last row continued."""
@@ -115,23 +118,36 @@ class LazyScan:
         return self.at(widened(own, halo, bounds, multiple))
 
     def closed(self, halo: int = 0) -> LazyScan:
-        """The rows that the slices and their halo need, with every slice that the rays to those rows cross.
+        """The rays that the slices and their halo need, with every slice that those rays cross.
 
         A method that must explain its rows needs them all, or it piles matter up in the last ones.
         """
-        geometry, slices = self.A.geometry, self.widened(halo).A.slices
-        rows = overlap(geometry.rays(slices).rows, self.A.rows)
-        A = replace(self.A, slices=hull(slices, geometry.crossed(rows)), rows=rows)
-        return replace(self, y=self.y.cropped(rows), weights=self.weights.cropped(rows), A=A)
+        slices = self.widened(halo).A.slices
+        rays = self.A.geometry.rays(slices)
+        scan = self if len(rays.views) == self.A.geometry.views else self[rays.at[1]]
+        rows = overlap(rays.rows, self.A.rows)
+        A = replace(scan.A, slices=hull(slices, scan.A.geometry.crossed(rows)), rows=rows)
+        return replace(scan, y=scan.y.cropped(rows), weights=scan.weights.cropped(rows), A=A)
 
     def __getitem__(self, views: Views) -> LazyScan:
         """The scan of some of the views."""
         index, geometry = np.arange(self.A.geometry.views)[views], self.A.geometry[views]
-        y, weights = (
-            Apply(lambda rows: rows[:, index], x, shape=geometry.sinogram_shape[1:], copies=1, tallest=8)
-            for x in (self.y, self.weights)
-        )
+        y, weights = _SomeViews(self.y, index), _SomeViews(self.weights, index)
         return replace(self, y=y, weights=weights, A=replace(self.A, geometry=geometry), known_fbp=None)
+
+
+class _SomeViews(LazyArray):
+    """It reads only from the first to the last of the views that a region has."""
+
+    tallest = 8
+
+    def __init__(self, y: LazyArray, index: NDArray[np.intp]) -> None:
+        self.inputs, self.index, self.extent = [y], index, (y.extent[0], range(len(index)), y.extent[2])
+
+    def steps(self, region: Region, parts: int) -> Sequence[Computation]:
+        index = self.index[region[1].start : region[1].stop]
+        needed = region[0], range(index.min(), index.max() + 1), region[2]
+        return [Computation([needed], lambda y: y[:, index - index.min()], bytes_of(region))]
 
 
 class Reconstructed(LazyArray):
@@ -155,9 +171,9 @@ class Reconstructed(LazyArray):
 
     def steps(self, region: Region, parts: int) -> Sequence[Computation]:
         geometry, slices = self.scan.A.geometry, self.scan.at(region[0]).widened(self.halo).A.slices
-        rows, made = geometry.rays(slices).rows, (slices, *self.extent[1:])
-        A = RayTransform(geometry.part(slices, rows), self.scan.A.backend)
-        needed = rows, *self.scan.y.extent[1:]
+        rays, made = geometry.rays(slices), (slices, *self.extent[1:])
+        A = RayTransform(geometry.part(slices, rays.rows)[rays.at[1]], self.scan.A.backend)
+        needed = *rays, self.scan.y.extent[2]
         memory = self.bytes_per_voxel / VALUE_BYTES * max(bytes_of(made), bytes_of(needed))
         return [Computation([needed], lambda y: self.reconstruct(y, A)[within(region, made)], memory)]
 
@@ -176,6 +192,7 @@ class _Projection(_Traced):
         super().__init__(A, x, A.projections(0))
         self.most_parts = 1 if A.geometry.separable else max(1, len(x.extent[0]) // LAYER)
         self.tallest = min(self.tallest, TALLEST_TRACED)
+        self.thinnest = max(1, min(self.thinnest, THINNEST_BYTES // bytes_of(self.extent[1:])))
 
     def steps(self, region: Region, parts: int) -> Sequence[Computation]:
         (rows, views, columns), (present, *plane) = region, self.inputs[0].extent
@@ -197,15 +214,19 @@ class _Backprojection(_Traced):
         self.options, self.most_parts = options, max(1, A.geometry.views // LEAST_VIEWS)
         if options is None:  # it filters nothing anew, so height gains it less than FBP
             self.tallest = min(self.tallest, TALLEST_TRACED)
+        self.is_whole = options is not None and not A.geometry.has_local_fbp
+        if self.is_whole:  # any part would cost as much as all
+            self.most_parts, self.thinnest = 1, len(A.slices)
+            self.tallest = self.gap = self.thinnest
 
     def steps(self, region: Region, parts: int) -> Sequence[Computation]:
         (slices, *plane), (present, _, columns) = region, self.inputs[0].extent
-        size = self.A.geometry.image_size  # only a square about the axis is traced
-        spare = min(min(span.start, size - span.stop) for span in plane)
-        if self.A.backend == "fourier":  # whose values depend a little on the image's size
+        sides = self.A.geometry.image_shape[1:]  # a margin about the region is not traced
+        spare = min(min(span.start, side - span.stop) for span, side in zip(plane, sides, strict=True))
+        if self.A.backend == "fourier" or self.is_whole:  # then the values depend on the image's size
             spare = 0
-        geometry = self.A.geometry.replace(image_size=size - 2 * spare) if spare else self.A.geometry
-        box = slice(None), *within(plane, [range(spare, size - spare)] * 2)
+        geometry = self.A.geometry.inner(spare)
+        box = slice(None), *within(plane, [range(spare, side - spare) for side in sides])
         rays = geometry.rays(slices)
         if not (rows := overlap(rays.rows, present)):
             return []
