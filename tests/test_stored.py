@@ -9,6 +9,8 @@ import tifffile
 import yaml
 
 import n2i
+from n2i.cli.experiment.data_choice import choose_data
+from n2i.cli.experiment.layers import gather
 from n2i.data.shards import read_array
 from n2i.data.simulation import Simulation
 from n2i.volumes.output.destination import Destination
@@ -102,3 +104,11 @@ def test_an_unfinished_folder_of_format_1_goes_on_with_its_own_guesses(n2i_here,
     assert tifffile.imread("out/slices/slice_00000.tiff").min() == 1
     expected = n2i.reconstruct(scan.sinograms[2], scan.geometry, **method)
     np.testing.assert_allclose(tifffile.imread("out/slices/slice_00002.tiff"), expected, atol=1e-5)
+
+
+def test_the_former_default_of_views_leaves_a_measured_scan_whole():
+    """Stored configs list 512 views, which a measured scan then ignored."""
+    layers = gather("fit", [f"--config={STORED / 'config-1.yaml'}"])
+    layers.configs[0]["data"]["views"] = 512
+    choose_data(layers, "fit", trust=False)
+    assert layers.configs[0]["data"]["views"] is None

@@ -202,6 +202,7 @@ def _checked(stored: dict[str, Any], name: str) -> dict[str, Any]:
         "part": printable(stored.get("part", "test")),
         "data": printable(stored["data"]),
         "uses_ground_truth": printable(truth) if truth else None,
+        "reference": printable(stored["reference"]) if stored.get("reference") else None,
         "note": printable(stored["note"]) if stored.get("note") else None,
         "setting": dict(setting or {}),
         "result": printable(stored["result"]),
@@ -253,4 +254,5 @@ def _shared_data(folder: Path, runs: Sequence[Sequence[StoredRun]]) -> tuple[str
 def describe_data(run: StoredRun) -> str:
     count, views = run.metrics["slices"] + len(run.metrics["left_out"]), run.metrics["views"]
     slices = f"{count} {run.metrics['part']} slice{'s' * (count != 1)}"
+    slices += f" against {run.metrics['reference']}" if run.metrics["reference"] else ""
     return f"{slices}{f', {views} views' if views else ''}, data fingerprint {run.metrics['data']}"

@@ -76,10 +76,17 @@ def _study(entry: dict[str, Any], runs: Path, is_users: bool) -> Study:
         values = {printable(key): printable(value) for key, value in dict(row.get("values", {})).items()}
         same = (row["label"], *values.items()) if "seed" in row else number
         variant = variants.setdefault(same, Variant(printable(row["label"]), values, []))
-        variant.runs.append((int(row.get("seed", 0)), read_run(runs / row["run"], row["run"])))
+        variant.runs.append((int(row.get("seed", 0)), _own_result(runs / row["run"], row["run"])))
     name, title, note = (printable(entry.get(key) or "") for key in ("name", "title", "note"))
     plots = [printable(key) for key in entry.get("plots", [])]
     return Study(name, title or name, note, bool(entry.get("curves")), plots, [*variants.values()], is_users)
+
+
+def _own_result(folder: Path, name: str) -> StoredRun:
+    """The one that the sweep asked for, though the run has since been tested under other conditions."""
+    latest, own = read_run(folder, name), folder / "results/default"
+    is_other = latest.metrics and latest.metrics["result"] != own.name and (own / "metrics.json").is_file()
+    return read_run(folder, name, own) if is_other else latest
 
 
 def over_seeds(variant: Variant, base: Variant | None) -> dict[str, Any]:

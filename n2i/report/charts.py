@@ -20,7 +20,7 @@ from n2i.report.pictures import data_address
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart, without its yellow.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
-DASHES = ("-", "--", ":")
+DASHES, MARKERS = ("-", "--", ":"), "os^"
 INK, RULE = "#3a4350", "#e4e7eb"
 SIZE = (4.6, 3.2)  # inches
 LEGEND_LETTERS = 28
@@ -48,12 +48,14 @@ def styled(ax: Axes, xlabel: str, ylabel: str) -> Axes:
 
 def legend(figure: Any, lines: Sequence[Any], labels: Sequence[str], columns: int = 2) -> None:
     """Labels stay text: matplotlib would read $ as mathematics, and hide one that begins with _."""
+    is_wide = max(map(len, labels)) > LEGEND_LETTERS - 4
+    columns, letters = (1, 2 * LEGEND_LETTERS) if is_wide else (columns, LEGEND_LETTERS)
     box = figure.legend(
         lines, ["."] * len(lines), loc="outside upper center", ncols=columns, frameon=False, fontsize=9
     )
     figure.set_figheight(figure.get_figheight() + LEGEND_ROW * ((len(lines) - 1) // columns))
     for text, label in zip(box.get_texts(), labels, strict=True):
-        short = label if len(label) <= LEGEND_LETTERS else label[: LEGEND_LETTERS - 1] + "…"
+        short = label if len(label) <= letters else label[: letters - 1] + "…"
         text.set(text=short, parse_math=False, color=INK)
 
 
@@ -87,6 +89,8 @@ def score_against(study: Study, key: str) -> str | None:
         series.setdefault(tuple(pair for pair in variant.values.items() if pair[0] != key), []).append(
             variant
         )
+    if key == "config" and len(series) == len(tested):  # its experiments share no other setting
+        return None
     ax, lines = axes(key.replace("$", ""), "PSNR (dB)"), []
     for i, variants in enumerate(series.values()):
         if key not in variants[0].values:
@@ -94,8 +98,9 @@ def score_against(study: Study, key: str) -> str | None:
             continue
         places = numbers or np.arange(len(values)) + 0.4 * ((i + 0.5) / len(series) - 0.5)
         points = sorted((places[values.index(one.values[key])], *_mean_and_error(one)) for one in variants)
+        marker = MARKERS[i // len(COLOURS) % len(MARKERS)]
         pen = _pen(i) | ({} if numbers else {"linestyle": ""})
-        lines.append(ax.errorbar(*zip(*points, strict=True), marker="o", markersize=4, capsize=3, **pen))
+        lines.append(ax.errorbar(*zip(*points, strict=True), marker=marker, markersize=4, capsize=3, **pen))
     if numbers:
         _scale(ax, "x", min(numbers), max(numbers))
     if not numbers or len(values) <= MOST_TICKS:
@@ -105,7 +110,7 @@ def score_against(study: Study, key: str) -> str | None:
         ax.set_xticks(ticks, [name[:LEGEND_LETTERS] for name in names], parse_math=False, **tilt)
     if not numbers:
         ax.set_xlim(-0.5, len(values) - 0.5)
-    if len(series) > 1:
+    if 1 < len(series) <= len(COLOURS) * len(MARKERS):
         legend(ax.figure, lines, [variant_label(dict(others)) for others in series])
     return embedded(ax)
 

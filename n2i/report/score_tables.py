@@ -37,7 +37,8 @@ def results(runs: Sequence[StoredRun]) -> Table:
     best = {key: best_run(ranked, key) if len(runs) > 1 else None for key in DECIMALS}
     rows, records = [], []
     for run in runs:
-        psnr, ssim = paper.SCORES.get(run.name if run.is_as_named and run.is_comparable else "", (None, None))
+        is_papers = run.is_as_named and run.is_comparable and not run.metrics["reference"]
+        psnr, ssim = paper.SCORES.get(run.name if is_papers else "", (None, None))
         record = {"method": run.method, **summary(run, best["psnr"]), "paper_psnr": psnr, "paper_ssim": ssim}
         published = Cell(f"{psnr:.2f} / {ssim:.2f}" if psnr else BLANK)
         scores = _scores(record, bold=[key for key in best if best[key] is run])
@@ -60,7 +61,8 @@ def results(runs: Sequence[StoredRun]) -> Table:
         notes.append("Steps and training time include those of the weights that a run started from.")
     if any(run.metrics["setting"] for run in eligible):
         notes.append("A setting in brackets was picked on the validation slices, unless marked †.")
-    notes += [f"{run.label}: {run.metrics['note']}" for run in runs if run.metrics["note"]]
+    for note in dict.fromkeys(run.metrics["note"] for run in runs if run.metrics["note"]):
+        notes.append(f"{' · '.join(run.label for run in runs if run.metrics['note'] == note)}: {note}")
     if any(record["paper_psnr"] for record in records):
         notes.append(PAPER)
     if threads := sorted({run.metrics["threads"] for run in runs} - {None}):
@@ -73,6 +75,7 @@ def study_table(study: Study, name: str) -> Table:
     """Rows may differ in data, so none is marked best. Each is compared with the first that has its data."""
     tested = [(variant.label, variant.tested[0]) for variant in study.variants if variant.tested]
     mixed = len({run.data for _, run in tested}) > 1
+    views = {run.metrics["views"] for _, run in tested}
     header = ["Variant", *SCORE_TITLES, "p", "Seeds", "Views", *COST_TITLES]
     rows, records, bases = [], [], []
     for variant in study.variants:
@@ -90,7 +93,7 @@ def study_table(study: Study, name: str) -> Table:
         more = (
             p,
             str(record.get("seeds", BLANK)),
-            str(record["views"]) if mixed and record["views"] else BLANK,
+            str(record["views"]) if len(views) > 1 and record["views"] else BLANK,
         )
         scores = _scores(record, spread="se" if study.has_seeds else "ci95")
         rows.append([_label(variant.label, run), *scores, *map(Cell, more), *_costs(record)])

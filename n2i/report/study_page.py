@@ -51,6 +51,7 @@ def _draft(runs: Path, draft: Path) -> None:
         title=printable(runs.resolve().name),
         data=describe_data(tested[0]) if tested else None,
         results=main,
+        is_measured=any(run.metrics["reference"] for run in tested),
         is_sweep=not found and any(study.is_users for study in studies),
         untested=[run.name for run in found if not (run.metrics or run.outdated)],
         outdated=[run.outdated for run in found if run.outdated],
@@ -97,7 +98,7 @@ def _galleries(runs: Sequence[StoredRun]) -> list[Gallery]:
     for name in dict.fromkeys(name for _, shown in examples for name in shown):
         having = [(run, shown[name]) for run, shown in examples if name in shown]
         first = having[0][1]
-        images = [("Ground truth", "", first.reference)]
+        images = [(_reference_label(having[0][0]), "", first.reference)]
         if all(run.name != "fbp" for run, _ in having):
             images.append(("Input (FBP)", "", first.input))
         for run, example in having:
@@ -111,6 +112,13 @@ def _galleries(runs: Sequence[StoredRun]) -> list[Gallery]:
             images.append((run.label + mark, caption, example.output))
         galleries.append(gallery(name, images, GREY))
     return galleries
+
+
+def _reference_label(run: StoredRun) -> str:
+    reference = run.metrics["reference"]
+    return (
+        "FBP of all views" if reference == "held-out views" else "Reference" if reference else "Ground truth"
+    )
 
 
 def _alpha_charts(runs: Sequence[StoredRun]) -> dict[str, Any] | None:

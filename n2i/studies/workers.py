@@ -21,6 +21,7 @@ from n2i.cluster import array_task
 from n2i.errors import InputError, Interrupted
 from n2i.evaluation.sweeps import FAILURE
 from n2i.files import write_text
+from n2i.limits import usable_cores
 from n2i.passes.progress import Progress
 from n2i.studies.grid import Job
 
@@ -40,7 +41,7 @@ class Workers(NamedTuple):
         """By default, one for each GPU or else each core."""
         import torch  # not at the top, so that `--help` need not wait for it
 
-        gpus, cores = torch.cuda.device_count() * use_gpus, torch.get_num_threads()
+        gpus, cores = torch.cuda.device_count() * use_gpus, min(torch.get_num_threads(), usable_cores())
         count = gpus or cores if count is None else max(0, count)
         return cls(count, max(1, cores // max(1, count)), gpus)
 

@@ -13,7 +13,6 @@ from n2i import __version__
 from n2i.baselines import FBPFamily, TVFamily
 from n2i.baselines.tv_weight import lowest_octave
 from n2i.data.batches import Group
-from n2i.data.module import Sinograms
 from n2i.data.truth import EmptyPartError
 from n2i.errors import InputError
 from n2i.files import write_csv, write_text
@@ -21,7 +20,7 @@ from n2i.fingerprints import digest
 from n2i.physics.backends import BackendName
 from n2i.physics.geometry import Geometry
 from n2i.physics.transform import RayTransform
-from n2i.training.scored import ScoredModule, SliceKey, image_scores, psnr, slices
+from n2i.training.scored import ScoredModule, SliceKey, image_psnr
 
 MAX_OCTAVES = 16  # on either side of where tuning starts
 AT_AN_END = "Its best α is at an end of the sweep, so a better one may lie beyond. Widen model.sweep."
@@ -84,10 +83,8 @@ class Baseline(ScoredModule):
     on_validation_start = on_predict_start = on_test_start
 
     def _error(self, single: Group) -> float:
-        if single.truth is None and not single.kept_out:
-            raise InputError("The validation slices have no truth to tune on. Pass `--model.tune null`.")
-        given = single.seen() if single.kept_out else single
-        return -image_scores(self._image(given.sinogram[0], given.geometry, ""), single)[0]
+        given = _for_tuning(single)
+        return -image_psnr(self._image(given.sinogram[0], given.geometry, ""), single)
 
 
 class TunedBaseline(ScoredModule):
@@ -105,16 +102,13 @@ class TunedBaseline(ScoredModule):
     def __init__(
         self,
         sweep: FBPFamily | TVFamily,
-        data: Sinograms,
+        data: LightningDataModule,
         pick: Literal["validation", "test", "slice"] = "validation",
         backend: BackendName = "auto",
     ) -> None:
         super().__init__()
-        if not isinstance(data, Sinograms):
-            raise InputError(
-                "A sweep needs slices of ground truth. For a scan, use `n2i reconstruct --method tv`."
-            )
-        self.family, self.data, self.pick, self.backend = sweep, data, pick, backend
+        self.family, self.pick, self.backend = sweep, pick, backend
+        self.data: Any = data
         self.curves: dict[str, list[float]] = {}
 
     def reconstruct(self, y: Tensor, geometry: Geometry, name: str) -> Tensor:
@@ -146,13 +140,15 @@ class TunedBaseline(ScoredModule):
     def _sweep(self, scored_part: str) -> None:
         part = "validation" if self.pick == "validation" else scored_part
         key = digest([self.data.fingerprint(part), self.family.settings, self.backend, __version__])
-        kept = self.data.cache / f"sweep-{key}.json"  # the two ways to pick from one sweep share it
-        if self.trainer.strategy.broadcast(kept.exists()):
+        cache = getattr(self.data, "cache", None)
+        kept = cache and cache / f"sweep-{key}.json"  # the two ways to pick from one sweep share it
+        if kept and self.trainer.strategy.broadcast(kept.exists()):
             self.curves = json.loads(kept.read_text(encoding="utf-8"))
         else:
             self.curves = self.gathered(self._curves(part))
         if self.trainer.is_global_zero:
-            write_text(kept, json.dumps(self.curves))
+            if kept:
+                write_text(kept, json.dumps(self.curves))
             rows = (
                 {"slice": name, **setting, "psnr": value}
                 for name, curve in self.curves.items()
@@ -161,13 +157,27 @@ class TunedBaseline(ScoredModule):
             write_csv(Path(self.trainer.default_root_dir, "sweep.csv"), rows)
 
     def _curves(self, part: str) -> list[dict[str, list[float]]]:
-        batches = self.data.batches(part)
+        loader = self.data.val_dataloader() if part == "validation" else self.data.test_dataloader()
         return [
-            {name: self._curve(y, geometry, truth) for name, y, geometry, truth in slices(batches[number])}
-            for number in range(len(batches))
+            {
+                one.names[0]: self._curve(one)
+                for group in self.groups(batch, number)
+                for one in group.singles()
+            }
+            for number, batch in enumerate(loader)
         ]
 
-    def _curve(self, y: Tensor, geometry: Geometry, truth: Tensor | None) -> list[float]:
-        assert truth is not None
-        images = self.family.images(y.to(self.device), RayTransform(geometry, self.backend))
-        return [psnr(image.cpu(), truth) for image in images]
+    def _curve(self, single: Group) -> list[float]:
+        given = _for_tuning(single)
+        images = self.family.images(
+            given.sinogram[0].to(self.device), RayTransform(given.geometry, self.backend)
+        )
+        return [image_psnr(image, single) for image in images]
+
+
+def _for_tuning(single: Group) -> Group:
+    if single.truth is None and not single.kept_out:
+        raise InputError(
+            "These slices have no truth to tune on. Use --config fbp, or tv with --model.tune null."
+        )
+    return single.seen() if single.kept_out else single

@@ -41,7 +41,7 @@ class Provenance(Callback):
         history.go_on(name for name in monitors if isinstance(name, str))
         history.precision = str(trainer.precision)
         history.code = history.code | foreign_code(
-            [*module.modules(), module.model.objective, data, *trainer.callbacks]
+            [*module.modules(), module.model.objective, getattr(data, "module", data), *trainer.callbacks]
         )
         for part in (
             ("train", "validation")[: 1 + trainer.enable_validation] if trainer.is_global_zero else ()

@@ -213,7 +213,7 @@ def _check_config(
     for role, own in OWN_CLASSES.items():
         spec = config["model"].get(role)
         name = spec.get("class_path") if isinstance(spec, dict) else spec
-        is_known = isinstance(name, str) and name in {*own, *allowed} and _is_plain(spec)
+        is_known = isinstance(name, str) and name in {*own, *allowed} and is_plain(spec)
         if not (trust or is_known or role in unbuilt):
             raise InputError(
                 f"{path}: its {role} is {name}, which is not n2i's own, and loading it would run that code. "
@@ -221,7 +221,7 @@ def _check_config(
             )
 
 
-def _is_plain(spec: Any) -> bool:
+def is_plain(spec: Any) -> bool:
     if not isinstance(spec, dict) or not set(spec) <= {"class_path", "init_args"}:
         return False
     arguments = spec.get("init_args", {})

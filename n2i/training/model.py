@@ -123,7 +123,10 @@ class Model(nn.Module):
         return isinstance(self.objective, Objective) and type(self.objective).infer is not Objective.infer
 
     def transform(self, geometry: Geometry) -> RayTransform:
-        return RayTransform(geometry, self.options.backend, self.options.weighting)
+        """ODL's weighting counts all views alike, which would be wrong for a short scan, say."""
+        weighting = self.options.weighting
+        weighting = weighting if weighting == "exact" or is_even(geometry) else "exact"
+        return RayTransform(geometry, self.options.backend, weighting)
 
     def forward(self, y: Tensor, A: RayTransform) -> Tensor:
         """The reconstructor that an objective trains. It takes a normalised scan, or blocks of volumes."""
@@ -155,8 +158,7 @@ class Model(nn.Module):
     def _volume(self, network: VolumeNetwork, y: Tensor, A: RayTransform) -> Tensor:
         if y.ndim == 2:
             return self._volume(network, y[None], A)[0]
-        weighting = A.weighting if is_even(A.geometry) else "exact"
-        A = A.replace(geometry=A.geometry.stacked(y.shape[-3]), weighting=weighting)
+        A = A.replace(geometry=A.geometry.stacked(y.shape[-3]))
 
         def infer(y: Tensor, A: RayTransform) -> Tensor:
             return network.infer(y, A, self.options.symmetries)
@@ -178,8 +180,6 @@ class Model(nn.Module):
         return f.relu_() if self.options.nonnegative else f
 
     def _infer(self, y: Tensor, A: RayTransform) -> Tensor:
-        if not is_even(A.geometry):  # ODL's weighting would be wrong for a short scan, say
-            A = A.replace(weighting="exact")
         y, A, scale = normalise(y, A)
         moves = SYMMETRIES[:: len(SYMMETRIES) // self.options.symmetries]
         f = torch.stack([move.restore(self._once(*move.scan(y, A))) for move in moves]).mean(0)

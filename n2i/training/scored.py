@@ -77,19 +77,26 @@ def method_input(single: Group) -> Group:
     return single.seen() if single.truth is None else single
 
 
-def image_scores(image: Tensor, single: Group) -> tuple[float, float]:
-    """PSNR and SSIM against the slice's truth, or else against its held views.
-
-    Of those, the PSNR is that of the ramp-weighted error, which is scaled like an image's.
-    """
+def image_psnr(image: Tensor, single: Group) -> float:
+    """Against the slice's truth. Without one, of the ramp-weighted error on its held views."""
     image, peak = image.cpu(), data_range(single)
-    with torch.autocast("cpu", enabled=False):
-        if single.truth is not None:
-            pair = image / peak, single.truth[0].cpu() / peak
-            return psnr(*pair), ssim(*pair)
-        y, A = single.sinogram[0, single.split.held].cpu(), RayTransform(single.geometry[single.split.held])
-        highest = y.abs().max()
-        return float(-10 * (view_error(image, y, A) / peak**2).log10()), ssim(A(image) / highest, y / highest)
+    if single.truth is not None:
+        return psnr(image / peak, single.truth[0].cpu() / peak)
+    return float(-10 * (view_error(image, *_held(single)) / peak**2).log10())
+
+
+def image_ssim(image: Tensor, single: Group) -> float:
+    """Against the slice's truth. Without one, of its held views."""
+    image, peak = image.cpu(), data_range(single)
+    if single.truth is not None:
+        return ssim(image / peak, single.truth[0].cpu() / peak)
+    y, A = _held(single)
+    return ssim(A(image) / y.abs().max(), y / y.abs().max())
+
+
+def _held(single: Group) -> tuple[Tensor, RayTransform]:
+    views = single.split.held
+    return single.sinogram[0][..., views, :].cpu(), RayTransform(single.geometry[views])
 
 
 class ScoredModule(LightningModule, ABC):
@@ -167,9 +174,9 @@ class ScoredModule(LightningModule, ABC):
             start = time.perf_counter()
             images[name] = self._image(y, geometry, name)
             seconds, mark = time.perf_counter() - start, "" if truth is None else content_mark(truth.cpu())
-            scores[SliceKey.of(single, loader)] = Score(
-                *image_scores(images[name], single), seconds, mark, data_range(single)
-            )
+            with torch.autocast("cpu", enabled=False):
+                pair = image_psnr(images[name], single), image_ssim(images[name], single)
+            scores[SliceKey.of(single, loader)] = Score(*pair, seconds, mark, data_range(single))
         self._batches.append(scores)
         return images
 

@@ -10,7 +10,7 @@ import n2i
 from n2i import InputError
 from n2i.cli.console import Console
 from n2i.data.measured import validation_split
-from tests.cli.tiny import BEST, checkpoint, write_scan
+from tests.cli.tiny import BEST, checkpoint, metrics, write_scan
 from tests.volumes.volumes import Stopping
 
 
@@ -111,8 +111,11 @@ def test_fit_takes_measured_scans_of_different_geometries(n2i_here, real_data):
     n2i_here("predict", *flags)
     assert checkpoint("runs/best", "best")["global_step"] == 1
     assert len(list(Path("runs/best/predictions").glob("*/*.tiff"))) == 3
-    with pytest.raises(InputError, match="no ground truth"):
-        n2i_here("test", *flags)
+    n2i_here("test", *flags, "--data.views=30")
+    assert (
+        metrics("runs/best")["reference"]
+        == "the full scan's FBP (2) and the data set's own reconstruction (1)"
+    )
 
 
 @pytest.mark.parametrize("disc", ["ta", "tb"])

@@ -46,9 +46,12 @@ def test_a_measured_scan_tunes_the_general_weights(n2i_here, tmp_path):
         torch.cat([p.flatten() for p in n2i.load(each).parameters()]) for each in ("runs/volume", "general")
     )
     assert 0 < (tuned - general).abs().max() < 1e-3
-    for command, message in ("test", "no ground truth"), ("predict", "n2i reconstruct"):
-        with pytest.raises(InputError, match=message):
-            n2i_here(command, *flags)
+    with pytest.raises(InputError, match="n2i reconstruct"):
+        n2i_here("predict", *flags)
+    n2i_here("test", *flags)
+    scores = metrics("runs/volume")
+    assert (scores["reference"], scores["views"], scores["slices"]) == ("held-out views", 36, 8)
+    assert scores["held_out_error"] == pytest.approx(10 ** (-scores["psnr"] / 10), rel=0.2)
 
 
 def test_the_shipped_weights_are_tested_on_their_own_kind_of_data(n2i_here):

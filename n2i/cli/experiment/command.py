@@ -20,6 +20,7 @@ from n2i.cli.experiment.parser import ExperimentCLI
 from n2i.cli.experiment.record import record_of_test
 from n2i.cli.experiment.resuming import warn_of_dropped_callbacks
 from n2i.data.module import Sinograms
+from n2i.data.own import OwnData
 from n2i.errors import InputError, Interrupted
 from n2i.files import write_text
 from n2i.fingerprints import digest
@@ -73,6 +74,7 @@ class Experiment:
         self.model: Any = cli.model
         self.data: Any = cli.datamodule
         self.settings = vars(cli.config_init["trainer"]) | {"default_root_dir": self.folder}
+        self.settings["use_distributed_sampler"] |= isinstance(self.data, OwnData)
         self.results = Results(self.data)
 
     def run(self) -> None:
@@ -120,6 +122,7 @@ class Experiment:
         scores = (
             "{method}" + named + ": PSNR {psnr:.2f} dB, SSIM {ssim:.3f} on {slices} {part} " + self._items
         )
+        scores += ", against {reference}" * bool(self.results.metrics["reference"])
         note = f"\nNote: {note}" if (note := self.results.metrics.get("note")) else ""
         return f"{scores.format(**self.results.metrics)}. Picture: {self.folder / 'picture.png'}{note}"
 
@@ -163,10 +166,6 @@ class Experiment:
 
     def _read_data(self) -> dict[str, str]:
         """Returns each part's fingerprint."""
-        if self.command == "test" and not self.data.has_truth:
-            raise InputError(
-                "A measured scan has no ground truth to test on. Use `n2i predict`, or `reconstruct`."
-            )
         if self.command == "fit":
             print(self.data.describe(), flush=True)
         parts = {"fit": ("train", "validation"), "validate": ("validation",)}

@@ -11,8 +11,11 @@ SHARED = {
     "--data.image_size N": "resample the slices to N × N",
     "--data.window [LOW,HIGH]": "the stored values that become 0 and 1 (default: found from the files)",
     "--data.beam fan|parallel": "of the simulated scans (default: fan)",
-    "--data.views N": "of the simulated scans (default: 512)",
+    "--data.views N": "of the simulated scans (default: 512), or to use of measured ones (default: all)",
+    "--data.arc DEGREES": "that those views span",
+    "--data.blur SIGMA": "of a simulated scintillator, in detector pixels",
     "--data.noise X": "their Gaussian noise, as a share of the sinogram's maximum (default: 0.05)",
+    "--data CLASS": "your own LightningDataModule, such as mine.Module; --data.KEY sets its arguments",
     "--trainer.default_root_dir DIR": "the run's folder (default: runs/<experiment>)",
     "--trainer.devices N": "GPUs, or CPU processes",
     "--trust": "let a checkpoint name classes that are neither n2i's nor in your flags",
@@ -33,6 +36,7 @@ TRAINING = {
 APPLYING = {
     "--ckpt_path CKPT": "a checkpoint, shipped weights or `last` (default: the run's best)",
     "--data.test_on PART": "test (the default) or validation",
+    "--data.reference KIND": "what measured scans are scored against: auto, fbp or held_out",
 }
 PREDICTING = {"--like_input": "keep the input files' names, size and units"}
 

@@ -13,6 +13,7 @@ from typing import Any
 import yaml
 
 from n2i.cli.experiment import resuming
+from n2i.cli.experiment.data_choice import choose_data
 from n2i.errors import InputError
 from n2i.files import user_path
 from n2i.training.experiments import EXPERIMENTS, find_config, read_config
@@ -88,6 +89,7 @@ def gather(command: str, argv: list[str]) -> Layers:
     if given.weights:
         flags.append(f"--weights={given.weights}")
     if {"-h", "--help"} & set(flags):
+        choose_data(layers, command, given.trust)
         return layers
     if not (
         configs or wanted or weights or given.folder or any(flag.startswith("--model") for flag in flags)
@@ -101,6 +103,7 @@ def gather(command: str, argv: list[str]) -> Layers:
                 path and "optimizer_states" in (layers.checkpoint or {})
             )
             _settle(layers, command, given.trust)
+    choose_data(layers, command, given.trust)
     return layers
 
 

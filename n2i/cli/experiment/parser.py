@@ -15,6 +15,7 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from n2i import baselines, networks, objectives
 from n2i.cli.experiment.layers import Layers
 from n2i.data.module import Sinograms
+from n2i.data.own import OwnData
 from n2i.data.patches.simulated import Volumes
 from n2i.errors import InputError
 from n2i.training.baseline import Baseline, TunedBaseline
@@ -41,7 +42,11 @@ class ExperimentCLI(LightningCLI):
         example = f"n2i {command} --config lpd_min --data.source phantoms"
         super().__init__(
             Learned if layers.trains else TunedBaseline if layers.has("sweep") else Baseline,
-            Volumes if layers.has("patch", "data") else Sinograms,
+            OwnData
+            if layers.has("module", "data")
+            else Volumes
+            if layers.has("patch", "data")
+            else Sinograms,
             save_config_callback=None,
             trainer_defaults=DEFAULTS,
             seed_everything_default=0,

@@ -53,7 +53,11 @@ def _other_weights(cli: ExperimentCLI, tested: Any, name: str) -> dict[str, str]
 def _code(cli: ExperimentCLI) -> dict[str, str]:
     model: Any = cli.model
     code = foreign_code(
-        [*model.modules(), cli.datamodule, model.model.objective if cli.layers.trains else None]
+        [
+            *model.modules(),
+            getattr(cli.datamodule, "module", None),
+            model.model.objective if cli.layers.trains else None,
+        ]
     )
     former = model.history.code if cli.layers.trains else {}
     if changed := [name for name, hashed in code.items() if former.get(name, hashed) != hashed]:
