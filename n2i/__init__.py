@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from n2i.volumes.arrays import reconstruct
     from n2i.volumes.exporting import export
     from n2i.volumes.scan import reconstruct_scan
+    from n2i.volumes.varying import contact_sheet
 
 __version__ = "0.1.0"
 __all__ = [
@@ -28,6 +29,7 @@ __all__ = [
     "RayTransform",
     "VectorBeam",
     "baselines",
+    "contact_sheet",
     "export",
     "load",
     "networks",
@@ -46,6 +48,7 @@ _HOMES = {
     "ParallelBeam": "n2i.physics.geometry",
     "Progress": "n2i.passes.progress",
     "RayTransform": "n2i.physics.transform",
+    "contact_sheet": "n2i.volumes.varying",
     "export": "n2i.volumes.exporting",
     "VectorBeam": "n2i.physics.geometry",
     "load": "n2i.training.loading",

@@ -6,25 +6,41 @@ import textwrap
 from pathlib import Path
 
 from n2i.cli.console import Console
-from n2i.cli.flags import add_flags
+from n2i.cli.flags import add_flags, parse, varied
 from n2i.cli.main import command_parser
 from n2i.errors import InputError
 from n2i.files import user_path
 from n2i.scans.settings import ScanSettings
+from n2i.volumes.options import OF_ONE_SLICE, Options
 
 SUMMARY = "Say what is read from a scan and what is guessed, and draw it from three sides."
 EXAMPLES = """examples:
   n2i inspect tooth.h5
-  n2i inspect projections/ --geometry geometry.yaml --center 1012.5 --out preview.png"""
+  n2i inspect projections/ --geometry geometry.yaml --center 1012.5 --out preview.png
+  n2i inspect tooth.h5 --vary center=294,295,296,297"""
 
 
 def run(argv: list[str]) -> None:
-    args = _parser().parse_args(argv)
+    args = argparse.Namespace(**parse(_parser(), argv))
     if args.out and args.out.suffix.lower() != ".png":
         raise InputError(f"--out {args.out}: the preview is a PNG. Give a name that ends in .png.")
     with Console() as console:
         console.say(str(args.scan))
+        if args.vary:
+            return _vary(args, console)
+        for name in vars(args).keys() & OF_ONE_SLICE:
+            console.warn(f"--{name} has no effect without --vary.")
         _inspect(args, console)
+
+
+def _vary(args: argparse.Namespace, console: Console) -> None:
+    vary = dict(varied(text, ScanSettings, Options) for text in args.vary)
+    from n2i.volumes.varying import contact_sheet
+
+    out = args.out or Path(f"{args.scan.resolve().stem}_{next(iter(vary))}.png")
+    keywords = ScanSettings.among(vars(args)) | Options.among(vars(args))
+    contact_sheet(args.scan, vary, out, progress=console, **keywords)
+    console.say(f"Contact sheet: {out}")
 
 
 def _inspect(args: argparse.Namespace, console: Console) -> None:
@@ -60,5 +76,8 @@ def _parser() -> argparse.ArgumentParser:
         "--out", metavar="PNG", type=user_path, help="the preview (default: ./SCAN_preview.png)"
     )
     parser.add_argument("--slices", metavar="ROWS", help="draw the middle one of these detector rows")
+    help = "draw one slice for each value of a flag below, such as center=29,30,31 or stripes=on,off"
+    parser.add_argument("--vary", metavar="KEY=A,B,C", action="append", help=help)
     add_flags(parser, ScanSettings)
+    add_flags(parser, Options, only=OF_ONE_SLICE)
     return parser

@@ -31,10 +31,11 @@ class Preview(NamedTuple):
     cuts: tuple[Array, Array] | None  # [slice, column] at the middle row; [slice, row] at the middle column
     slices: range  # of the cuts
     slice_spacing: float
+    first_column: float = 0  # of the detector, in the sinogram
 
 
 def draw_preview(preview: Preview, path: Path) -> None:
-    _check_replaceable(path)
+    check_replaceable(path)
     reach, slices = preview.half_width, preview.slices
     tallness = len(slices) * slices.step * preview.slice_spacing / (2 * reach)
     heights = [1.0, min(1.0, FLATTEST / 2 + max(FLATTEST / 2, 0.85 * tallness))] if preview.cuts else [1.0]
@@ -51,9 +52,9 @@ def draw_preview(preview: Preview, path: Path) -> None:
     right.set(title=f"FBP, slice {preview.row}", xlabel=f"x{unit}", ylabel=f"y{unit}")
     if preview.cuts:
         ends = slices[-1] + slices.step / 2, slices[0] - slices.step / 2
-        front, side = preview.cuts
-        for axes, cut, along, at in zip(below[0], (front, side[:, ::-1]), "xy", "yx", strict=True):
-            _show(axes, cut, grey, (-reach, reach, *ends), label)
+        for axes, cut, along, at in zip(below[0], preview.cuts, "xy", "yx", strict=True):
+            start = -reach if along == "x" else reach  # as it is stored, and as the report draws it
+            _show(axes, cut, grey, (start, -start, *ends), label)
             axes.axhline(preview.row, **MARK)
             axes.set(title=f"Coarse FBP along the axis, at {at} = 0", xlabel=f"{along}{unit}", ylabel="slice")
             axes.set_aspect(preview.slice_spacing)
@@ -61,7 +62,7 @@ def draw_preview(preview: Preview, path: Path) -> None:
         figure.savefig(partial, format="png", dpi=120, metadata={"Software": SIGNATURE})
 
 
-def _check_replaceable(path: Path) -> None:
+def check_replaceable(path: Path) -> None:
     """Earlier releases signed no preview. Theirs are Matplotlib's, and 1,560 (0x618) pixels wide."""
     is_preview = begins(rb".PNG(.*%s|.{12}\0\0\x06\x18.*Matplotlib)" % SIGNATURE.encode())
     if survey(path.parent, [path.name], {".*": is_preview}).foreign:
@@ -73,7 +74,8 @@ def _check_replaceable(path: Path) -> None:
 
 def _sinogram(axes: Axes, preview: Preview) -> None:
     views, columns = preview.sinogram.shape
-    extent = (-0.5, columns * preview.binning - 0.5, views - 0.5, -0.5)
+    left = preview.first_column - 0.5
+    extent = (left, left + columns * preview.binning, views - 0.5, -0.5)
     _show(axes, preview.sinogram, _window(preview.sinogram), extent, "line integral")
     axes.axvline(preview.center, **MARK)
     title = f"Sinogram of row {preview.row}, with the axis at {preview.center:g}"

@@ -126,11 +126,15 @@ def window_sentence(settings: Mapping[str, Any]) -> str | None:
     """Of a result in integers."""
     if not (clipped := settings.get("clipped")):
         return None
-    (low, high), shares = settings["window"], [f"{100 * clipped[end]:.2g}%" for end in ("below", "above")]
+    (low, high), shares = settings["window"], [_share(clipped[end]) for end in ("below", "above")]
     return (
         f"The {settings['dtype']} values span --window {low:g}:{high:g}, which clips {shares[0]} of the "
         f"voxels below and {shares[1]} above."
     )
+
+
+def _share(share: float) -> str:
+    return f"{100 * share:.3g}%" if share >= 1e-4 else "under 0.01%" if share else "none"
 
 
 def _factors(judgement: "Judgement") -> dict[str, str]:

@@ -41,6 +41,7 @@ class ScanSettings(Settings):
         None,
         "A geometry file or a scanner's own, over what the scan says. In Python also its keys, as a dict.",
         "FILE",
+        group="the geometry",
         convert=lambda given: dict(given) if isinstance(given, Mapping) else _absolute(given),
     )
     center: float | None = setting(
@@ -80,7 +81,9 @@ class ScanSettings(Settings):
         "FILE",
         convert=lambda given: _absolute(given) if isinstance(given, str | os.PathLike) else given,
     )
-    image_size: int | None = setting(None, "Crop or pad the image about the axis, to this width.", "N")
+    image_size: int | None = setting(
+        None, "Crop or pad the image about the axis, to this width.", "N", group="a part of the scan"
+    )
     views: Indices = setting(None, "Use only these views, from 0: 0:900, or ::2.", "A:B", convert=range_text)
     skip_views: Indices = setting(None, "Leave these out: 17,40:45.", "VIEWS", convert=indices_text)
     columns: Indices = setting(None, "Use only these detector columns.", "C0:C1", convert=range_text)
@@ -90,7 +93,9 @@ class ScanSettings(Settings):
     frame_step: int | None = setting(None, "Views from one time to the next, if they overlap.", "N", COUNT)
     binning: int = setting(1, "Average this many neighbouring columns.", "N", COUNT, convert=int)
     row_binning: int = setting(1, "Average this many rows. Slices count after that.", "N", COUNT, convert=int)
-    values: Literal["counts", "transmission", "line_integrals"] | None = setting(None, "What the scan holds.")
+    values: Literal["counts", "transmission", "line_integrals"] | None = setting(
+        None, "What the scan holds.", group="what the files hold"
+    )
     flats: PathLike | None = setting(
         None, "Frames without the object: a file, a folder or a quoted pattern.", "PATH", convert=_absolute
     )
@@ -115,7 +120,7 @@ class ScanSettings(Settings):
     layout: Literal["projections", "sinograms", "transposed"] | None = setting(
         None, "The axes of a TIFF or .npy: [view, row, column], [row, view, column] or [row, column, view]."
     )
-    zingers: bool | None = _switch(None, "Remove the bright spots of stray rays.")
+    zingers: bool | None = _switch(None, "Remove the bright spots of stray rays.", group="corrections")
     interpolate_flats: bool | None = _switch(None, "Give each view a flat between those before and after it.")
     flux_normalisation: bool | None = _switch(
         None,
@@ -142,7 +147,9 @@ class ScanSettings(Settings):
         None, "Coefficients a, b, … that replace y by ay + by² + …, or 'auto' for one material.", "A,B,…"
     )
     truncated: bool | None = _switch(None, "The object is wider than the detector.")
-    skip_missing: bool = _switch(False, "Go on without the files that a numbered series lacks.")
+    skip_missing: bool = _switch(
+        False, "Go on without the files that a numbered series lacks.", group="unusual files"
+    )
     fill_nan: bool = _switch(False, "Treat NaN as a dead pixel, not as an error.")
     robust_flats: bool = _switch(True, "Leave outlying frames, and zingers, out of the mean flat and dark.")
     unwrap: bool = _switch(True, "Read counts that wrapped below zero in a signed type as unsigned.")

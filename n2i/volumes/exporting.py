@@ -1,5 +1,6 @@
 """`n2i.export`: a finished result again, in another form, with nothing reconstructed."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,7 +18,7 @@ from n2i.passes.regions import Region, overlap, within
 from n2i.scans.frames import binned
 from n2i.settings import PathLike, takes
 from n2i.volumes.batches.index import close_batch
-from n2i.volumes.extents import sample_box, value_window, widest_box, widest_window
+from n2i.volumes.extents import sample_box, shared_windows, value_window, widest_box, widest_window
 from n2i.volumes.output.destination import SETTINGS, Destination
 from n2i.volumes.output.formats import open_store
 from n2i.volumes.output.options import AUTO, ExportOptions
@@ -45,15 +46,13 @@ def export(
     """
     source, target = Destination(user_path(path)), Destination(user_path(out))
     options, progress = ExportOptions.of(keywords), progress or Progress()
-    volumes = [Finished(leaf, options.strength) for leaf in source.leaves() if leaf.read().get("finished")]
-    if not volumes:
+    if not _volumes(source, options):
         raise InputError(
             f"{path}: it holds no finished reconstruction. Name the --out of one that has ended."
         )
     if any(target.folder.resolve() == each.folder.resolve() for each in (source, *source.leaves())):
         raise InputError(f"{out}: this is the result that is exported. Name another --out.")
-    options = replace(options, window=_window(volumes, options, progress))
-    _export(source, target, options, progress)
+    _export(source, target, options, _windows(source, options, progress), progress)
     result = Reconstruction.of(target)
     progress.say(result.summary)
     return result
@@ -120,25 +119,36 @@ class _Source(NamedTuple):
         return fingerprint(self.files, self.path)
 
 
-def _window(volumes: list[Finished], options: ExportOptions, progress: Progress) -> Any:
-    """One for all the volumes: that which is given, or which they have, or which holds their values."""
-    if (options.dtype or volumes[0].settings["dtype"]) == "float32":
-        if options.window:
-            progress.warn(
-                "--window has no effect, since the values are stored as float32. Add --dtype uint16."
-            )
-        return None
-    if options.window not in (None, AUTO):
-        return options.window
-    kept = [None if options.window else volume.store.encoding.window for volume in volumes]
-    boxes = (volume.box(None if options.box == AUTO else options.box) for volume in volumes)
-    found = zip(kept, volumes, boxes, strict=True)
-    return widest_window([window or value_window(volume.surveyed(box)) for window, volume, box in found])
+def _volumes(result: Destination, options: ExportOptions) -> list[Finished]:
+    return [Finished(leaf, options.strength) for leaf in result.leaves() if leaf.read().get("finished")]
 
 
-def _export(source: Destination, target: Destination, options: ExportOptions, progress: Progress) -> None:
-    stored, members = source.read(), source.members()
-    volumes = [Finished(leaf, options.strength) for leaf in source.leaves() if leaf.read().get("finished")]
+def _windows(source: Destination, options: ExportOptions, progress: Progress) -> dict[Path, Any]:
+    """Of each scan, by its folder: the one that is given, or that it has, or that holds its values."""
+    dtype = options.dtype or _volumes(source, options)[0].settings["dtype"]
+    scans = source.members().values() if "members" in source.read() else [source]
+    if dtype == "float32" and options.window:
+        progress.warn("--window has no effect, since the values are stored as float32. Add --dtype uint16.")
+    if dtype == "float32" or options.window not in (None, AUTO):
+        return {scan.folder: None if dtype == "float32" else options.window for scan in scans}
+
+    def window(volume: Finished) -> Sequence[float]:
+        kept = None if options.window else volume.store.encoding.window
+        return kept or value_window(volume.surveyed(volume.box(None if options.box == AUTO else options.box)))
+
+    found = {scan.folder: list(map(window, _volumes(scan, options))) for scan in scans}
+    return shared_windows({key: widest_window(own) for key, own in found.items() if own}, dtype, progress)
+
+
+def _export(
+    source: Destination,
+    target: Destination,
+    options: ExportOptions,
+    windows: dict[Path, Any],
+    progress: Progress,
+) -> None:
+    stored, members, volumes = source.read(), source.members(), _volumes(source, options)
+    options = replace(options, window=windows.get(source.folder, options.window))
     if not volumes:
         return progress.warn(f"{source.folder} is not finished, and is left out.")
     asked = {key: stored[key] for key in ("scan", "members", "times", "slices") if key in stored}
@@ -147,11 +157,16 @@ def _export(source: Destination, target: Destination, options: ExportOptions, pr
     asked |= {"strength": options.strength, "box": options.box}
     if "members" not in stored:
         asked["box"] = box_text(widest_box([volume.box(options.box) for volume in volumes]))
+    else:
+        del asked["window"]  # each scan has its own entry
     origin = _Source(source.folder, (source.folder / SETTINGS,))
     weights = source.weights if source.weights.exists() else None
     request = Request(origin, asked, {"scan": origin.fingerprint()}, weights)
     stores = [
-        open_store(target.folder, volume.settings | asked | {"box": box_text(volume.box(asked["box"]))})
+        open_store(
+            target.folder,
+            volume.settings | asked | {"box": box_text(volume.box(asked["box"])), "window": None},
+        )
         for volume in volumes
     ]
     with locked(target.folder):
@@ -161,9 +176,8 @@ def _export(source: Destination, target: Destination, options: ExportOptions, pr
         if not members:
             return _copy(volumes[0], target, request, progress)
         for name, member in members.items():
-            if options.overwrite or not (part := Destination(target.folder / name)).read().get("finished"):
-                part = Destination(target.folder / name)
-                _export(member, part, replace(options, box=asked["box"]), progress)
+            if not (part := Destination(target.folder / name)).read().get("finished") or options.overwrite:
+                _export(member, part, replace(options, box=asked["box"]), windows, progress)
         close_batch(target, report=source.report.exists())
         target.tidy()
 

@@ -32,6 +32,7 @@ Network: TypeAlias = Literal["auto", "volume", "slice"]
 SIZE = re.compile(r"(\d+\.?\d*|\.\d+) *(?:([kmgt])(i?)b?)?", re.IGNORECASE)
 MAX_SIGMA = 50
 MAX_MINUTES = 1e6
+OF_ONE_SLICE = ("method", "weights", "alpha", "filter", "smooth")  # the options that `inspect --vary` takes
 BUILT_IN = ("fbp", "learned", "tv")
 
 

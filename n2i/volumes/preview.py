@@ -46,6 +46,14 @@ def preview(scan: Scan, index: int) -> Preview:
         cuts=cuts,
         slices=rows,
         slice_spacing=scan.row_spacing,
+        first_column=_first_column(scan),
+    )
+
+
+def _first_column(scan: Scan) -> float:
+    center, binning = scan.settings["center"], scan.settings["binning"]
+    return (
+        round(center - (scan.geometry.axis_column + 0.5) * binning + 0.5) if scan.settings["columns"] else 0
     )
 
 

@@ -38,7 +38,9 @@ from n2i.volumes.writing import Cutout, Writer, WriterWithFBP, scanned
 
 SURVEYED = 3  # slices in full, beside the densest, for the window
 DENOISED = 0.7  # σ of the Gaussian under which an FBP has about the range of a denoised result
-MUCH_CLIPPED = 0.005  # of the voxels, for a window that n2i chose
+MUCH_CLIPPED = (
+    0.005  # of the voxels, above the window. Below it, a user may well mean to clip the air's noise
+)
 
 
 class ScanJob:
@@ -209,9 +211,8 @@ class ScanJob:
     def _finish(self, writer: Writer, method: Method, scan: LazyScan, task: Task) -> None:
         settings = {"recipe": None} | self.out.read() | {"memory": self.options.memory_bytes / GB}
         settings |= {"versions": versions(), "clipped": settings.get("clipped") or writer.store.clipped()}
-        clipped = sum((settings["clipped"] or {}).values())
-        if clipped > MUCH_CLIPPED and self.given.get("window") in (None, AUTO):
-            self.warnings.append(f"The window clips {clipped:.1%} of the voxels. Give a wider --window.")
+        if (above := (settings["clipped"] or {}).get("above", 0)) > MUCH_CLIPPED:
+            self.warnings.append(f"{above:.1%} of the voxels lie above the window. Give a wider --window.")
             self.progress.warn(self.warnings[-1])
         report = bare_report(self.scan, writer.store, settings, self.warnings)
         if self.options.report:

@@ -4,6 +4,7 @@ import re
 import shutil
 import subprocess
 from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -11,7 +12,9 @@ import pytest
 from n2i.evaluation.erasure import Recovery
 from n2i.evaluation.exposure import MOST_FACTOR, Judgement
 from n2i.evaluation.halves import Halves
-from n2i.report.scan_page import ScanReport, write_scan_page
+from n2i.report.scan_page import Band, ScanReport, write_scan_page
+from n2i.volumes.output.voxels import Voxels
+from n2i.volumes.scan_report import _cuts
 from tests.report.made_up import Page, curve
 
 JUDGEMENT = Judgement({"fbp": 4.0, "smoothed_fbp": 2.0, "result": 1.5}, 5.23, {}, 1.5, 0, 12)
@@ -25,7 +28,11 @@ REPORT = ScanReport(
 BROWSER = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
 FLAGS = "--headless --disable-gpu --no-first-run --disable-background-networking --disable-component-update"
 USE_THE_VIEWER = """<script>
-const panes = [...document.querySelectorAll("details .pane")], slider = document.querySelector("input");
+const panes = [...document.querySelectorAll("details:not(#cuts) .pane")];
+const slider = document.querySelector(".wiper"), all = (selector) => [...document.querySelectorAll(selector)];
+const set = (input, value) => (input.value = value, input.dispatchEvent(new Event("input")));
+const greys = (canvas) => [...canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height).data]
+  .filter((_, k) => k % 4 === 0);
 const press = (key) => panes[0].dispatchEvent(new KeyboardEvent("keydown", {key}));
 const views = () => panes.map((pane) => {
   const frame = pane.getBoundingClientRect(), image = pane.querySelector("img").getBoundingClientRect();
@@ -35,9 +42,14 @@ onload = () => {
   press("+"), press("ArrowRight");
   const moved = views();
   press("0");
-  slider.value = 20, slider.dispatchEvent(new Event("input"));
+  set(slider, 20);
   const wipe = document.querySelector(".pane i").offsetLeft / panes[2].offsetWidth;
-  document.body.textContent = "RESULT" + JSON.stringify({moved, reset: views(), wipe});
+  all(".cuts input").forEach((input) => set(input, 1));
+  set(all("[type=number]")[0], 1300), set(all("[type=range][data-end=high]")[0], 1555);
+  const cuts = all("canvas").map(greys), titles = all("canvas").map((canvas) => canvas.ariaLabel);
+  const flag = all("#cuts code")[0].textContent, histogram = all(".histogram path")[0].getBBox().height;
+  const seen = {moved, reset: views(), wipe, cuts, titles, flag, histogram};
+  document.body.textContent = "RESULT" + JSON.stringify(seen);
 };
 </script>"""
 
@@ -115,10 +127,25 @@ def test_the_page_is_self_contained_and_text_stays_text(tmp_path):
     assert {"Chart: Validation loss", "FBP minus Learned"} <= set(page.alts)
 
 
+def test_the_page_of_a_large_volume_stays_under_20_mb(tmp_path):
+    """All its pictures are noise, which nothing compresses."""
+    noise = np.random.default_rng(0).random((2, 1024, 1024), np.float32)
+    store = Mock(grid=Voxels(range(1024), (range(1024),) * 2, 1, 1, "mm"), layer=1, read=lambda _: noise[:1])
+    examples, band = [(index, *noise) for index in range(3)], Band(range(16), *noise[:, :16], 1, 512)
+    halves = Halves(7, *noise[:, :256, :256], {"fbp": None, "result": 3.0})
+    report = replace(REPORT, cuts=_cuts(store, range(1024)), examples=examples, band=band, halves=halves)
+    write_scan_page(tmp_path / "report.html", report)
+    assert (tmp_path / "report.html").stat().st_size < 19.5e6  # which leaves room for the charts
+
+
 @pytest.mark.skipif(not BROWSER, reason="no Chromium on the PATH")
-def test_all_panes_zoom_and_pan_together_in_a_browser(tmp_path):
-    path = tmp_path / "report.html"
-    write_scan_page(path, REPORT)
+def test_the_panes_zoom_together_and_the_cuts_follow_their_controls_in_a_browser(tmp_path):
+    z, y, x = np.mgrid[10:16, 20:28, 30:40]
+    volume, path = (100.0 * z + 10 * y + x).astype(np.float32), tmp_path / "report.html"
+    grid = Voxels(range(10, 16), (range(20, 28), range(30, 40)), 1, 1, "mm")
+    store = Mock(grid=grid, layer=1, read=lambda slices: volume[slices[0] - 10][None])
+    write_scan_page(path, replace(REPORT, cuts=_cuts(store, grid.slices), unit="mm"))
+    assert Page(path).text.count("Attenuation (1/mm)") == 5
     path.write_text(path.read_text("utf-8") + USE_THE_VIEWER, "utf-8")
     flags = FLAGS.split() + ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
     command = [BROWSER, *flags, f"--user-data-dir={tmp_path / 'profile'}", "--dump-dom", path.as_uri()]
@@ -127,3 +154,7 @@ def test_all_panes_zoom_and_pan_together_in_a_browser(tmp_path):
     assert np.array(seen["moved"]) == pytest.approx(np.array([[2, -0.6]] * 4), abs=0.01)
     assert np.array(seen["reset"]) == pytest.approx(np.array([[1, 0]] * 4), abs=0.01)
     assert seen["wipe"] == pytest.approx(0.2, abs=0.01)
+    for drawn, cut in zip(seen["cuts"], (volume[1], volume[:, 1], volume[:, :, 1]), strict=True):
+        np.testing.assert_allclose(drawn, np.clip(cut.ravel() - 1300, 0, 255), atol=1)
+    assert seen["titles"] == ["Slice 11", "Row 21 of slices 10 to 15", "Column 31 of slices 10 to 15"]
+    assert seen["flag"] == "--window 1300:1555" and seen["histogram"] > 0.9

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 import tifffile
@@ -71,6 +72,17 @@ def test_a_bad_scan_fails_alone_and_a_second_run_does_only_what_is_missing(n2i_h
     np.testing.assert_allclose(volume_of(exported.members["c"]), volume_of(members["c"]), atol=2e-3)
 
 
+def test_a_scan_that_one_window_would_leave_no_levels_gets_its_own():
+    scans, options = [write_scan(f"{name}.h5") for name in "abc"], QUICK | {"dtype": "uint16"}
+    with h5py.File("c.h5", "a") as file:
+        file["exchange/data"][:] = AIR * np.exp(-project(DEGREES, columns=32, discs=SMALL) / 500)[:, None]
+    n2i.reconstruct_scan(scans[:1], "out", **options)
+    with pytest.warns(UserWarning, match="share one window, so there are 2"):
+        members = n2i.reconstruct_scan(scans, "out", **options).members
+    assert members["a"].settings["window"] == members["b"].settings["window"]
+    assert np.ptp(written("out/c")) > 30_000
+
+
 def test_names_differ_on_any_file_system_and_stay_as_the_day_goes_on():
     scans = [Path(name) for name in ("x/a.h5", "x/a.npy", "y/A.h5", "x/slices.h5", "x/b.h5", "x/../x/b.h5")]
     names = list(named(scans, {}))
@@ -92,6 +104,15 @@ def test_the_tasks_of_an_array_share_a_folder_of_scans_one_fit_and_one_window(mo
     assert heard.said.count("Choosing TV's α on held-out views.") == 1
     assert len({(one.settings["alpha"], *one.settings["window"]) for one in result.members.values()}) == 1
     assert "no scan is recognised in notes" in heard.warned[0]
+
+
+def test_a_file_that_was_cut_short_in_a_folder_of_scans_is_not_overlooked():
+    for name in "abc":
+        scan = write_scan(f"day/{name}.h5")
+    scan.write_bytes(scan.read_bytes()[:3000])
+    with pytest.raises(InputError, match="1 failed") as failure:
+        n2i.reconstruct_scan("day", "day/out", **QUICK)
+    assert (list(failure.value.failed), list(failure.value.result.members)) == (["c"], ["a", "b"])
 
 
 def test_scans_of_one_kind_train_once(monkeypatch):

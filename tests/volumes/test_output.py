@@ -39,7 +39,10 @@ def test_integers_are_linear_in_the_window_and_what_it_clips_is_told(run):
     assert result.settings["window"] == [0, 0.15]
     shares = {"below": (whole < 0).mean(), "above": (whole > 0.15).mean()}
     assert result.settings["clipped"] == pytest.approx(shares, rel=0.01)
-    assert f"{100 * shares['above']:.2g}% above" in result.summary + Page(result.report).text
+    assert all(
+        f"{100 * shares['above']:.3g}% above" in text for text in (result.summary, Page(result.report).text)
+    )
+    assert any("above the window" in text for text in result.warnings)
 
     found = run("found", dtype="uint16")
     assert written("found").max() - written("found").min() > 0.7 * 65535

@@ -40,7 +40,7 @@
       const number = numbers[slider.value], factor = number === middle ? binning : data.binning;
       pane.cut = number === middle ? fine : coarseCut(axis, places.indexOf(number));
       figure.querySelector("span").textContent = pane.canvas.ariaLabel = `${name} ${number}${within}`;
-      figure.querySelector(".binned").textContent = factor > 1 ? `· binned by ${factor}` : "";
+      figure.querySelector(".binned").textContent = factor > 1 ? `(binned by ${factor})` : "";
       draw(pane);
     };
     return pane;

@@ -23,7 +23,7 @@ from n2i.volumes import recipe
 from n2i.volumes.batches.index import close_batch
 from n2i.volumes.batches.members import named
 from n2i.volumes.batches.workers import OneProcess, changing, turn
-from n2i.volumes.extents import widest_window
+from n2i.volumes.extents import shared_windows
 from n2i.volumes.options import Options
 from n2i.volumes.output.destination import Destination
 from n2i.volumes.output.options import AUTO
@@ -74,7 +74,7 @@ class ScanBatch:
         self.out, self.processes, self.progress = out, processes, progress
         self.options, self.is_whole = Options.of(recipe.replayed(given, scans[0])), True
         self.members: dict[str, Member] = {}  # of this task
-        self.shared: dict[str, Any] = {}
+        self.shared: dict[str, Any] = {}  # what an outer batch adds
         self.warned: set[object] = set()
 
     def claim(self) -> None:
@@ -82,22 +82,20 @@ class ScanBatch:
         run = os.environ.get("SLURM_ARRAY_JOB_ID") if task.tasks > 1 else None
         self.out.claim_for_batch(options.overwrite)
         with changing(self.out) as record:
-            members = {
-                name: Member(path, {}) for name, path in named(self.scans, record.get("members", {})).items()
-            }
+            scans = named(self.scans, record.get("members", {}))
             if options.overwrite and not (run and run == record.get("array_job")):
-                record.update(leads={}, window=None)
+                record.update(leads={}, windows={})
             elif not any(member.read() for member in self.out.members().values()):
-                record.update(window=None)
-            places = record.get("members", {}) | {
-                name: str(one.path.resolve()) for name, one in members.items()
-            }
+                record.update(windows={})
+            places = record.get("members", {}) | {name: str(path.resolve()) for name, path in scans.items()}
             record.update(scan=list(places.values()), members=places, finished=False, array_job=run)
-            if options.dtype != "float32":
-                is_open = options.window in (None, AUTO)
-                window = (record.get("window") or self._window(members)) if is_open else options.window
-                record["window"] = self.shared["window"] = window
-        self.members, self.is_whole = dict(task.share(list(members.items()))), task.tasks == 1
+            is_open = options.dtype != "float32" and options.window in (None, AUTO)
+            windows = self._windows(scans, record.setdefault("windows", {})) if is_open else {}
+        members = [
+            (name, Member(path, {"window": windows[name]} if name in windows else {}))
+            for name, path in scans.items()
+        ]
+        self.members, self.is_whole = dict(task.share(members)), task.tasks == 1
 
     def announce(self) -> None:
         share = "" if self.is_whole else f", of which this task of the job array takes {len(self.members)}"
@@ -108,7 +106,7 @@ class ScanBatch:
     def run(self) -> Reconstruction:
         """Processes train together. With nothing to train and enough members, each takes whole members."""
         processes = self.processes
-        self.members, self.shared = processes.from_first((self.members, self.shared))
+        self.members = processes.from_first(self.members)
         names, trains = list(self.members), self.options.method == "learned" and not self.options.weights
         together = (
             len(names) if trains or len(names) <= processes.count else len(names) % processes.count or 1
@@ -154,7 +152,7 @@ class ScanBatch:
             return None
         self.progress.say(f"{name}:")
         path, keywords = self.members[name]
-        job = self.opener(path, self.shared | keywords, out, team)
+        job = self.opener(path, keywords, out, team)
         if isinstance(job, ScanJob) and self.options.share_training:
             fitting.enter_context(turn(self.out, kind := self._kind(job)))
             with changing(self.out) as record:
@@ -217,14 +215,17 @@ class ScanBatch:
                 self.warned.add((name, text))
                 self.progress.warn(f"{name}: {text}")
 
-    def _window(self, members: dict[str, Member]) -> list[float] | None:
-        self.progress.say("Looking at each scan, for a window that holds them all.")
-        windows = []
-        for name, (path, keywords) in members.items():
+    def _windows(self, scans: dict[str, Path], windows: dict[str, Any]) -> dict[str, Any]:
+        """Adds those of the scans that have none yet."""
+        own, new = {}, [name for name in scans if name not in windows]
+        if new:
+            self.progress.say("Looking at each scan, for a window that holds them all.")
+        for name in new:
             with suppress(Exception):  # it fails again in its turn, and is reported then
-                job: Any = self.opener(path, keywords, Destination(self.out.folder / name), self.processes)
-                windows.append(job.survey()["window"])
-        return widest_window(windows) if windows else None
+                job: Any = self.opener(scans[name], {}, Destination(self.out.folder / name), self.processes)
+                own[name] = job.survey()["window"]
+        windows |= shared_windows(own, self.options.dtype, self.progress, list(windows.values()))
+        return windows
 
     def _close(self) -> Reconstruction:
         with turn(self.out):

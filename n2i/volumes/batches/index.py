@@ -40,7 +40,12 @@ def close_batch(out: Destination, report: bool) -> None:
 def _of_scans(done: Mapping[str, Any], count: int) -> dict[str, Any]:
     warnings = [f"{name}: {text}" for name, stored in done.items() for text in stored.get("warnings", ())]
     lines = [f"{name}: {_headline(stored)}" for name, stored in done.items()]
-    return {"verdict": "\n".join([f"{len(done)} of {count} scans are done.", *lines]), "warnings": warnings}
+    windows = [stored.get("window") for stored in done.values()] or [None]
+    return {
+        "verdict": "\n".join([f"{len(done)} of {count} scans are done.", *lines]),
+        "warnings": warnings,
+        "window": windows[0] if all(window == windows[0] for window in windows) else None,
+    }
 
 
 def _of_series(out: Destination, done: Mapping[str, Any]) -> dict[str, Any]:

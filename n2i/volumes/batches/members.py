@@ -10,10 +10,12 @@ from pathlib import Path
 from n2i.errors import InputError
 from n2i.passes.progress import Progress
 from n2i.scans.formats import find_scans, read_raw
+from n2i.scans.formats.containers import hdf5
 from n2i.scans.settings import ScanSettings
 
 RESERVED = re.compile(r"slices|training|fbp|time_\d{3,}|(report|settings|weights|volume|hyperstack)\..*")
-SCAN_SUFFIXES = (".h5", ".hdf5", ".hdf", ".nxs", ".nx", ".txrm", ".mrc", ".npy")
+HDF5_SUFFIXES = (".h5", ".hdf5", ".nxs", ".nx")
+SCAN_SUFFIXES = (*HDF5_SUFFIXES, ".txrm", ".mrc", ".npy")
 PARENTS = 3  # at most so many folders' names go into a name
 
 
@@ -25,6 +27,7 @@ def scans_at(path: Path, given: ScanSettings, out: Path, progress: Progress) -> 
     with suppress(InputError):
         read_raw(path, given)
         return [path]
+    found = sorted({*found, *filter(_is_damaged, path.iterdir())})  # which then fail, and are not overlooked
     passed = [
         entry.name
         for entry in sorted(path.iterdir())
@@ -34,6 +37,14 @@ def scans_at(path: Path, given: ScanSettings, out: Path, progress: Progress) -> 
     if passed:
         progress.warn(f"{path}: no scan is recognised in {', '.join(passed)}. Name one of them to learn why.")
     return found
+
+
+def _is_damaged(file: Path) -> bool:
+    if file.suffix.lower() not in HDF5_SUFFIXES or file.name.startswith(".") or file.is_dir():
+        return False
+    with suppress(InputError, OSError), hdf5.opened(file):
+        return False
+    return True
 
 
 def named(scans: Sequence[Path], earlier: Mapping[str, str]) -> dict[str, Path]:

@@ -1,0 +1,156 @@
+"""`n2i.contact_sheet`: one slice for each value of a setting, to choose it by eye."""
+
+import tempfile
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from n2i.errors import InputError, did_you_mean
+from n2i.files import user_path
+from n2i.indices import indices_text
+from n2i.passes.engine import Array, Engine
+from n2i.passes.progress import Progress, SilentProgress
+from n2i.passes.transform import LazyScan
+from n2i.process_state import preserved
+from n2i.report.contact_sheet import Panel, draw_contact_sheet
+from n2i.report.preview import check_replaceable
+from n2i.scans import Scan, read_scan
+from n2i.scans.settings import ScanSettings
+from n2i.scans.working import working_scan
+from n2i.settings import PathLike, takes
+from n2i.volumes import recipe
+from n2i.volumes.fitting import Task, choose
+from n2i.volumes.options import OF_ONE_SLICE, Options
+from n2i.volumes.output.destination import Destination
+from n2i.volumes.output.voxels import parse_box
+from n2i.volumes.processes import Processes
+from n2i.volumes.unused import unused_flags
+from n2i.volumes.writing import Cutout
+
+MOST_VALUES = 24
+AXIS = ("center", "roll", "source_row", "direction")  # found once, so that only the setting differs ...
+MOVES_THE_AXIS = (
+    "geometry",
+    "layout",
+    "entry",
+    "angle_unit",
+    "direction",
+    "horizontal_axis",
+)  # ... but for these
+
+
+@takes(Options, ScanSettings)
+@preserved()
+def contact_sheet(
+    path: PathLike,
+    vary: Mapping[str, Iterable[Any]],
+    out: PathLike | None = None,
+    *,
+    progress: Progress | None = None,
+    **keywords: Any,
+) -> list[Array]:
+    """What `n2i inspect --vary` does. It returns the middle one of `slices`, for each of the values.
+
+    It trains nothing. The method is FBP, unless `weights`, `alpha` or `method` name another.
+
+    Args:
+        path: The scan's file or folder.
+        vary: One setting and its values, like `{"center": [29, 30, 31]}`. It is a keyword of `read_scan`, or
+            else method, weights, alpha, filter or smooth.
+        out: The PNG to draw, if any.
+        progress: Is told how it goes. None raises the warnings as Python's, and is otherwise silent.
+    """
+    progress, path = progress or Progress(), user_path(path)
+    given = recipe.replayed(recipe.checked(keywords), path)
+    key, values = _checked(vary)
+    if out is not None:
+        check_replaceable(user_path(out))
+    panels, warnings = [], dict[str, None]()
+    for value, scan in zip(values, _scans(path, key, values, given), strict=True):
+        progress.say(label := f"{key} = {value:g}" if isinstance(value, float) else f"{key} = {value}")
+        options = _options(given | {key: value})
+        warnings |= dict.fromkeys([*scan.warnings, *unused_flags({key: value}, options, scan)])
+        slices = scan.select(indices_text(options.slices))
+        index = slices[len(slices) // 2]
+        panels.append(Panel(label, index, _slice(scan, index, options), scan.geometry.pixel_size))
+    for text in warnings:
+        progress.warn(text)
+    if out is not None:
+        draw_contact_sheet(panels, path.resolve().name, scan.unit, user_path(out))
+    return [panel.image for panel in panels]
+
+
+def _checked(vary: Mapping[str, Iterable[Any]]) -> tuple[str, list[Any]]:
+    if not isinstance(vary, Mapping) or len(vary) != 1:
+        raise InputError("--vary takes one setting at a time, with its values.")
+    [(key, values)] = ((key, list(values)) for key, values in vary.items())
+    settings = {name: one for name, one in recipe.declared().items() if name in OF_ONE_SLICE}
+    settings |= ScanSettings.declared()
+    if not (one := next((one for one in settings.values() if key in (one.name, one.alias)), None)):
+        raise InputError(f"--vary: '{key}' is no setting that changes a slice. {did_you_mean(key, settings)}")
+    if not 0 < len(values) <= MOST_VALUES:
+        raise InputError(f"--vary {key} has {len(values)} values. Give from 1 to {MOST_VALUES}.")
+    return one.name, [one.checked(value) for value in values]
+
+
+def _scans(path: Path, key: str, values: list[Any], given: dict[str, Any]) -> Iterator[Scan]:
+    """The files are read again only where the setting needs that."""
+    reading = ScanSettings.among(given)
+    if key == "center" or key in OF_ONE_SLICE:
+        scan = read_scan(path, **reading)
+        yield from (_with_axis_at(scan, value) if key == "center" else scan for value in values)
+        return
+    for value in values:
+        yield (scan := read_scan(path, **reading | {key: value}))
+        reading = reading if key in MOVES_THE_AXIS else reading | {name: scan.settings[name] for name in AXIS}
+
+
+def _with_axis_at(scan: Scan, center: float | None) -> Scan:
+    if center is None:
+        return scan
+    if scan.settings["center"] is None:
+        raise InputError(
+            f"{scan.path}: each of its views has a geometry of its own, so --center cannot vary."
+        )
+    column = scan.geometry.axis_column + (center - scan.settings["center"]) / scan.settings["binning"]
+    if not 0 <= column <= scan.geometry.detectors - 1:
+        raise InputError(
+            f"--vary center: column {center:g} is off the detector. Try near {scan.settings['center']:g}."
+        )
+    geometries = {
+        name: getattr(scan, name).replace(center=column) for name in ("geometry", "volume_geometry")
+    }
+    return replace(scan, **geometries)
+
+
+def _options(given: dict[str, Any]) -> Options:
+    method = given.get("method") or (
+        "learned" if given.get("weights") else "tv" if given.get("alpha") else "fbp"
+    )
+    kept = {
+        name: given[name]
+        for name, one in Options.declared().items()
+        if name in given and one.method in (None, method)
+    }
+    weights = {"weights": given.get("weights") or "general"} if method == "learned" else {}
+    return Options(**kept | weights | {"method": method, "devices": 1})
+
+
+def _slice(scan: Scan, index: int, options: Options) -> Array:
+    """Outside the scanned circle it is zero."""
+    working, processes = working_scan(scan), Processes(options, alone=True)
+    asked, geometry = (
+        one.volume_geometry.stacked(len(one.sinograms), one.row_spacing) for one in (scan, working)
+    )
+    fitter, engine = choose(options, asked), Engine(processes.budget(), processes.device, SilentProgress())
+    geometry = fitter.taken(geometry)
+    with tempfile.TemporaryDirectory(prefix="n2i-") as folder:
+        task = Task(working.sinograms, geometry, [index], engine, processes, Destination(Path(folder)))
+        method, _ = fitter.fit(task)
+    box = parse_box(None if options.box in (None, "auto") else str(options.box), asked.image_shape[1:])
+    cutout = Cutout.of(box, asked, geometry, mask=True)
+    lazy = LazyScan.of(working.sinograms, geometry, working.weights, engine.device)
+    return np.asarray(cutout.cut(engine.volume(method, lazy, [index], cutout.computed))[0])
