@@ -15,6 +15,7 @@ from n2i.errors import InputError, did_you_mean
 from n2i.limits import VALUE_BYTES
 from n2i.physics import backends, roll, stages
 from n2i.physics.backends import BackendName
+from n2i.physics.compiled import Handle, operator, untraced
 from n2i.physics.fbp import FBPSettings, RampFBP, Weighting
 from n2i.physics.geometry import Geometry, VectorBeam, Views
 from n2i.physics.iterated_fbp import IteratedFBP
@@ -37,7 +38,7 @@ class RayTransform:
 
     With a `VolumeGeometry`, of a volume [..., slice, row, column], as [..., detector row, view, column].
 
-    It holds no tensors: the work is done on the input's device, in float64 for float64 and in float32
+    It has no device: the work is done on the input's device, in float64 for float64 and in float32
     for all else. NumPy in, NumPy out.
 
     Args:
@@ -59,7 +60,9 @@ class RayTransform:
             if name not in get_args(known):
                 raise InputError(f"There is no {what} '{name}'. {did_you_mean(str(name), get_args(known))}")
         self.geometry, self.backend, self.weighting = geometry, backend, weighting
+        self.handle = Handle(partial(RayTransform, geometry, backend, weighting), geometry)
 
+    @operator
     def __call__(self, x: Values) -> Values:
         if isinstance(x, np.ndarray):
             return self(as_tensor(x)).numpy()
@@ -68,6 +71,7 @@ class RayTransform:
             x = stage(x)
         return x
 
+    @operator
     def T(self, y: Values) -> Values:
         """The exact matrix transpose. Only ASTRA on CUDA approximates it."""
         if isinstance(y, np.ndarray):
@@ -79,6 +83,7 @@ class RayTransform:
 
     adjoint = T
 
+    @operator
     def fbp(
         self,
         y: Values,
@@ -98,6 +103,7 @@ class RayTransform:
         """
         return self.fbp_share(y, range(self.geometry.views), filter, cutoff, extend, tall)
 
+    @untraced
     def fbp_share(
         self,
         y: Values,
@@ -153,19 +159,24 @@ class RayTransform:
             peak = max(peak, batch * inner + result)
         return VALUE_BYTES * peak
 
+    @untraced
     def norm(self) -> float:
         """The largest singular value, by the power method."""
         # It is found on the CPU, where Numba has Triton's matrix.
         return _norm(self.geometry, "numba" if self.backend == "triton" else self.backend)
 
+    @untraced
     def __getitem__(self, views: Views | Tensor) -> RayTransform:
         """The transform of some of the views: `A[views](x)` is `A(x)[..., views, :]`."""
         return self.replace(
             geometry=self.geometry[views.cpu().numpy() if isinstance(views, Tensor) else views]
         )
 
+    @untraced
     def replace(self, **changes: Any) -> RayTransform:
-        return RayTransform(**(vars(self) | changes))
+        return RayTransform(
+            **{"geometry": self.geometry, "backend": self.backend, "weighting": self.weighting} | changes
+        )
 
     def to(self, *_: Any, **__: Any) -> RayTransform:
         """Itself: the transform follows its input's device and precision."""

@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader
 
 import n2i
 from n2i.data import Sinograms, collate
-from n2i.networks import UNet
+from n2i.networks import LearnedPrimalDual, UNet
 from n2i.objectives import Noise2Inverse
 from n2i.training import Learned
 from n2i.training.history import History
@@ -46,7 +46,9 @@ class Watched(Learned):
 
     def __init__(self, network=None, **settings):
         lightning.seed_everything(0, verbose=False)
-        super().__init__(network or UNet(4, 1), Noise2Inverse(), **{"learning_rate": 0.01} | settings)
+        super().__init__(
+            UNet(4, 1) if network is None else network, Noise2Inverse(), **{"learning_rate": 0.01} | settings
+        )
         self.rates, self.weights = [], []
 
     def optimizer_step(self, epoch, batch_idx, optimizer, closure):
@@ -202,3 +204,14 @@ def test_each_of_several_loaders_has_its_score():
         assert [both[f"{key}/dataloader_idx_{k}"] for k in range(2)] == alone
         assert both[key] == pytest.approx((2 * alone[0] + alone[1]) / 3)
     assert list(map(len, trainer.predict(module, loaders))) == [2, 1]
+
+
+def test_a_compiled_network_takes_the_same_steps_and_its_checkpoint_opens(data):
+    def network():
+        torch.manual_seed(0)
+        return LearnedPrimalDual(4, 1, 1)
+
+    plain, compiled = Watched(network()), Watched(torch.compile(network(), backend="eager", fullgraph=True))
+    fitted(plain, data(), max_steps=2)
+    trainer = fitted(compiled, data(), max_steps=2, enable_checkpointing=True, limit_val_batches=0)
+    torch.testing.assert_close(flat(n2i.load(trainer.checkpoint_callback.best_model_path)), flat(plain))
