@@ -17,6 +17,7 @@ from n2i.networks import dense_kernels as kernels
 CAPABILITY = torch.backends.cpu.get_cpu_capability()
 LANES = (0,) * (16 if CAPABILITY == "AVX512" else 8)
 MAX_CHANNELS = 256  # past it, the weights' coefficients outgrow the cache
+LARGE_PLANE = 2**13  # pixels, from which they gain in training on AVX-512 too
 _ALONG_A_LINE = torch.tensor([[6, 0, 0], [-4, -4, -4], [-4, 4, -4], [1, 2, 4], [1, -2, 4], [0, 0, 24]])
 TO_COEFFICIENTS = torch.kron(_ALONG_A_LINE, _ALONG_A_LINE) / 24**2  # of a 3×3 kernel
 
@@ -63,9 +64,12 @@ def _is_faster() -> bool:
 
 
 def _applies(x: Tensor, layer: Conv2d | Conv3d) -> bool:
+    if not is_plain(x):
+        return False
     fits = all(count % len(LANES) == 0 and count <= MAX_CHANNELS for count in layer.weight.shape[:2])
     batched = x.ndim == layer.weight.ndim and x.shape[1] == layer.in_channels
-    return fits and batched and is_plain(x) and _is_faster()
+    is_large = x.ndim == 4 and x.shape[2] * x.shape[3] >= LARGE_PLANE
+    return fits and batched and (_is_faster() or (is_large and CAPABILITY == "AVX512"))
 
 
 class _Conv(torch.autograd.Function):
