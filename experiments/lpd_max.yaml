@@ -7,6 +7,7 @@ model:
   objective: n2i.objectives.Noise2Inverse
   weighting: odl
   late_relu: true # clipping each split before the mean leaves a haze in the air (docs/results.md)
+  pad_detector: true # of narrower scans than the paper's, whose ends it would draw as a ring
   learning_rate: 0.001
 data:
   split: "3:1"

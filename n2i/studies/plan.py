@@ -84,20 +84,25 @@ def studies(budget: StudyBudget) -> list[SweepPlan]:
 
 def _papers_claims(budget: StudyBudget) -> Iterator[SweepPlan]:
     jobs = {name: Job(name, name, steps=steps) for name, steps in budget.steps.items()}
+
+    def applied(name: str, relu: str = "in each split") -> Job:
+        """Only the experiment lpd_max has its ReLU after the mean."""
+        late = relu == "after the mean"
+        flag, folder = f"--model.late_relu={str(late).lower()}", f"{name}_{'late' if late else 'papers'}_relu"
+        return (
+            jobs[name] if late == (name == "lpd_max") else Job(f"studies/{folder}", name, (flag,), after=name)
+        )
+
     for claim, other in (
         ("lpd_min", "unet_min"),
         ("lpd_max", "unet_max"),
         ("unet_max", "unet_min"),
         ("lpd_max", "lpd_min"),
     ):
-        rows = grid({"config": (other, claim)}, jobs.__getitem__)
+        rows = grid({"config": (other, claim)}, applied)
         yield SweepPlan(
-            f"{claim}_{other}", f"{claim} against {other}", "At equal steps, slice by slice.", rows
+            f"{claim}_{other}", f"{claim} against {other}", "At equal steps, as the paper applies them.", rows
         )
-
-    def applied(name: str, relu: str) -> Job:
-        late = Job(f"studies/{name}_late_relu", name, ("--model.late_relu=true",), after=name)
-        return jobs[name] if relu == "in each split" else late
 
     rows = grid({"config": PAPERS_NETWORKS, "ReLU": ("in each split", "after the mean")}, applied)
     yield SweepPlan("late_relu", "Where the ReLU stands", "The same weights, applied in two ways.", rows)

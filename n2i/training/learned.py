@@ -59,6 +59,8 @@ class Learned(ScoredModule):
         split: Sets of views seen : sets held out. None is the DataModule's, and 3:1 for other batches.
         late_relu: At inference, apply the network's final ReLU to the mean over the splits, and not to each.
             The streaks that Noise2Inverse teaches then cancel.
+        pad_detector: At inference on slices, continue a narrow detector until it covers the image's corners.
+            A network with convolutions on the sinogram, trained on a wide one, would draw its ends as a ring.
     """
 
     def __init__(
@@ -76,13 +78,14 @@ class Learned(ScoredModule):
         warmup_steps: int = 50,
         split: str | int | None = None,
         late_relu: bool = Inference.late_relu,
+        pad_detector: bool = Inference.pad_detector,
     ) -> None:
         super().__init__()
         if not 0 < learning_rate < math.inf:
             raise InputError(
                 f"model.learning_rate is {learning_rate}. Give a number above zero, such as 0.001."
             )
-        options = Inference(weighting, backend, constrained, nonnegative, symmetries, late_relu)
+        options = Inference(weighting, backend, constrained, nonnegative, symmetries, late_relu, pad_detector)
         self.model = Model(
             network, objective, Splitting() if split is None else Splitting.parse(split), options
         )

@@ -1,6 +1,7 @@
 """A trained reconstructor, as users hold it. It needs no Lightning."""
 
 import copy
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -21,7 +22,7 @@ from n2i.passes.engine import Engine
 from n2i.passes.regions import within
 from n2i.passes.transform import LazyScan, Reconstructed
 from n2i.physics.backends import BackendName
-from n2i.physics.coverage import is_even
+from n2i.physics.coverage import is_even, is_offset
 from n2i.physics.fbp import Weighting
 from n2i.physics.geometry import Geometry
 from n2i.physics.splits import Splitting
@@ -44,6 +45,7 @@ class Inference:
     nonnegative: bool = True
     symmetries: Literal[1, 2, 4, 8] = 1
     late_relu: bool = False
+    pad_detector: bool = False
 
 
 class Model(nn.Module):
@@ -180,6 +182,8 @@ class Model(nn.Module):
         return f.relu_() if self.options.nonnegative else f
 
     def _infer(self, y: Tensor, A: RayTransform) -> Tensor:
+        if self.options.pad_detector:
+            y, A = _padded(y, A)
         y, A, scale = normalise(y, A)
         moves = SYMMETRIES[:: len(SYMMETRIES) // self.options.symmetries]
         f = torch.stack([move.restore(self._once(*move.scan(y, A))) for move in moves]).mean(0)
@@ -207,6 +211,20 @@ def evaluating(module: nn.Module) -> Iterator[None]:
     finally:
         for layer in training:
             layer.training = True
+
+
+def _padded(y: Tensor, A: RayTransform) -> tuple[Tensor, RayTransform]:
+    """With views that fade to air, over so many columns that the detector's ends miss the image."""
+    geometry, corner = A.geometry, math.sqrt(2) * A.geometry.half_width
+    if geometry.scanned_radius >= corner or is_offset(geometry):
+        return y, A
+    reach = corner / math.sqrt(max(1 - (corner * geometry.divergence) ** 2, 0.25)) / geometry.axis_spacing
+    count = max(
+        1, math.ceil(reach - min(geometry.axis_column, geometry.detectors - 1 - geometry.axis_column))
+    )
+    fade = torch.linspace(0, math.pi / 2, count + 1).to(y)[1:].cos() ** 2
+    y = torch.cat([y[..., :1] * fade.flip(0), y, y[..., -1:] * fade], -1)
+    return y, A.replace(geometry=geometry.replace(detectors=y.shape[-1], center=geometry.axis_column + count))
 
 
 def _check_parts(network: Any, objective: Any) -> None:

@@ -1,3 +1,4 @@
+import dataclasses
 import math
 import pickle
 import shutil
@@ -82,6 +83,19 @@ def test_a_late_relu_clips_the_mean_over_the_splits_and_not_each():
     late = image(True, late_relu=True)
     torch.testing.assert_close(late, image(False).relu())
     assert (image(True) - late).max() > 1e-3
+
+
+def test_the_flagship_draws_no_ring_where_a_narrow_detector_ends():
+    geometry = n2i.ParallelBeam(
+        angles=np.arange(64) * np.pi / 64, detectors=40, detector_spacing=1, image_size=40, pixel_size=1
+    )
+    radius = np.hypot(*np.ix_(*[np.arange(40) - 19.5] * 2))
+    y, model = n2i.RayTransform(geometry)((radius < 12).astype("f4")), n2i.load("lpd_max")
+    rim = (radius > 17) & (radius < 21)
+    padded = model.reconstruct(y, geometry)
+    model.options = dataclasses.replace(model.options, pad_detector=False)
+    assert padded[rim].mean() < 0.02 < model.reconstruct(y, geometry)[rim].mean()
+    assert padded[radius < 9].mean() == pytest.approx(1, abs=0.1)
 
 
 class Payload:
