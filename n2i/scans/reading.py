@@ -1,11 +1,13 @@
 """`read_scan`: a format's reader, then each step of the calibration."""
 
 import dataclasses
+from pathlib import Path
 from typing import Any
 
 from n2i.files import user_path
 from n2i.scans.blocks import StoredRows
 from n2i.scans.calibration.air import with_air
+from n2i.scans.calibration.check.orientation import HORIZONTAL, is_horizontal
 from n2i.scans.calibration.counts import find_attenuation
 from n2i.scans.calibration.grid import lay_out
 from n2i.scans.calibration.margins import BOTH_SIDES, find_truncation, outer_sides
@@ -16,6 +18,7 @@ from n2i.scans.corrections.choosing import find_corrections
 from n2i.scans.corrections.flats import without_zingers
 from n2i.scans.corrections.survey import Survey
 from n2i.scans.formats import read_raw
+from n2i.scans.raw import Origin, Step
 from n2i.scans.scan import Scan
 from n2i.scans.settings import ScanSettings
 from n2i.scans.sinograms import Calibrated
@@ -24,14 +27,18 @@ from n2i.settings import PathLike, takes
 
 @takes(ScanSettings)
 def read_scan(path: PathLike, **keywords: Any) -> Scan:
-    """Read and calibrate a measured scan. What is left at None is read from the files, or guessed.
+    """Read and calibrate a measured scan. What is left at None is read from the files, or measured.
 
     Args:
         path: A file or folder in one of the formats of docs/formats.md.
     """
-    given, path = ScanSettings.of(keywords), user_path(path)
-    raw = read_raw(path, given)
-    raw, placed, given, _ = part = subset(path, raw, stated_placement(path, raw, given), given)
+    return _read(user_path(path), ScanSettings.of(keywords))
+
+
+def _read(path: Path, asked: ScanSettings, turned_as: Origin = "given") -> Scan:
+    raw = read_raw(path, asked)
+    raw.steps += [Step("Horizontal axis", HORIZONTAL, turned_as)] * bool(asked.horizontal_axis)
+    raw, placed, given, _ = part = subset(path, raw, stated_placement(path, raw, asked), asked)
     steps, stored = raw.steps, StoredRows(raw.frames)
     raw, in_flats = (raw, 0) if given.zingers is False else without_zingers(raw)
     rows = sample_rows(stored, placed.plane_rows)
@@ -41,7 +48,12 @@ def read_scan(path: PathLike, **keywords: Any) -> Scan:
 
     # The axis is found with a first level of air, and tells which margins can give the final one.
     rough = with_air(attenuation, survey.plane.y, BOTH_SIDES, raw.setup.air, given, [])
-    placed = measure_placement(path, placed, survey.for_the_axis(stored, rough), raw, given)
+    sample = survey.for_the_axis(stored, rough)
+    if not given.horizontal_axis and is_horizontal(sample, placed.geometry, raw):
+        if given.horizontal_axis is None:
+            return _read(path, dataclasses.replace(asked, horizontal_axis=True), "measured")
+        raw.warnings.append("The axis seems to run along the frames' rows. Leave --no-horizontal_axis out.")
+    placed = measure_placement(path, placed, sample, raw, given)
     sides, center = outer_sides(placed.geometry), placed.geometry.axis_column
     attenuation = with_air(attenuation, survey.plane.y, sides, raw.setup.air, given, steps)
     survey = survey.less(attenuation.offset)
@@ -55,6 +67,8 @@ def read_scan(path: PathLike, **keywords: Any) -> Scan:
         given,
         center=part.uncropped(center),
         roll=placed.roll,
+        yaw=placed.yaw or given.yaw,
+        shifts=None if placed.shifts is None else placed.shifts.tolist(),
         source_row=placed.pivot if placed.geometry.divergence else None,
         image_size=grid.geometry.image_size,
         truncated=truncated,
@@ -75,5 +89,6 @@ def read_scan(path: PathLike, **keywords: Any) -> Scan:
         warnings=raw.warnings,
         times=raw.times,
         unit=raw.setup.unit,
-        files=raw.files,
+        files=(*raw.files, Path(given.shifts)) if isinstance(given.shifts, str) else raw.files,
+        residuals=placed.residuals,
     )

@@ -31,7 +31,7 @@ class ConeRows(NamedTuple):
         return [row for row in range(rows) if distances[row] <= reach]
 
 
-class Consistency(NamedTuple):
+class Residuals(NamedTuple):
     """What a small copy, reconstructed and projected again, leaves of the views.
 
     Each figure is a root mean square, as a share of the copy's own.
@@ -62,7 +62,7 @@ class Scan:
         times: How many a dynamic scan has. This is one of them.
         unit: Of the lengths, where it is known.
         files: Every file that it was read from, in order: frames, fields, angles, descriptions, HDF5 links.
-        consistency: How well the geometry explains the views. None if that was not checked.
+        residuals: How well the geometry explains the views. None if that was not checked.
     """
 
     path: Path
@@ -80,7 +80,7 @@ class Scan:
     times: int = 1
     unit: str | None = None
     files: tuple[Path, ...] = ()
-    consistency: Consistency | None = None
+    residuals: Residuals | None = None
 
     @property
     def weights(self) -> Projections:

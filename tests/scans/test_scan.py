@@ -138,7 +138,7 @@ def test_inspect_tells_and_draws(tmp_path, capsys):
     inspect.run([str(path.parent), "--air", "50000", "--no-stripes", "--out", str(tmp_path / "preview.png")])
     lines = [line.split() for line in capsys.readouterr().out.splitlines()]
     assert ["Air", "level", "given", "Air", "reads", "50000."] in lines
-    assert float(next(line for line in lines if line[:2] == ["Axis", "guessed"])[4]) == pytest.approx(
+    assert float(next(line for line in lines if line[:2] == ["Axis", "measured"])[4]) == pytest.approx(
         44, abs=0.1
     )
     assert np.asarray(Image.open(tmp_path / "preview.png").convert("L")).std() > 50

@@ -43,7 +43,7 @@ def test_absent_angles_are_measured(tmp_path, degrees, beam, discs, center, erro
     scan = without_angles(tmp_path, noisy(degrees, beam, discs, center), beam)
     np.testing.assert_allclose(np.degrees(scan.geometry.angles), degrees, atol=error + 1e-9)
     assert scan.geometry.center == pytest.approx(center, abs=0.3)
-    assert finding(scan, "Angles").origin == "guessed"
+    assert finding(scan, "Angles").origin == "measured"
     assert read_scan(scan.path, **scan.settings).geometry == scan.geometry
 
 

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from n2i.errors import InputError
 from n2i.physics.geometry import Geometry
-from n2i.scans.calibration.axis.span import measure_span, other_span
-from n2i.scans.frames import Array
+from n2i.scans.calibration.axis.span import measure_span
+from n2i.scans.frames import Array, Views
 from n2i.scans.raw import Angles, Origin, RawScan, Step
 from n2i.scans.settings import ScanSettings
 
@@ -22,7 +22,7 @@ def resolve_angles(
 ) -> tuple[NDArray[np.float64], str]:
     """Each frame's angle in radians, and the unit that they were stated in.
 
-    Where none are stated, they are spread over one degree, which `settle_span` then widens.
+    Where none are stated, they are spread over one degree, which `measured_angles` then widens.
     """
     stated = raw.setup.angles
     if stated is None:
@@ -39,31 +39,34 @@ def resolve_angles(
     )
     if abs(abs(degrees[-1] - degrees[0]) - 360) < 0.1 * 360 / len(degrees):
         finding += " The last view repeats the first; it is kept, as a measurement of its own."
-    steps.append(Step("Angles", finding, "guessed" if origin == "guessed" else stated.origin))
+    steps.append(Step("Angles", finding, "assumed" if origin == "assumed" else stated.origin))
     return np.radians(numbers) if unit == "degrees" else numbers, unit
 
 
-def settle_span(path: Path, sinogram: Array, geometry: Geometry, raw: RawScan) -> Geometry:
-    """Measure the angles if none are stated. Warn if the line integrals contradict those that are."""
-    fan_step, angles = geometry.axis_spacing * geometry.divergence, geometry.angles
-    if stated := raw.setup.angles:
-        if span := other_span(sinogram, angles, fan_step):
-            raw.warnings.append(
-                f"The angles ({stated.source}) span {math.degrees(np.ptp(np.unwrap(angles))):.4g}°, but the "
-                f"views fit {_named(span, len(angles))}. The stated ones are used. If the image is wrong, "
-                f"give --geometry FILE with the line 'angles: {{first: 0, last: {span:.6g}}}'."
+def measured_angles(
+    path: Path, sinogram: Array, geometry: Geometry, even: NDArray[np.float64] | None, raw: RawScan
+) -> Geometry:
+    """Of a scan that states none. They are spaced as the geometry's are or, failing that, as the `even`."""
+    for angles in [geometry.angles] if even is None else [geometry.angles, even]:
+        times = (angles - angles[0]) / np.ptp(angles)
+        if span := measure_span(sinogram, times, geometry.axis_spacing * geometry.divergence):
+            finding = (
+                "None are stated. The views meet their mirror images as those of "
+                f"{named_span(span, len(angles))} do, so they are spread evenly over that."
             )
-        return geometry
-    times = (angles - angles[0]) / np.ptp(angles)
-    if not (span := measure_span(sinogram, times, fan_step)):
-        first, last = _usual_ends(path, raw)
-        return geometry.replace(angles=np.radians(first + (last - first) * np.degrees(angles)))
-    finding = (
-        f"None are stated. The views meet their mirror images as those of {_named(span, len(angles))} do, "
-        "so they are spread evenly over that."
-    )
-    raw.steps.append(Step("Angles", finding, "guessed"))
-    return geometry.replace(angles=np.radians(span * times))
+            raw.steps.append(Step("Angles", finding, "measured"))
+            return geometry.replace(angles=np.radians(span * times))
+    first, last = _usual_ends(path, raw)
+    return geometry.replace(angles=np.radians(first + (last - first) * np.degrees(geometry.angles)))
+
+
+def even_angles(raw: RawScan, angles: NDArray[np.float64], views: Views) -> NDArray[np.float64] | None:
+    """The `angles` of these `views` as they would be if the gaps in the files' numbers meant nothing."""
+    stated, positions = raw.setup.angles, raw.positions
+    if positions is None or (stated and stated.listed is not None) or np.ptp(np.diff(positions)) == 0:
+        return None
+    steps = np.ptp(positions[views] if stated and stated.step else views)
+    return np.asarray(angles[0] + (angles[-1] - angles[0]) * (views - views[0]) / steps)
 
 
 def _usual_ends(path: Path, raw: RawScan) -> tuple[float, float]:
@@ -75,14 +78,14 @@ def _usual_ends(path: Path, raw: RawScan) -> tuple[float, float]:
         )
     first, last = raw.usual_angles.ends
     taken = f"taken to run from {first:g}° to {last:g}°, as is usual in this format."
-    raw.steps.append(Step("Angles", f"None are stated. They are {taken}", "guessed"))
+    raw.steps.append(Step("Angles", f"None are stated. They are {taken}", "assumed"))
     raw.warnings.append(
         f"No angles are stated, and the views do not tell them. They are {taken} If not, give {advice}"
     )
     return first, last
 
 
-def _named(span: float, views: int) -> str:
+def named_span(span: float, views: int) -> str:
     for turn, name in {180: "a half turn", 360: "a full turn"}.items():
         if 0 <= turn - span < 1.5 * turn / views:
             return f"{name} of {turn}°" + ("" if span == turn else f" (0° to {span:.6g}°)")
@@ -117,9 +120,9 @@ def _unit(stated: Angles, span: float) -> tuple[str, Origin]:
     if stated.unit and not mislabelled[stated.unit]:
         return stated.unit, "read"
     if not stated.unit and span <= ONE_TURN:
-        return "radians", "guessed"
+        return "radians", "assumed"
     if not stated.unit and span > THREE_TURNS:
-        return "degrees", "guessed" if stated.origin == "guessed" else "read"
+        return "degrees", "assumed" if stated.origin == "assumed" else "read"
     caveat = (
         f"unlikely in the {stated.unit} that it names" if stated.unit else "possible in degrees or radians"
     )

@@ -75,7 +75,8 @@ def lay_out(placed: Placement, raw: RawScan, given: ScanSettings) -> Layout:
             f"they share one source, that holds only for rows {near[0]} to {near[-1]}: write 'beam: cone'."
         )
     thickness = binned.row_pitch / geometry.magnification / math.cos(math.radians(placed.roll))
-    return Layout(geometry, volume, thickness, binned.cone, [Upright(placed)] if turn else [])
+    stages: list[Stage | None] = [placed.realigned, Upright(placed) if turn else None]
+    return Layout(geometry, volume, thickness, binned.cone, list(filter(None, stages)))
 
 
 def long_side(geometry: Geometry) -> float:

@@ -58,10 +58,6 @@ def read(path: Path, setup: Setup | None, given: ScanSettings) -> RawScan:
     aligned &= path.suffix.lower() != ".preali" and "preali" not in path.stem.lower()
     turn = 0.0 if aligned else _tilt_axis(titles)
     quarters = round(turn / 90)
-    warning = (
-        f"n2i does not align the views of a tilt series to each other. If {path.name} is as the microscope "
-        "saved it, align it first, with IMOD for one."
-    )
     own = Setup(
         source=path.name,
         beam="parallel",
@@ -70,7 +66,6 @@ def read(path: Path, setup: Setup | None, given: ScanSettings) -> RawScan:
         unit="nm" if header.pixel else None,
         roll=math.radians(90 * quarters - turn) if turn else None,
         orientation=Orientation().turned(-quarters),  # row 0 is at the bottom, and the angle anticlockwise
-        warnings=() if aligned else (warning,),
     )
     steps = (
         [Step("Tilt axis", f"At {turn:g}° from the upright, by the file's titles.", "read")] if turn else []

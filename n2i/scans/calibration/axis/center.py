@@ -1,7 +1,7 @@
 """Finding the column that the rotation axis projects on.
 
-Three kinds of evidence, the strongest first: rays that were measured from both ends; the seam where a half
-circle meets its own mirror image; and the path of the centre of mass.
+It pairs rays that were measured from both ends or, failing those, the two sides of the seam where a half
+circle meets its own mirror image. Both work at the detector's full resolution.
 """
 
 import math
@@ -12,8 +12,6 @@ from scipy import ndimage
 
 from n2i.physics.geometry import Geometry
 from n2i.scans.calibration.axis.opposites import (
-    COARSE_COLUMNS,
-    NO_MATCH,
     Floats,
     Views,
     has_opposite_rays,
@@ -24,9 +22,9 @@ from n2i.scans.calibration.axis.opposites import (
     search,
 )
 from n2i.scans.calibration.margins import air_columns
-from n2i.scans.frames import binned
 
-ARCS = 8  # over which the centre of mass is averaged, to judge its fit
+OPPOSITE_ERROR, SEAM_ERROR = 0.1, 0.15  # columns, without noise
+BRIDGED = 0.1  # the error, of the detector's width, for each radian that a seam lacks
 SEAM_GAP = math.radians(6)  # the most that a half circle may lack, beyond one step
 CLOSE_MATCH = 0.05  # a mismatch that no other centre is worth trying against
 EDGE_STRIP = 0.25  # of the detector's width
@@ -35,7 +33,7 @@ EDGE_STRIP = 0.25  # of the detector's width
 class Axis(NamedTuple):
     center: float
     evidence: str
-    sure: bool = False  # enough to overrule a scanner's own value
+    error: float  # in columns
 
 
 def find_axis(sinogram: Floats, geometry: Geometry) -> Axis | None:
@@ -46,32 +44,19 @@ def find_axis(sinogram: Floats, geometry: Geometry) -> Axis | None:
     if has_opposite_rays(views):
         return _from_opposite_rays(views)
     lack = math.pi - np.ptp(views.angles) - views.step
-    by_mass = _from_centre_of_mass(views)
-    if lack > (SEAM_GAP if by_mass is None else views.step / 4):
-        return by_mass
-    by_seam = _from_seam(views, whole=_is_whole(views))
-    if by_seam and by_mass and abs(by_seam.center - by_mass.center) < 1:  # their errors are unrelated
-        return Axis(
-            (by_seam.center + by_mass.center) / 2, f"{by_seam.evidence}, and by the centre of mass", True
-        )
-    return by_seam or by_mass
-
-
-def turns_backwards(sinogram: Floats, geometry: Geometry) -> bool:
-    """Whether a fan's opposite rays agree clearly better with the angles negated."""
-    both = [ordered(sinogram, sign * geometry.angles, geometry) for sign in (1, -1)]
-    if len(both[0].angles) < 4 or not has_opposite_rays(both[0]):
-        return False
-    listed, negated = (_best_match(views, 2 * COARSE_COLUMNS)[1] for views in both)
-    return negated < min(0.6 * listed - 1e-4, NO_MATCH)
+    center = _from_seam(views, whole=_is_whole(views)) if lack <= SEAM_GAP else None
+    error = SEAM_ERROR + BRIDGED * max(lack + views.step / 8, 0) * views.columns
+    return (
+        None if center is None else Axis(center, "where the half circle joins its mirror image best", error)
+    )
 
 
 def _from_opposite_rays(views: Views) -> Axis | None:
-    center, _, matched = _best_match(views, views.columns)
-    return Axis(center, "where opposite rays agree best", sure=True) if matched else None
+    center, _, matched = _best_match(views)
+    return Axis(center, "where opposite rays agree best", OPPOSITE_ERROR) if matched else None
 
 
-def _best_match(views: Views, resolution: int) -> tuple[float, float, bool]:
+def _best_match(views: Views) -> tuple[float, float, bool]:
     """The centre, its mismatch, and whether that is a match. In a full turn, the edges are searched too.
 
     An offset detector measures only a strip twice, which a coarse search of the whole width can miss.
@@ -79,7 +64,7 @@ def _best_match(views: Views, resolution: int) -> tuple[float, float, bool]:
 
     def within(first: int, count: int) -> tuple[float, float, bool]:
         part = views._replace(values=views.values[:, first : first + count])
-        center, mismatch = search(part, finest=max(1, views.columns // resolution))
+        center, mismatch = search(part)
         return first + center, mismatch, matches(part, center)
 
     whole, strip = within(0, views.columns), round(EDGE_STRIP * views.columns)
@@ -91,7 +76,7 @@ def _best_match(views: Views, resolution: int) -> tuple[float, float, bool]:
     return edge if edge[2] and (not whole[2] or (edge[1] < whole[1] / 2 and not same)) else whole
 
 
-def _from_seam(views: Views, whole: bool) -> Axis | None:
+def _from_seam(views: Views, whole: bool) -> float | None:
     count, center = max(4, round(math.pi / views.step)), (views.columns - 1) / 2
     near, measured = max(2, count // 60), min(count, round(np.ptp(views.angles) * count / math.pi) + 1)
     for _ in range(3 if views.fan_step else 1):
@@ -101,9 +86,7 @@ def _from_seam(views: Views, whole: bool) -> Axis | None:
         fits = [np.polynomial.polynomial.polyfit(np.arange(near), end, 1) for end in ends]
         seam = np.stack([level - (count - measured + 1) / 2 * slope for level, slope in fits])
         center = _emptiest_spectrum(half) if whole else search(_opposite(seam))[0]
-    if not matches(_opposite(np.stack([end.mean(axis=0) for end in ends])), center):
-        return None
-    return Axis(center, "where the half circle joins its mirror image best")
+    return center if matches(_opposite(np.stack([end.mean(axis=0) for end in ends])), center) else None
 
 
 def _opposite(pair: Floats) -> Views:
@@ -130,29 +113,3 @@ def _emptiest_spectrum(half: Floats) -> float:
 def _is_whole(views: Views) -> bool:
     air = air_columns(views.values)
     return 0 in air and views.columns - 1 in air
-
-
-def _from_centre_of_mass(views: Views) -> Axis | None:
-    """In parallel views of a whole object, the centre of mass follows center + a cos θ + b sin θ."""
-    middle = (views.columns - 1) / 2
-    half_fan = math.atan(views.fan_step * middle)
-    first, last = views.angles[0] + half_fan, views.angles[-1] - half_fan
-    angles = views.angles[(first <= views.angles) & (views.angles <= last)]
-    if len(angles) < ARCS or not _is_whole(views):
-        return None
-    views = views._replace(values=views.values - views.values[:, air_columns(views.values)].mean())
-    model = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=1)
-    solver, center = np.linalg.pinv(model), middle
-    for _ in range(3):
-        parallel = rebinned(views, center, angles)
-        mass = parallel.sum(axis=1)
-        if mass.min() <= 0:
-            return None
-        path = parallel @ np.arange(views.columns) / mass
-        center = float(solver[0] @ path)
-    # Beam hardening bends the path smoothly: unlike noise, that does not average out over an arc.
-    misfit, masses = (binned(x, len(angles) // ARCS) for x in (path - model @ solver @ path, mass))
-    error = (misfit.std() + 0.1 * middle * masses.std() / mass.mean()) * np.abs(solver[0]).sum()
-    if (error > 0.5 and abs(center - middle) < 3 * error) or abs(center - middle) > 0.8 * middle:
-        return None
-    return Axis(center, f"from the path of the centre of mass, to about {max(error, 0.1):.1f} columns")

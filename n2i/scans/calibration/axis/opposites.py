@@ -85,9 +85,9 @@ def _mismatch(views: Views, twice_center: int, stride: int = 1) -> float:
     return float(np.mean((first - second) ** 2) / spread) if spread > 1e-6 * views.values.var() else 1.0
 
 
-def search(views: Views, finest: int = 1) -> tuple[float, float]:
+def search(views: Views) -> tuple[float, float]:
     """The centre with the least mismatch, from coarse columns to fine ones, and that mismatch."""
-    factor = max(finest, views.columns // COARSE_COLUMNS)
+    factor = max(1, views.columns // COARSE_COLUMNS)
     low, high = 0.08 * views.columns, 0.92 * views.columns
     stride = max(1, len(views.angles) // 60) if np.ptp(views.angles) > 1.5 * math.pi else 1
     while True:
@@ -96,9 +96,9 @@ def search(views: Views, finest: int = 1) -> tuple[float, float]:
         twice = range(math.floor(2 * (low - shift) / factor), math.ceil(2 * (high - shift) / factor) + 1)
         costs = np.array([_mismatch(coarse, one, stride if len(twice) > 50 else 1) for one in twice])
         center = (twice[0] + lowest(costs)) / 2 * factor + shift
-        if factor == finest:
+        if factor == 1:
             return center, float(costs.min())
-        low, high, factor = center - factor, center + factor, max(finest, factor // 3)
+        low, high, factor = center - factor, center + factor, max(1, factor // 3)
 
 
 def matches(views: Views, center: float) -> bool:

@@ -33,25 +33,32 @@ class TiltSearch:
     rough: Line
     raw: RawScan
 
-    def roll(self, given: float | None) -> tuple[float, Step]:
-        """In degrees."""
+    def roll(self, given: float | None, aligned: float) -> tuple[float, Step]:
+        """In degrees. `aligned` is the radians that were fitted with the views' shifts, or zero."""
         setup = self.raw.setup
-        if given is not None:
-            return float(given), Step("Tilt", f"{self._describe(given)}.", "given")
-        if setup.roll is None:
-            found = self._other_than(0, LEAST_SHIFT)
-            if found is None:
-                return 0.0, Step("Tilt", self._why_none(), "guessed")
+        if given is None and setup.roll is None:
+            if found := round(math.degrees(aligned), 3):
+                return found, Step("Tilt", f"{self._describe(found)}, fitted with the shifts.", "measured")
+            if (other := self._other_than(0, LEAST_SHIFT)) is None:
+                return 0.0, Step("Tilt", self._why_none(), "measured" if self._fit else "assumed")
         else:
-            stated = math.degrees(setup.roll)
-            found = self._other_than(setup.roll, STALE_SHIFT) if stated and setup.origin == "read" else None
-            if found is None:
-                return stated, Step("Tilt", f"{self._describe(stated)} ({setup.source}).", setup.origin)
-            self.raw.warnings.append(
-                f"{setup.source} tilts the axis by {stated:.3g}°, but opposite views agree at {found:g}°, "
-                f"which is used. To keep the file's value, give --roll {stated:.3g}."
-            )
-        return found, Step("Tilt", f"{self._describe(found)}, where opposite views agree best.", "guessed")
+            stated = math.degrees(setup.roll or 0) if given is None else float(given)
+            source, origin = (setup.source, setup.origin) if given is None else ("--roll", "given")
+            other = self._other_than(math.radians(stated), STALE_SHIFT)
+            yields = stated and origin == "read"
+            if other is not None:
+                advice = (
+                    f", which is used. To keep the file's value, give --roll {stated:.3g}."
+                    if yields
+                    else f". The stated tilt is used. If few slices are sharp, give --roll {other:g}."
+                )
+                self.raw.warnings.append(
+                    f"{source} tilts the axis by {stated:.3g}°, but opposite views agree at "
+                    f"{other:g}°{advice}"
+                )
+            if other is None or not yields:
+                return stated, Step("Tilt", f"{self._describe(stated)} ({source}).", origin)
+        return other, Step("Tilt", f"{self._describe(other)}, where opposite views agree best.", "measured")
 
     def axis(self, roll: float) -> Line | None:
         """The best axis of that tilt in degrees, from all rows. None if the views do not settle it."""

@@ -1,0 +1,59 @@
+"""Which part of the object an arc of views leaves unmeasured."""
+
+import math
+
+import numpy as np
+
+from n2i.physics.coverage import GAP_ANGLE, GAP_RATIO
+from n2i.physics.geometry import Geometry
+from n2i.scans.calibration.axis.opposites import Floats, in_order
+from n2i.scans.calibration.margins import value_range
+from n2i.scans.frames import binned
+
+RADII = 32
+SHADOW = 0.1  # of the signal's range, above which a column sees the object
+THINNEST = 0.05  # of the detector's width: a thinner rim is not worth a warning
+
+
+def arc_warning(sinogram: Floats, geometry: Geometry) -> str | None:
+    """An edge is measured only by a ray that runs along it, so every line through the object needs one."""
+    angles, center = in_order(geometry.angles)[0], geometry.axis_column
+    if len(angles) < 8:
+        return None
+    span = math.degrees(np.ptp(angles))
+    start, gap = _gap(angles, geometry, 0.0)
+    if gap:
+        first = math.degrees(start + math.pi / 2) % 180
+        return (
+            f"The views span {span:.4g}°, and {math.degrees(gap):.0f}° of the 180° that a slice needs are "
+            f"missing. Edges that run at {first:.0f}° to {first + math.degrees(gap):.0f}°, anticlockwise "
+            "from a slice's rows, are not measured anywhere: FBP smears them, and other methods can only "
+            "guess them."
+        )
+    arcs = binned(sinogram, max(1, len(sinogram) // 16), axis=0)
+    low, high = value_range(arcs)
+    shaded = np.flatnonzero(arcs.max(axis=0) >= min(low, 0) + SHADOW * (high - min(low, 0)))
+    reach = np.abs(shaded - center).max(initial=0)
+    for radius in np.linspace(0, reach - THINNEST * geometry.detectors, RADII).clip(0):
+        if _gap(angles, geometry, radius)[1]:
+            return (
+                f"The views span {span:.4g}°, which measures all lines only within {radius:.0f} columns of "
+                f"a slice's centre. The object reaches {reach:.0f}, where "
+                f"{math.degrees(_gap(angles, geometry, reach)[1]):.0f}° are missing, so its outer part is "
+                "streaked and its grey values are wrong. A full turn would measure all of it."
+            )
+    return None
+
+
+def _gap(angles: Floats, geometry: Geometry, radius: float) -> tuple[float, float]:
+    """The start and the width of the directions in which no ray passes so many columns from the axis."""
+    fan = math.atan(radius * geometry.axis_spacing * geometry.divergence)
+    sides = {-1: geometry.axis_column, 1: geometry.detectors - 1 - geometry.axis_column}
+    seen = [
+        angles - side * fan + math.pi * (side < 0) for side, room in sides.items() if radius <= room + 0.5
+    ]
+    directions = in_order(np.concatenate(seen))[0]
+    gaps = np.sort(np.diff(directions, append=directions[0] + math.tau))
+    step = float(np.median(np.diff(angles)))
+    is_gap = gaps[-1] - step > GAP_ANGLE and gaps[-1] > GAP_RATIO * gaps[-3]  # it may come twice
+    return float(directions[-1] + step / 2), float(gaps[-1] - step) if is_gap else 0.0
