@@ -21,6 +21,7 @@ WITHOUT_ASTRA = (
     "ASTRA is not installed, so this is n2i's FBP with ODL's weights and not ODL's own. "
     "Its scores differ a little."
 )
+OFF_CENTRE = "ODL takes no parallel beam whose axis is off the middle, so such scans got n2i's own FBP."
 
 
 class FBP(nn.Module):
@@ -50,6 +51,7 @@ class OdlFBP(nn.Module):
     """ODL's `fbp_op` with the paper's settings: padded, Ram-Lak, no cut-off. On the CPU, with no gradient.
 
     Without ASTRA, on which ODL runs, it is n2i's FBP with ODL's weights, and `note` says so.
+    So it does of an off-centre parallel beam, which gets n2i's exact FBP.
     """
 
     def __init__(self) -> None:
@@ -58,8 +60,11 @@ class OdlFBP(nn.Module):
 
     def forward(self, y: Tensor, A: RayTransform) -> Tensor:
         """[..., view, detector] to [..., row, column]."""
-        if self.note:
+        if self.note == WITHOUT_ASTRA:
             return A.replace(weighting="odl").fbp(y)
+        if not (A.geometry.is_centered or A.geometry.divergence):
+            self.note = OFF_CENTRE
+            return A.replace(weighting="exact").fbp(y)
         fbp_op = import_module("odl.applications.tomo").fbp_op
         y = checked(y, A.geometry.sinogram_shape, "sinogram")
         # ODL takes only increasing angles, so views at one angle are averaged.

@@ -47,7 +47,7 @@ class Baseline(ScoredModule):
         super().__init__()
         self.baseline, self.backend, self.tune, self.data = baseline, backend, tune, data
         self.setting: dict[str, float] | None = None
-        self.note = getattr(baseline, "note", None)
+        self.note: str | None = None
         if tune and not (isinstance(start := getattr(baseline, tune, None), int | float) and start > 0):
             raise InputError(
                 f"model.tune is {tune}, but the baseline has no such positive number. Give one, or null."
@@ -57,7 +57,8 @@ class Baseline(ScoredModule):
         return self.baseline(y, RayTransform(geometry, self.backend))
 
     def facts(self) -> dict[str, Any]:
-        return super().facts() | {"note": self.note, "setting": self.setting}
+        note = self.note or getattr(self.baseline, "note", None)
+        return super().facts() | {"note": note, "setting": self.setting}
 
     def on_test_start(self) -> None:
         if not self.tune or self.setting or self.data is None:

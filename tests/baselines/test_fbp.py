@@ -43,6 +43,14 @@ def test_odls_fbp_takes_uneven_angles():
     assert difference(OdlFBP()(A(image), A), image) < 0.08
 
 
+def test_odls_fbp_gives_way_to_ours_where_odl_would_ignore_the_axis():
+    A, method = RayTransform(parallel(evenly(90, 180))), OdlFBP()
+    A = A.replace(geometry=A.geometry.replace(center=A.geometry.axis_column + 2))
+    image = cases.smooth_image(A.geometry)
+    assert difference(method(A(image), A), image) < 0.08
+    assert "n2i's own FBP" in method.note
+
+
 def test_the_family_has_distinct_members_for_every_filter_and_weighting():
     family, A, y = FBPFamily(), RayTransform(fan(evenly(12), 16)), noise(12, 32)
     images = list(family.images(y, A))
