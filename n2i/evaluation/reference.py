@@ -20,6 +20,7 @@ from n2i.objectives.faults import explainable, trusted_circle
 from n2i.objectives.held_out import residual_error
 from n2i.objectives.slabs import projected
 from n2i.passes.regions import hull, within
+from n2i.physics.backends import fastest
 from n2i.physics.fbp import ramp_filter
 from n2i.physics.geometry import VolumeGeometry
 from n2i.physics.transform import RayTransform
@@ -61,15 +62,16 @@ class HeldOutTruth:
         )
         self.columns, self.result = measured_columns(sinograms), volume[within([judged], [slices])].copy()
         self.inside = trusted_circle(geometry, self.columns).numpy()
-        self.A = RayTransform(geometry.part(judged, own))[held]
+        backend = fastest(geometry, torch.device("cpu"))
+        self.A = RayTransform(geometry.part(judged, own), backend)[held]
 
         residual = torch.tensor(np.asarray(sinograms[rows.start : rows.stop]), dtype=torch.float32)
         self.rings = _rings(residual)[within([own], [rows])]
-        residual -= projected(torch.from_numpy(volume), RayTransform(geometry.part(slices, rows)))
+        residual -= projected(torch.from_numpy(volume), RayTransform(geometry.part(slices, rows), backend))
         noise = _alternating(residual[:, seen])
         residual = residual[within([own], [rows])]
         noise *= _level(residual[:, seen], residual[:, held])
-        self.noise = RayTransform(geometry.part(near, rows))[seen].fbp(noise, tall=True).numpy()
+        self.noise = RayTransform(geometry.part(near, rows), backend)[seen].fbp(noise, tall=True).numpy()
 
         self.residual, self.weights = residual[:, held], torch.ones(())
         if hasattr(sinograms, "weights"):

@@ -11,6 +11,7 @@ from n2i.networks.base import Box, Inputs, PostProcessing
 from n2i.networks.dense import Conv3d
 from n2i.networks.planes import check_sizes
 from n2i.passes.regions import Region, widened, within
+from n2i.ticks import ticking
 
 SMOOTHING_PASSES = 2  # of [1, 2, 1] / 4 along each axis: nearly a Gaussian of σ = 1 voxel
 SMOOTH_GAIN = 0.5  # brings the smooth part to about the remainder's size, in a noisy scan
@@ -68,7 +69,7 @@ class VolumeUNet(PostProcessing):
         if size.numel() <= tile or torch.is_grad_enabled():
             return self._part(stacks, wanted, passes).reshape(shape)
         result = stacks[0].new_empty(len(stacks[0]), *shape[-3:])
-        for number, part in product(range(len(result)), self._tiles(size[-3:], wanted, tile)):
+        for number, part in ticking(product(range(len(result)), self._tiles(size[-3:], wanted, tile))):
             own = [stack[number, None] for stack in stacks]
             result[number][within(part, wanted)] = self._part(own, part, passes)[0]
         return result.reshape(shape)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import partial
 from typing import TypeAlias
@@ -16,17 +17,12 @@ from n2i.passes.arrays import Computation, LazyArray
 from n2i.passes.heap import return_freed_memory
 from n2i.passes.planning import PROGRAM_BYTES, Budget, PlannedSlab, plan, within_bytes
 from n2i.passes.regions import Region, shape_of, within
+from n2i.ticks import Tick, listening, no_tick
 
 Deliver: TypeAlias = Callable[[PlannedSlab, Tensor], object]
-Tick: TypeAlias = Callable[[float], object]
-"""Is told the share of some work that is done."""
 
 LARGE_BYTES = 2**28  # a step that takes more cannot use the small pieces that earlier ones have freed
 RETRIED_SHARE = 0.75  # of a slab that ran out of memory: those that are nearly as large are halved too
-
-
-def no_tick(share: float) -> None:
-    pass
 
 
 @dataclass
@@ -73,7 +69,7 @@ class Executor:
             self.warn(f"The device {self.device} ran out of memory, so the slabs are made smaller.")
 
     def _run(self, slabs: Sequence[PlannedSlab], budget: Budget, deliver: Deliver, tick: Tick) -> None:
-        """A CPU has no core to spare, and does one thing at a time. A GPU waits for no file."""
+        """A GPU waits for no file, nor do many cores. A few have none to spare."""
         self.check(slabs, budget)
         inputs, done, total = slabs[0].array.inputs, 0, _count(slabs)
         windows = [_Window(array, self) for array in inputs]
@@ -84,12 +80,11 @@ class Executor:
                 each.at(need, left, _part(tick, k, 1, len(inputs))) for k, (each, need) in enumerate(needs)
             ]
 
-        if budget.device and inputs and not any(array.inputs for array in inputs):
+        if budget.overlaps(slabs[0].array) and (slabs[1:] or slabs[0].steps[1:]):
             return self._overlapped(slabs, blocks, deliver, tick)
         for slab in slabs:
             own = _part(tick, done, len(slab.kept), total)
-            reading = _part(own, 0, 1, 2) if len(slab.steps) == 1 else no_tick
-            deliver(slab, self._compute(slab, partial(blocks, slab, tick=reading)))
+            deliver(slab, self._compute(slab, partial(blocks, slab), own))
             done += len(slab.kept)
             own(1)
 
@@ -122,21 +117,27 @@ class Executor:
             self.warn(f"{cause}, which is more than --memory {budget.main / GB:g}. {remedy}")
 
     @torch.no_grad()
-    def _compute(self, slab: PlannedSlab, blocks: Callable[[Computation], list[Tensor]]) -> Tensor:
-        def result(step: Computation) -> Tensor:
-            given = blocks(step)
+    def _compute(self, slab: PlannedSlab, blocks: Callable[..., list[Tensor]], tick: Tick) -> Tensor:
+        streamed = any(array.inputs for array in slab.array.inputs)  # then they count as half of a step
+
+        def result(number: int) -> Tensor:
+            step, own = slab.steps[number], _part(tick, number, 1, len(slab.steps))
+            if number:
+                own(0)
+            given = blocks(step, _part(own, 0, 1, 2))
             if step.memory > LARGE_BYTES:
                 return_freed_memory()
-            values = step.compute(*(block.to(self.device) for block in given))
+            with listening(_part(own, streamed, 1, 1 + streamed)):
+                values = step.compute(*(block.to(self.device) for block in given))
             if values.shape != shape_of(slab.region):
                 raise ValueError(
                     f"A pass made {tuple(values.shape)} for a region of {shape_of(slab.region)}."
                 )
             return values.float()
 
-        total = result(slab.steps[0]) if slab.steps else torch.zeros(shape_of(slab.region))
-        for step in slab.steps[1:]:
-            total += result(step)
+        total = result(0) if slab.steps else torch.zeros(shape_of(slab.region))
+        for number in range(1, len(slab.steps)):
+            total += result(number)
         for change in slab.array.finish:
             change(total, slab.region)
         return total.cpu()
@@ -149,23 +150,27 @@ class Executor:
         tick: Tick,
     ) -> None:
         """One thread reads for the next step, and another writes the last slab."""
-        with ThreadPoolExecutor(2) as pool:
+        with ThreadPoolExecutor(2) as pool, ExitStack() as stack:
+            if self.device.type == "cpu" and (threads := torch.get_num_threads()) > 1:
+                stack.callback(torch.set_num_threads, threads)
+                torch.set_num_threads(threads - 1)  # or all would wait for the one that shares its core
             reads = (pool.submit(blocks, slab, step) for slab in slabs for step in slab.steps)
             ahead, writing = [next(reads, None)], list[Future[object]]()
 
-            def read(_: Computation) -> list[Tensor]:
+            def read(*_: object) -> list[Tensor]:
                 given = ahead.pop().result()  # type: ignore[union-attr]
                 ahead.append(next(reads, None))
                 return given
 
             for done, slab in enumerate(slabs):
                 try:
-                    values = self._compute(slab, read)
+                    values = self._compute(slab, read, _part(tick, done, 1, len(slabs)))
                 finally:  # a write that failed must not be taken for a slab that ran out
                     if writing:
                         writing.pop().result()
-                tick(done / len(slabs))
                 writing.append(pool.submit(deliver, slab, values))
+                if done + 1 < len(slabs):
+                    tick((done + 1) / len(slabs))
             writing.pop().result()
             tick(1)
 

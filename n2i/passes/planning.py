@@ -13,14 +13,16 @@ from n2i.passes.transform import LAYER
 PROGRAM_BYTES = 0.7e9  # taken before any slab: Python, torch, the kernels and the reader's block of rows
 LEAST_SHARE = 0.25  # of a budget is for arrays, even of one that the program alone would fill
 OVERLAP_COPIES = 2  # of a slab and its inputs are in main memory, while a GPU works
+OVERLAP_THREADS = 4  # from which one of them is worth giving to the files
 
 
 class Budget(NamedTuple):
-    """Bytes for one process. Without `device`, passes work in main memory."""
+    """Bytes for one process. Without `device`, passes work in main memory, on so many `threads`."""
 
     main: float
     device: float | None = None
     taken: float = 0.0  # of `main`, by stored arrays and by the slabs that wait for this one
+    threads: int = 1
 
     @property
     def for_arrays(self) -> float:
@@ -29,6 +31,11 @@ class Budget(NamedTuple):
     @property
     def free(self) -> float:
         return max(1.0, self.for_arrays - self.taken)
+
+    def overlaps(self, array: LazyArray) -> bool:
+        """Whether the array's inputs are read, and its slabs written, while it is computed."""
+        only_reads = bool(array.inputs) and not any(each.inputs for each in array.inputs)
+        return only_reads and (bool(self.device) or self.threads >= OVERLAP_THREADS)
 
     def less(self, taken: float) -> "Budget":
         return self._replace(taken=self.taken + taken)
@@ -127,6 +134,8 @@ def _slab(array: LazyArray, kept: Sequence[int], inner: Region, parts: int, budg
         if budget.device and array.inputs:
             peak = max(peak, OVERLAP_COPIES * (result + sum(blocks)))
             on_device = max(on_device, total + sum(map(bytes_of, step.needs)) + step.memory)
+        elif budget.overlaps(array):
+            peak = max(peak, total + result + OVERLAP_COPIES * sum(blocks) + step.memory)
         else:  # while an input moves on, it holds both its old block and its new one
             peak = max(peak, total + sum(blocks) + max([step.memory, *blocks]))
     return PlannedSlab(array, kept, region, steps, held, peak, on_device, parts)

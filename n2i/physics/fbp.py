@@ -21,6 +21,7 @@ from n2i.physics.edges import continued
 from n2i.physics.geometry import ConeBeam, Geometry
 from n2i.physics.linear import Linear
 from n2i.physics.resident import resident
+from n2i.ticks import ticking
 
 Weighting = Literal["exact", "odl"]
 DEPTH_POWERS = {"exact": 2, "odl": 1}  # of the distance weight in the backprojection
@@ -68,8 +69,9 @@ class RampFBP(NamedTuple):
             forth, back = (partial(f, geometry=seen, power=DEPTH_POWERS[settings.weighting]) for f in pair)
             return Linear(forth, back, len(seen.image_shape))(data)
 
-        x = part(0)
-        for first in range(step, len(views), step):
+        firsts = ticking(range(0, len(views), step))
+        x = part(next(firsts))
+        for first in firsts:
             x += part(first)
         return x
 

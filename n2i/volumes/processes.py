@@ -95,7 +95,7 @@ class Processes:
         """The same for all processes, so that they make the same plan."""
         main = self._least(min(self.options.memory_bytes, SAFE_SHARE * cluster.memory_each(self.devices)))
         if self.accelerator != "cuda":
-            return Budget(main)
+            return Budget(main, threads=int(self._least(torch.get_num_threads())))
         torch.cuda.empty_cache()
         return Budget(main, USABLE_SHARE * self._least(torch.cuda.mem_get_info(self.device)[0]))
 

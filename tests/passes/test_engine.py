@@ -33,7 +33,11 @@ def wide_cone(roll=0.0, views=64):
 
 
 @pytest.mark.parametrize("beam", BEAMS)
-@pytest.mark.parametrize("budget", [SMALL, Budget(4e9, device=3e5)], ids=["in turn", "overlapped"])
+@pytest.mark.parametrize(
+    "budget",
+    [SMALL, Budget(4e9, device=3e5), SMALL._replace(threads=4)],
+    ids=["in turn", "on a GPU", "on many cores"],
+)
 def test_slabs_leave_no_seam_and_each_ray_is_read_once(beam, budget):
     y, geometry, _ = scan_of(beam, rows=64)
     rows, heard, whole = Counted(y), Heard(), n2i.RayTransform(geometry).fbp(torch.tensor(y), tall=True)
@@ -42,7 +46,7 @@ def test_slabs_leave_no_seam_and_each_ray_is_read_once(beam, budget):
     assert heard.shares == sorted(heard.shares)
     assert heard.shares[-1] == 1
     assert (rows.reads == 1).all()
-    assert (threading.current_thread() in rows.threads) == (budget.device is None)
+    assert (threading.current_thread() in rows.threads) == (budget is SMALL)
     np.testing.assert_allclose(run(blurred, y, geometry, budget), blur(whole), atol=2e-5)
 
 
@@ -131,6 +135,15 @@ def test_a_full_disk_skips_checkpoints_and_refuses_only_what_must_go_there(tmp_p
     assert not list(tmp_path.iterdir())
     with pytest.raises(n2i.InputError, match=r"of scratch files.*--memory"):
         run(sirt(1), y, geometry, SMALL, folder=tmp_path)
+
+
+def test_progress_moves_within_a_slab(monkeypatch):
+    y, geometry, _ = scan_of("cone")
+    before, heard = Heard(), Heard()
+    run(fbp, y, geometry, AMPLE, progress=before)
+    monkeypatch.setattr("n2i.physics.fbp.FILTERED_AT_ONCE", y.size // 4)
+    run(fbp, y, geometry, AMPLE, progress=heard)
+    assert heard.shares == sorted(heard.shares) and len(set(heard.shares)) >= len(set(before.shares)) + 3
 
 
 def test_an_error_in_overlapped_writing_is_raised():
