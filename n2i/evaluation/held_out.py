@@ -37,21 +37,25 @@ class KeptViews:
         columns: That were measured, if the views are continued past them.
         A: The transform to those rows, from all the slices that their rays cross. Rows near the source plane
             count as fans, since a thin slab costs a cone's kernels as much as a thick one.
+        core: The same, but on a trajectory only from the slices that these rays were chosen for.
     """
 
     def __init__(
         self, sinograms: Any, geometry: Geometry, among: Sequence[int], count: int = LEAST_SLICES
     ) -> None:
-        self.height, (self.seen, self.held) = len(sinograms), kept_split(geometry)
-        geometry = geometry.stacked(self.height)
-        middle = _busiest(sinograms, among) if geometry.level_row is None else geometry.level_row
-        rows = _about(middle, count, range(self.height))
+        geometry = geometry.stacked(len(sinograms))
+        middle = _busiest(sinograms, geometry, among) if geometry.level_row is None else geometry.level_row
+        slices = geometry.self_contained(_about(middle, count, geometry.all_slices))
+        rays = Rays(slices, range(geometry.views)) if geometry.planar_rows else geometry.rays(slices)
         self.columns = measured_columns(sinograms)
-        self.y, self.weights = measured_rays(sinograms, Rays(rows, range(geometry.views)), self.columns)
-        if set(rows) <= set(geometry.planar_rows):
-            self.A = RayTransform(geometry.plane.stacked(len(rows), geometry.slice_spacing))
+        self.y, self.weights = measured_rays(sinograms, rays, self.columns)
+        self.seen, self.held = kept_split(geometry).within(rays.views)
+        if set(rays.rows) <= set(geometry.planar_rows):
+            self.A = self.core = RayTransform(geometry.plane.stacked(len(slices), geometry.slice_spacing))
         else:
-            self.A = RayTransform(geometry.part(geometry.crossed(rows), rows))
+            own = geometry[rays.at[1]]
+            self.A = RayTransform(own.part(own.crossed(rays.rows), rays.rows))
+            self.core = self.A if geometry.planar_rows else RayTransform(own.part(slices, rays.rows))
 
 
 def judged_slices(sinograms: Any, geometry: VolumeGeometry, asked: Sequence[int], voxels: float) -> range:
@@ -68,21 +72,23 @@ def judged_slices(sinograms: Any, geometry: VolumeGeometry, asked: Sequence[int]
         return area * len(geometry.crossed(geometry.rays(near).rows))
 
     if (plane := geometry.level_row) is None:
-        middle = _busiest(sinograms, asked)
+        middle = _busiest(sinograms, geometry, asked)
     elif cheap := [index for index in asked if cost(index) <= CHEAP_VOXELS]:
-        middle = _busiest(sinograms, [index for index in cheap if index in geometry.complete_slices] or cheap)
+        middle = _busiest(
+            sinograms, geometry, [index for index in cheap if index in geometry.complete_slices] or cheap
+        )
     elif cost(middle := min(asked, key=lambda index: abs(index - plane))) > voxels:
         level = min(max(round(plane), 0), geometry.rows - 1)
         way = range(middle, level, 1 if middle < level else -1)
         middle = next((index for index in way if cost(index) <= voxels), level)
     if middle not in asked:
-        return _about(middle, count, range(geometry.rows))
+        return _about(middle, count, geometry.all_slices)
     runs = np.split(np.asarray(asked), np.flatnonzero(np.diff(asked) != 1) + 1)
     return _about(middle, count, next(range(run[0], run[-1] + 1) for run in runs if middle in run))
 
 
 def with_margin(slices: range, geometry: VolumeGeometry, margin: int = MARGIN) -> range:
-    return widened(slices, margin, hull(slices, range(geometry.rows)))
+    return widened(slices, margin, hull(slices, geometry.all_slices))
 
 
 def _about(middle: float, count: int, bounds: range) -> range:
@@ -90,9 +96,8 @@ def _about(middle: float, count: int, bounds: range) -> range:
     return range(start, min(start + count, bounds.stop))
 
 
-def _busiest(sinograms: Any, among: Sequence[int]) -> int:
-    """Of a few rows, the one that varies most. In a row of air, the widest blur would win."""
-    last = len(sinograms) - 1
+def _busiest(sinograms: Any, geometry: VolumeGeometry, among: Sequence[int]) -> int:
+    """Of a few slices, the one whose row varies most. In a row of air, the widest blur would win."""
     return max(
-        evenly_spaced(among, CANDIDATE_ROWS), key=lambda row: np.std(sinograms[min(max(row, 0), last)])
+        evenly_spaced(among, CANDIDATE_ROWS), key=lambda at: np.std(sinograms[geometry.rays_at(at).at])
     )

@@ -43,7 +43,8 @@ def trusted_square(geometry: Geometry, columns: range | None = None) -> int:
     """The side of a square about the axis that holds the trusted circle, with some room for a network."""
     if columns is None:
         return geometry.image_size
-    outside = int(trusted_circle(geometry, columns).any(1).int().argmax())
+    inside = trusted_circle(geometry, columns)
+    outside = min(int(inside.rot90(turns).any(1).int().argmax()) for turns in range(4))
     return geometry.image_size - 2 * max(0, outside - ROOM)
 
 

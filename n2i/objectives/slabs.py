@@ -37,7 +37,7 @@ def volume_error(
 ) -> Tensor:
     """The ramp-weighted error of a slab against views, as far as a volume could explain them."""
     with torch.autocast(f.device.type, enabled=False):
-        residual = ((projected(sharpened(f, A), A) - y) * weights)[_rows_within(A.geometry.stacked(len(y)))]
+        residual = _within_slab((projected(sharpened(f, A), A) - y) * weights, A.geometry.stacked(len(y)))
         return residual_error(explainable(residual, columns), A.geometry)
 
 
@@ -110,10 +110,10 @@ def noise_level(fbp: Tensor) -> Tensor:
     return level.where(level > 0, 1.0).to(fbp)
 
 
-def _rows_within(geometry: VolumeGeometry) -> slice:
-    """The rows whose rays stay within the slab, or else the one that they leave it least from."""
-    slices = geometry.slices
-    spans = (geometry.crossed(range(row, row + 1)) for row in range(geometry.rows))
-    beyond = np.array([max(0, slices.start - span.start, span.stop - slices.stop) for span in spans])
-    rows = np.flatnonzero(beyond == beyond.min())
-    return slice(rows[0], rows[-1] + 1)
+def _within_slab(residual: Tensor, geometry: VolumeGeometry) -> Tensor:
+    """Of the rays that stay within the slab, or else of those that leave it least. Others are cut or zero."""
+    beyond = geometry.overshoots()
+    kept = beyond == beyond.min()
+    rows, views = (np.flatnonzero(kept.any(axis)) for axis in (1, 0))
+    box = slice(rows[0], rows[-1] + 1), slice(None) if kept.shape[1] == 1 else slice(views[0], views[-1] + 1)
+    return residual[box] * torch.from_numpy(kept[box][..., None]).to(residual.device)

@@ -75,15 +75,22 @@ def is_even(geometry: Geometry) -> bool:
 
 
 def coverage_warning(geometry: VolumeGeometry, slices: Sequence[int]) -> str | None:
-    """A warning if some views miss a part of those slices."""
-    whole = geometry.complete_slices
+    """A warning of what no view measures, and if some views miss a part of those slices."""
+    whole, warnings = geometry.complete_slices, []
+    if cone := geometry.missing_cone:
+        warnings.append(
+            f"In laminography no view measures the frequencies within {math.degrees(cone):.0f}° of the axis, "
+            f"which are {1 - math.cos(cone):.0%} of all directions. So faces that lie in a slice are smeared "
+            "along the axis, and wide flat parts are too dark. TV and the networks only infer the rest."
+        )
     if not (missed := sum(index not in whole for index in slices)):
-        return None
+        return " ".join(warnings) or None
     seen = f"Every view sees slices {whole.start}:{whole.stop} whole." if whole else "No slice is seen whole."
-    return (
+    warnings.append(
         f"Some views miss a part of {missed} of the {len(slices)} slices, whose rays pass the "
         f"detector's top or bottom. Their values are approximate, most of all far from the axis. {seen}"
     )
+    return " ".join(warnings)
 
 
 def view_shares(geometry: Geometry, period: float) -> Array:

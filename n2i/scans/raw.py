@@ -11,11 +11,12 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from n2i.physics.geometry import Grid
 from n2i.scans.frames import Array, Frames
 
 Origin: TypeAlias = Literal["given", "read", "measured", "assumed", "guessed"]
 MILLIMETRES = {"m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3, "nm": 1e-6, "inch": 25.4}
-LENGTHS = ("source_distance", "detector_distance", "detector_spacing", "row_spacing", "propagation")
+LENGTHS = ("source_distance", "detector_distance", "detector_spacing", "row_spacing", "propagation", "rise")
 
 
 class Step(NamedTuple):
@@ -103,6 +104,13 @@ class Setup:
     source_row: float | None = None  # the detector row in the plane of the source's orbit
     row_spacing: float | None = None
     roll: float | None = None  # radians, as `ConeBeam` defines it
+    rise: float | None = None  # of a helix's source in one turn, towards later slices
+    helix: str | None = None  # what says that it is one, where the rise is not stated
+    tilt: float | None = None  # radians, by which laminography's rays climb
+    vectors: NDArray[np.float64] | None = (
+        None  # as `VectorBeam` takes them. `angles` then lists their numbers
+    )
+    grid: Grid | None = None
     energy: float | None = None  # keV
     propagation: float | None = None  # from the object to the detector, in `unit`, for phase retrieval
     air: float | None = None  # the count of an unattenuated ray

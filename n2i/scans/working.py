@@ -34,12 +34,10 @@ def working_scan(scan: Scan) -> Scan:
     width = min((seen + 2 * margin) * geometry.axis_spacing, 2 * geometry.scanned_radius * 1.02)
     if geometry.divergence:
         width = min(width, 2 * NEAREST_SOURCE / geometry.divergence)
-    size = max(2, round(width / geometry.pixel_size))
-    size += (size - geometry.image_size) % 2  # so that its pixels are among those asked for
     return dataclasses.replace(
         scan,
-        geometry=geometry.replace(image_size=size),
-        volume_geometry=scan.volume_geometry.replace(**detector, image_size=size),
+        geometry=geometry.holding(width),
+        volume_geometry=scan.volume_geometry.replace(**detector).holding(width),
         sinograms=_Continued(scan.sinograms, before, after) if margin else scan.sinograms,
         truncated=False,
     )

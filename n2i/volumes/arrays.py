@@ -20,6 +20,7 @@ from n2i.volumes.fitting import Task, choose
 from n2i.volumes.options import MethodName, Options
 from n2i.volumes.output.destination import Destination
 from n2i.volumes.processes import Processes
+from n2i.volumes.writing import Cutout
 
 Data = TypeVar("Data", Tensor, NDArray[Any])
 
@@ -44,7 +45,7 @@ def reconstruct(
     Args:
         y: [view, detector] for one slice, [n, view, detector] for n consecutive slices, one pixel thick, or
             a cone's [detector row, view, column].
-        geometry: A ParallelBeam, FanBeam or ConeBeam.
+        geometry: A ParallelBeam, FanBeam, ConeBeam or VectorBeam.
         progress: Is told how it goes. None raises the warnings as Python's, and is otherwise silent.
     """
     options = Options(method=method, minutes=minutes, weights=weights, devices=1, **keywords)
@@ -59,7 +60,8 @@ def reconstruct(
 def _checked(y: Any, geometry: Geometry) -> NDArray[Any]:
     if not isinstance(geometry, Geometry):
         raise InputError(
-            f"The geometry is a {type(geometry).__name__}. Give a ParallelBeam, FanBeam or ConeBeam."
+            f"The geometry is a {type(geometry).__name__}. Give a ParallelBeam, FanBeam, ConeBeam or "
+            "VectorBeam."
         )
     if isinstance(y, Tensor):
         y = y.detach().cpu()
@@ -90,7 +92,9 @@ def _volume(y: NDArray[Any], geometry: Geometry, options: Options, progress: Pro
         progress.say(fitter.sentence)
     for warning in fitter.warnings(slices):
         progress.warn(warning)
-    engine, geometry = Engine(processes.budget(), processes.device, progress), fitter.taken(geometry)
+    engine, asked = Engine(processes.budget(), processes.device, progress), geometry
+    geometry = fitter.taken(geometry).squared()
+    box = Cutout.of(tuple(map(range, asked.image_shape[1:])), asked, geometry).computed
     with tempfile.TemporaryDirectory(prefix="n2i-") as folder:
         method, _ = fitter.fit(Task(y, geometry, slices, engine, processes, Destination(Path(folder))))
-    return engine.volume(method, LazyScan.of(y, geometry, device=engine.device, tall=False), slices)
+    return engine.volume(method, LazyScan.of(y, geometry, device=engine.device, tall=False), slices, box)

@@ -96,7 +96,7 @@ class ScanJob:
             seen = sorted({*seen, min(slices, key=lambda index: abs(index - densest))})
         if "box" in self.open_choices:
             images = coarse[near[0] : near[-1] + 1] if near else self._fbp(seen, box)
-            (height, width), inside = images.shape[1:], scanned(box, self.scan.geometry)
+            (height, width), inside = images.shape[1:], scanned(box, self.geometry)
             places = evenly_spaced(range(len(inside)), height), evenly_spaced(range(len(inside.T)), width)
             box = box if self.scan.truncated else sample_box(images, inside[np.ix_(*places)], box)
         found: dict[str, Any] = {"box": box_text(box)}
@@ -140,7 +140,7 @@ class ScanJob:
             self.progress.say(f"The sample lies within --box {chosen['box']}.")
 
     def announce(self) -> None:
-        rows = len(self.scan.sinograms)
+        rows = len(self.geometry.all_slices)
         which = f"{len(self.slices)} of its {rows} slices" if rows > 1 else "its one slice"
         self.progress.say(f"{self.scan.format}. Reconstructing {which}.")
         if self.fitter.sentence:

@@ -25,7 +25,7 @@ class Selection:
 
     def __init__(self, task: Task) -> None:
         views, self.device = KeptViews(task.sinograms, task.geometry, task.slices, ROWS), task.engine.device
-        y, A, self.columns = views.y.to(self.device), quickest(views.A, self.device), views.columns
+        y, A, self.columns = views.y.to(self.device), quickest(views.core, self.device), views.columns
         self.weights = 1.0 if views.weights is None else views.weights[:, views.held].to(self.device)
         self.seen, self.held = ((y[:, part], A[part]) for part in (views.seen, views.held))
 

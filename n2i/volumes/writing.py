@@ -55,10 +55,7 @@ class Cutout(NamedTuple):
 
 def scanned(box: Region, geometry: Geometry) -> Array:
     """1 for the pixels of a box that lie in the circle which the detector sweeps, and 0 for the others."""
-    y, x = (
-        np.array(span) - (side - 1) / 2 for span, side in zip(box, geometry.image_shape[-2:], strict=True)
-    )
-    return np.asarray(np.hypot(y[:, None], x) * geometry.pixel_size <= geometry.scanned_radius, np.float32)
+    return geometry.swept[np.ix_(*box)].astype(np.float32)
 
 
 @dataclass(frozen=True)

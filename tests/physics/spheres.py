@@ -82,5 +82,7 @@ def ball_projections(geometry, balls):
 
 
 def _squared_miss(source, pixels, ball):
-    direction = pixels - source[:, None]
-    return (np.cross(ball[:3] - source[:, None], direction) ** 2).sum(-1) / (direction**2).sum(-1)
+    """The source is one for each view, or for each ray."""
+    source = source[:, None] if source.ndim == 2 else source
+    direction = pixels - source
+    return (np.cross(ball[:3] - source, direction) ** 2).sum(-1) / (direction**2).sum(-1)

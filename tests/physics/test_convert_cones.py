@@ -9,7 +9,7 @@ from odl.applications import tomo
 from n2i import InputError, RayTransform
 from n2i.physics import convert
 from tests.physics import spheres
-from tests.physics.cases import difference, evenly, unevenly
+from tests.physics.cases import difference, evenly, noise, parallel, unevenly
 from tests.physics.spheres import SMOOTH, cone
 
 SPACE = odl.uniform_discr([-16, -16, -14], [16, 16, 16], (32, 32, 30))
@@ -80,21 +80,50 @@ def test_a_cone_that_odl_made(options):
     assert np.array_equal(convert.data_from_odl(y.permute(1, 2, 0).numpy()), y)
 
 
-def test_what_no_cone_can_express_is_refused():
-    projection, volume = convert.to_astra(cone(evenly(5), center=3))
+def test_what_no_cone_can_express_becomes_vectors():
+    projection, volume = convert.to_astra(cone(evenly(5), center=13))
     flipped = projection | {"Vectors": projection["Vectors"] * np.repeat([1, 1, 1, -1], 3)}
-    leaning = projection | {"Vectors": projection["Vectors"].copy()}
-    leaning["Vectors"][:, 9:11] = 0.01 * projection["Vectors"][:, :2]
+    aside = astra.create_vol_geom(30, 36, 28, -17, 19, -18, 15, -13, 17)
+    for pair in (flipped, volume), (projection, aside):
+        geometry, (x, y) = convert.from_astra(*pair), astras_scan(*pair)
+        assert difference(RayTransform(geometry)(convert.volume_from_astra(x)), y) < 0.015
+        assert convert.from_astra(*convert.to_astra(geometry)) == geometry and geometry.beam == "vector"
+
+
+def test_astras_parallel_volume_is_the_stack():
+    pair = astra.create_proj_geom("parallel3d", 1, 1, 4, 9, unevenly(5)), astra.create_vol_geom(6, 6, 4)
+    stack, x = parallel(unevenly(5), 6, pixel_size=1, detector_spacing=1).stacked(4), noise(4, 6, 6)
+    assert difference(RayTransform(convert.from_astra(*pair))(x), RayTransform(stack)(x)) < 1e-5
+
+
+@pytest.mark.parametrize(
+    "beam",
+    [
+        tomo.ConeBeamGeometry(ANGLES, DETECTOR, 90, 45, pitch=9),
+        tomo.Parallel3dAxisGeometry(ANGLES, DETECTOR, axis=(0, 0.6, 0.8)),
+        tomo.Parallel3dEulerGeometry(odl.uniform_partition([0, 0], [3, 2], (3, 2)), DETECTOR),
+    ],
+    ids=["helix", "leaning axis", "Euler"],
+)
+def test_odls_other_geometries(beam):
+    turns = [axis[:, None, None] for axis in beam.motion_grid.points().T]
+    places = (
+        turns if turns[1:] else turns[0],
+        [axis[None] for axis in np.broadcast_arrays(*DETECTOR.meshgrid)],
+    )
+    pixels, rays = (
+        each(*places).transpose(2, 0, 1, 3) for each in (beam.det_point_position, beam.det_to_src)
+    )
+    x = convert.volume_from_odl(spheres.blob_volume(*SPACE.meshgrid, SMOOTH))
+    y = spheres.blob_projections(pixels + rays, pixels, SMOOTH)
+    assert difference(RayTransform(convert.from_odl(beam, SPACE))(x), y) < 0.015
+
+
+def test_what_does_not_convert_is_refused():
+    curved = tomo.ConeBeamGeometry(ANGLES, odl.uniform_partition([-1, -2], [1, 2], (4, 4)), 9, 4, (13, None))
     for call, message in [
-        (lambda: convert.from_astra(projection, astra.create_vol_geom(32, 32, 31)), "Give it 3. slices from"),
-        (lambda: convert.from_astra(projection, astra.create_vol_geom(32)), "slices"),
-        (lambda: convert.from_astra(flipped, volume), "backwards"),
-        (lambda: convert.from_astra(leaning, volume), "laminography"),
-        (
-            lambda: convert.from_odl(tomo.ConeBeamGeometry(ANGLES, DETECTOR, 90, 45, pitch=5), SPACE),
-            "helical",
-        ),
-        (lambda: convert.from_odl(tomo.Parallel3dAxisGeometry(ANGLES, DETECTOR), SPACE), "no cone"),
+        (lambda: convert.from_astra(convert.to_astra(cone())[0], astra.create_vol_geom(32)), "slices"),
+        (lambda: convert.from_odl(curved, SPACE), "flat"),
         (lambda: convert.to_odl(cone()), "CUDA"),
     ]:
         with pytest.raises(InputError, match=message):

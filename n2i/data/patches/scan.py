@@ -64,7 +64,8 @@ class ScanPatches(PatchData):
         self.sinograms, self.geometry, self.volume = sinograms, geometry, geometry.stacked(len(sinograms))
         self.kept, self.columns = kept_split(geometry), measured_columns(sinograms)
         all_slices, seen = self.volume.all_slices, self.kept.seen
-        self.span = _span(len(all_slices), all_slices if slices is None else slices)
+        thinnest = len(self.volume.self_contained(all_slices[:1]))
+        self.span = _span(len(all_slices), all_slices if slices is None else slices, thinnest)
         splits = [Split(*(seen[views] for views in one)) for one in self.splitting.splits(len(seen))]
 
         network = network or PostProcessing()
@@ -79,7 +80,7 @@ class ScanPatches(PatchData):
             in_time = minutes * TARGET_WORK / area / (work + count * more)
             return in_time, min(in_time, memory / area / (BYTES_PER_VOXEL + count * BYTES_PER_SPLIT))
 
-        least, count = min(HEIGHTS[0], len(self.span)), 1
+        least, count = min(max(HEIGHTS[0], thinnest), len(self.span)), 1
         while count < len(splits) and count * least * area < minutes * USEFUL_TARGETS:
             if affordable(count + 1)[1] < least and (least * area > FREE_VOXELS or not network.refines_fbp):
                 break
@@ -87,14 +88,14 @@ class ScanPatches(PatchData):
         self.splits = [splits[index] for index in evenly_spaced(range(len(splits)), count)]
         in_time, at_once = affordable(count)  # more slices teach more than refreshes
         total = int(np.clip(at_once, least, len(self.span)))
-        self.count = max(1, total // HEIGHTS[1])
+        self.count = max(1, total // max(HEIGHTS[1], thinnest))
         self.height = total // self.count
         self.refreshes = int(np.clip(in_time / total, 1, MAX_REFRESHES))
         self.preparation = self.height * area * (work + count * more) / (minutes * WORK)
 
         validated = minutes * VALIDATION_WORK / geometry.image_size**2 / work
         self.validation_height = min(
-            self.height, max(MIN_VALIDATION_SLICES, int(validated / MAX_VALIDATIONS))
+            self.height, max(MIN_VALIDATION_SLICES, thinnest, int(validated / MAX_VALIDATIONS))
         )
         self.validations = int(np.clip(validated / self.validation_height, 1, MAX_VALIDATIONS))
 
@@ -106,7 +107,7 @@ class ScanPatches(PatchData):
 
     def validation_blocks(self) -> Sequence["_Measured"]:
         first = self.places[len(self.places) // 2].start + (self.height - self.validation_height) // 2
-        return [_Measured(self, range(first, first + self.validation_height))]
+        return [_Measured(self, self.volume.self_contained(range(first, first + self.validation_height)))]
 
     @cached_property
     def places(self) -> list[range]:
@@ -148,9 +149,9 @@ class _Measured:
         return BlockData(y, geometry, [split.within(rays.views) for split in splits], data.columns, weights)
 
 
-def _span(rows: int, slices: Sequence[int]) -> range:
+def _span(rows: int, slices: Sequence[int], thinnest: int) -> range:
     """From the first of the slices to the last, and at least a block high."""
     start, stop = min(slices), max(slices) + 1
-    height = min(rows, max(stop - start, HEIGHTS[-1]))
+    height = min(rows, max(stop - start, HEIGHTS[-1], thinnest))
     start = int(np.clip((start + stop - height) // 2, 0, rows - height))
     return range(start, start + height)

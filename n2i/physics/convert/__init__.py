@@ -5,6 +5,7 @@ Volumes need converting for both, since ASTRA's y runs upwards too in three dime
 """
 
 from collections.abc import Mapping
+from contextlib import suppress
 from importlib import import_module
 from typing import Any, TypeVar
 
@@ -17,14 +18,13 @@ from n2i.physics.convert.vectors import (
     TOLERANCE,
     from_cone_vectors,
     from_vectors,
-    to_cone_vectors,
     to_vectors,
 )
-from n2i.physics.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
+from n2i.physics.geometry import ConeBeam, FanBeam, Geometry, Grid, ParallelBeam, VectorBeam
 
 Image = TypeVar("Image", torch.Tensor, NDArray[Any])
 
-KINDS = ("parallel", "fanflat", "cone", "parallel_vec", "fanflat_vec", "cone_vec")
+KINDS = [f"{beam}{form}" for form in ("", "_vec") for beam in ("parallel", "fanflat", "parallel3d", "cone")]
 
 
 def to_astra(geometry: Geometry) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -33,6 +33,8 @@ def to_astra(geometry: Geometry) -> tuple[dict[str, Any], dict[str, Any]]:
 
     if isinstance(geometry, ConeBeam):
         return _cone_to_astra(geometry)
+    if isinstance(geometry, VectorBeam):
+        return _vectors_to_astra(geometry)
     geometry = geometry.plane
     reach = geometry.half_width
     volume = astra.create_vol_geom(*geometry.image_shape, -reach, reach, -reach, reach)
@@ -46,27 +48,28 @@ def to_astra(geometry: Geometry) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def from_astra(projection: Mapping[str, Any], volume: Mapping[str, Any]) -> Geometry:
-    """From ASTRA's `parallel`, `fanflat` or `cone` geometry, or a `_vec` one of a circular scan."""
+    """From any of ASTRA's beams. A volume's is a `ConeBeam` if it can be, and otherwise a `VectorBeam`."""
     kind = projection.get("type")
     if kind not in KINDS:
         raise InputError(
-            f"The ASTRA geometry's type is {kind!r}. Give a cone or 2D projection geometry "
-            f"({', '.join(KINDS)}), then the volume geometry."
+            f"The ASTRA geometry's type is {kind!r}. Give a projection geometry ({', '.join(KINDS)}), then "
+            "the volume geometry."
         )
-    if kind.startswith("cone") != ("GridSliceCount" in volume):
-        raise InputError(f"The volume does not suit the geometry {kind!r}. Only a cone's has slices.")
-    rows, columns, window = volume["GridRowCount"], volume["GridColCount"], volume.get("option", {})
-    low = window.get("WindowMinX", -columns / 2), window.get("WindowMinY", -rows / 2)
-    high = window.get("WindowMaxX", columns / 2), window.get("WindowMaxY", rows / 2)
-    if kind.startswith("cone"):
-        count = volume["GridSliceCount"]
-        vectors = projection if kind == "cone_vec" else import_module("astra").geom_2vec(projection)
-        heights = window.get("WindowMinZ", -count / 2), window.get("WindowMaxZ", count / 2), count
-        detector = {"detectors": projection["DetectorColCount"], "rows": projection["DetectorRowCount"]}
-        return from_cone_vectors(
-            np.asarray(vectors["Vectors"], float), detector | _grid((columns, rows), low, high), heights
-        )
-    sizes = {"detectors": projection["DetectorCount"], **_grid((columns, rows), low, high)}
+    if kind.startswith(("cone", "parallel3d")) != ("GridSliceCount" in volume):
+        raise InputError(f"The volume does not suit the geometry {kind!r}. Only a 3D geometry's has slices.")
+    shape = [volume[key] for key in ("GridColCount", "GridRowCount", "GridSliceCount") if key in volume]
+    low, high = (
+        [
+            volume.get("option", {}).get(f"Window{end}{axis}", side * n / 2)
+            for axis, n in zip("XYZ", shape, strict=False)
+        ]
+        for end, side in (("Min", -1), ("Max", 1))
+    )
+    if len(shape) == 3:
+        vectors = projection if kind.endswith("_vec") else import_module("astra").geom_2vec(projection)
+        detector = projection["DetectorRowCount"], projection["DetectorColCount"]
+        return _volume(vectors["Vectors"], detector, kind.startswith("parallel"), shape, low, high)
+    sizes = {"detectors": projection["DetectorCount"], **_grid(shape, low, high)}
     if kind.endswith("_vec"):
         return from_vectors(np.asarray(projection["Vectors"], float), kind == "fanflat_vec", sizes)
     sizes |= {"angles": projection["ProjectionAngles"], "detector_spacing": projection["DetectorWidth"]}
@@ -82,8 +85,8 @@ def from_astra(projection: Mapping[str, Any], volume: Mapping[str, Any]) -> Geom
 def to_odl(geometry: Geometry) -> Any:
     """ODL's `RayTransform`, on ASTRA's CPU projectors. It takes images as `image_to_odl` gives them."""
     odl, tomo = import_module("odl"), import_module("odl.applications.tomo")
-    if isinstance(geometry, ConeBeam):
-        raise InputError("ODL projects a cone beam only with CUDA. Use `to_astra`, or n2i's own transform.")
+    if not geometry.separable:
+        raise InputError("ODL projects a volume only with CUDA. Use `to_astra`, or n2i's own transform.")
     geometry = geometry.plane
     if (np.diff(geometry.angles) <= 0).any():
         raise InputError("ODL takes only increasing angles. Sort the views and drop repeated ones.")
@@ -107,21 +110,18 @@ def to_odl(geometry: Geometry) -> Any:
 
 
 def from_odl(transform: Any, space: Any = None) -> Geometry:
-    """From ODL's `RayTransform` of a 2D parallel, a fan or a cone beam with a flat, evenly divided detector.
+    """From ODL's `RayTransform` of any beam with a flat, evenly divided detector.
 
-    Without CUDA, ODL makes no transform of a cone: give its `ConeBeamGeometry` and the volume's space.
+    Without CUDA, ODL makes no transform of a volume: give its geometry and the volume's space.
     """
     tomo = import_module("odl.applications.tomo")
     if space is None and not hasattr(transform, "domain"):
         raise InputError("An ODL geometry says nothing of the image. Give `from_odl(geometry, space)`.")
     space, beam = (transform.domain, transform.geometry) if space is None else (space, transform)
-    is_cone = isinstance(beam, tomo.ConeBeamGeometry) and isinstance(beam.detector, tomo.Flat2dDetector)
-    if is_cone and beam.det_partition.is_uniform:
-        return _cone_from_odl(beam, space)
+    if isinstance(beam.detector, tomo.Flat2dDetector) and beam.det_partition.is_uniform:
+        return _volume_from_odl(beam, space, parallel=not isinstance(beam, tomo.ConeBeamGeometry))
     if not (isinstance(beam.detector, tomo.Flat1dDetector) and beam.det_partition.is_uniform):
-        raise InputError(
-            "The ODL geometry is no cone or 2D beam with a flat, evenly divided detector. Give one."
-        )
+        raise InputError("The ODL geometry has no flat, evenly divided detector. Give one that has.")
     fan = isinstance(beam, tomo.FanBeamGeometry)
     middle = beam.det_params.mid_pt.item()
     vectors = np.hstack(
@@ -171,19 +171,41 @@ def _cone_to_astra(geometry: ConeBeam) -> tuple[dict[str, Any], dict[str, Any]]:
     volume = astra.create_vol_geom(size, size, len(slices), -reach, reach, -reach, reach, *heights)
     shape = geometry.rows, geometry.detectors
     if geometry.roll or not geometry.is_centered or geometry.plane_row != (geometry.rows - 1) / 2:
-        return astra.create_proj_geom("cone_vec", *shape, to_cone_vectors(geometry)), volume
+        return astra.create_proj_geom("cone_vec", *shape, geometry.vectors), volume
     pitch = geometry.detector_spacing, geometry.row_height
     distances = geometry.source_distance, geometry.detector_distance
     return astra.create_proj_geom("cone", *pitch, *shape, geometry.angles.copy(), *distances), volume
 
 
-def _cone_from_odl(beam: Any, space: Any) -> ConeBeam:
-    steps = beam.det_axes(beam.angles) * beam.det_partition.cell_sides[:, None]
-    middle = beam.det_point_position(beam.angles, beam.det_params.mid_pt)
-    vectors = np.hstack([beam.src_position(beam.angles), middle, steps[:, 0], steps[:, 1]])
-    detector = dict(zip(("detectors", "rows"), beam.det_partition.shape, strict=True))
-    heights = space.min_pt[2], space.max_pt[2], space.shape[2]
-    return from_cone_vectors(vectors, detector | _grid(space.shape, space.min_pt, space.max_pt), heights)
+def _vectors_to_astra(geometry: VectorBeam) -> tuple[dict[str, Any], dict[str, Any]]:
+    import astra
+
+    (count, rows, columns), grid = geometry.image_shape, geometry.grid
+    reach = np.multiply(grid.shape, grid.voxel_size) / 2
+    ends = np.column_stack([grid.middle - reach, grid.middle + reach])[::-1].ravel().tolist()
+    kind = "parallel3d_vec" if geometry.parallel else "cone_vec"
+    projection = astra.create_proj_geom(kind, geometry.rows, geometry.detectors, geometry.vectors)
+    return projection, astra.create_vol_geom(rows, columns, count, *ends)
+
+
+def _volume_from_odl(beam: Any, space: Any, parallel: bool) -> Geometry:
+    """Where there are several angles, as with Euler's, the views are their grid's points in C order."""
+    turns, centre = beam.motion_grid.points().T, beam.det_params.mid_pt
+    turns = turns[0] if len(turns) == 1 else list(turns)
+    steps = beam.det_axes(turns) * beam.det_partition.cell_sides[:, None]
+    source = -beam.det_to_src(turns, centre) if parallel else beam.src_position(turns)
+    vectors = np.hstack([source, beam.det_point_position(turns, centre), steps[:, 0], steps[:, 1]])
+    return _volume(vectors, beam.det_partition.shape[::-1], parallel, space.shape, space.min_pt, space.max_pt)
+
+
+def _volume(vectors: Any, detector: Any, parallel: bool, shape: Any, low: Any, high: Any) -> Geometry:
+    """`detector` is its rows and columns. The window's shape and corners are (x, y, z)."""
+    vectors, sizes = np.asarray(vectors, float), {"rows": int(detector[0]), "detectors": int(detector[1])}
+    if not parallel:
+        with suppress(InputError):
+            return from_cone_vectors(vectors, sizes | _grid(shape, low, high), (low[2], high[2], shape[2]))
+    grid = Grid(list(shape)[::-1], (np.subtract(high, low) / shape)[::-1], np.add(high, low)[::-1] / 2)
+    return VectorBeam(vectors=vectors, **sizes, grid=grid, parallel=parallel)
 
 
 def _turned(image: Image, quarters: int) -> Image:

@@ -59,25 +59,14 @@ def from_vectors(vectors: NDArray[np.float64], fan: bool, sizes: dict[str, Any])
     return FanBeam(**sizes, source_distance=source_distance, detector_distance=distance)
 
 
-def to_cone_vectors(geometry: ConeBeam) -> NDArray[np.float64]:
-    """The rows of `cone_vec`: the source, the detector's middle, and the steps to the next column and row."""
-    across, along = (np.pad(axis, ((0, 0), (0, 1))) for axis in _axes(geometry.angles))
-    up, cos, sin = np.array([0, 0, 1]), math.cos(geometry.roll), math.sin(geometry.roll)
-    column = (cos * across + sin * up) * geometry.detector_spacing
-    row = (cos * up - sin * across) * geometry.row_height
-    middle = geometry.detector_distance * along + ((geometry.rows - 1) / 2 - geometry.plane_row) * row
-    middle += ((geometry.detectors - 1) / 2 - geometry.axis_column) * column
-    return np.hstack([-geometry.source_distance * along, middle, column, row])
-
-
 def from_cone_vectors(
     vectors: NDArray[np.float64], sizes: dict[str, Any], heights: tuple[float, float, int]
 ) -> ConeBeam:
-    """`heights` are the volume's lower and upper end, and its number of slices."""
+    """`heights` are the volume's lower and upper end, and its number of slices. What is no cone raises."""
     source, middle, column, row = np.split(vectors, 4, axis=1)
     size = float(np.abs(source).max())
     if not np.ptp(source[:, 2]) <= TOLERANCE * size:
-        raise InputError("The source's height changes: n2i has no helical scans. Give one circle of it.")
+        raise InputError("The source's height changes.")
     angles = np.unwrap(np.arctan2(source[:, 0], -source[:, 1]))
     frame = np.stack(
         [*(np.pad(axis, ((0, 0), (0, 1))) for axis in _axes(angles)), np.tile([0, 0, 1], (len(angles), 1))], 1
@@ -95,12 +84,9 @@ def from_cone_vectors(
         max(abs(column[1]) / spacing, abs(row[1]) / height, abs(column @ row) / spacing / height)
         > 10 * TOLERANCE
     ):
-        raise InputError(
-            "The detector is tilted against the ray through the axis, as in laminography. n2i can only "
-            "turn it in its own plane. Resample it square to that ray."
-        )
+        raise InputError("The detector is tilted against the ray through the axis.")
     if column[0] <= 0 or row[2] <= 0:
-        raise InputError("The detector's columns or rows count backwards. Reverse them, in the data too.")
+        raise InputError("The detector's columns or rows count backwards.")
     shift = middle - [0, 0, source[2]]
     offsets = [
         _rounded(float(shift @ step) / length**2, TOLERANCE * size / length / 10)
@@ -126,7 +112,7 @@ def _turning_with(
     """The points as (across the detector, along the central ray, up): the same in all views."""
     local = np.einsum("vij,vj->vi", frame, points)
     if not np.ptp(local, axis=0).max() <= 10 * TOLERANCE * scale:
-        raise InputError(f"The {what} changes from view to view. Give a circular scan about the z axis.")
+        raise InputError(f"The {what} changes from view to view.")
     return local.mean(0)
 
 
@@ -138,11 +124,5 @@ def _slices(geometry: ConeBeam, source: float, low: float, high: float, count: i
     first, stop = ((end - source) / geometry.slice_spacing + geometry.plane_row + 0.5 for end in (low, high))
     slices = range(round(first), round(first) + count)
     if max(abs(first - slices.start), abs(stop - slices.stop)) > SLICE_TOLERANCE:
-        nearest = round(first), max(round(first) + 1, round(stop))
-        ends = [source + (k - 0.5 - geometry.plane_row) * geometry.slice_spacing for k in nearest]
-        raise InputError(
-            f"The volume has {count} slices from {low:g} to {high:g}, but n2i's lie where the axis projects "
-            f"on the detector's rows. Give it {nearest[1] - nearest[0]} slices from {ends[0]:.8g} to "
-            f"{ends[1]:.8g}."
-        )
+        raise InputError("The slices do not lie where the axis projects on the detector's rows.")
     return slices

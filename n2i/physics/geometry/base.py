@@ -153,10 +153,14 @@ class Geometry:
         return float(reach / math.hypot(1, reach * self.divergence))
 
     @property
+    def swept(self) -> NDArray[np.bool_]:
+        """[row, column]: the pixels inside the detector's sweep."""
+        return self._within(self.scanned_radius)
+
+    @property
     def scanned(self) -> NDArray[np.bool_]:
-        """[row, column]: the pixels inside the detector's sweep and the inscribed circle."""
-        x = (np.arange(self.image_size) - (self.image_size - 1) / 2) * self.pixel_size
-        return np.hypot(x[:, None], x) <= min(self.scanned_radius, self.half_width)
+        """Those that are also inside the inscribed circle."""
+        return self._within(min(self.scanned_radius, self.half_width))
 
     @property
     def vectors(self) -> NDArray[np.float64]:
@@ -199,6 +203,11 @@ class Geometry:
 
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
+
+    def holding(self, width: float) -> Self:
+        """With an image for a circle of this width about the axis, whose pixels lie as these do."""
+        size = max(2, round(width / self.pixel_size))
+        return self.replace(image_size=size + (size - self.image_size) % 2)
 
     def binned(self, columns: int) -> Self:
         """With every so many columns joined into one. Those left over at the end are dropped."""
@@ -246,6 +255,10 @@ class Geometry:
     def _key(self) -> tuple[object, ...]:
         lengths = (getattr(self, name) for name in self.lengths)
         return self.beam, self.angles.tobytes(), self.detectors, self.image_size, self.axis_column, *lengths
+
+    def _within(self, radius: float) -> NDArray[np.bool_]:
+        x = (np.arange(self.image_size) - (self.image_size - 1) / 2) * self.pixel_size
+        return np.hypot(x[:, None], x) <= radius
 
     def _vectors(self, row_height: float, row_shift: float = 0.0, roll: float = 0.0) -> NDArray[np.float64]:
         source = 1 / self.divergence if self.divergence else 0.0

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 ALIGNED = 0.25  # pixels, by which a row may leave the source's direction of travel and be filtered as it is
 SECTORS = 12  # of a turn, each of which must have a view that sees a slice
+THINNEST = 16  # slices, of a slab that is held against its views
 MAX_ROLL = 0.3  # the sine of the rows' slope, up to which their rays stay near some slices
 
 
@@ -58,15 +59,40 @@ def rays_at(geometry: VectorBeam) -> Rays:
 
 
 def crossed(geometry: VectorBeam, rows: range) -> range:
-    """An object that level rays scan may go on past the grid's ends. Any other must lie within them."""
-    every, pixels = geometry.all_slices, tables.corners(geometry.image_shape)[1:3].T
-    places = geometry.slices.start + tables.slices_on(geometry, np.array([rows[0], rows[-1]]), pixels)
-    if not _is_upright(geometry) or not np.isfinite(places).all():
+    first, last = _reached(geometry, np.array([rows[0], rows[-1]]))
+    return range(math.floor(first.min()), math.ceil(last.max()) + 1)
+
+
+def overshoots(geometry: VectorBeam) -> NDArray[np.float64]:
+    first, last = _reached(geometry, np.arange(geometry.rows))
+    return np.ceil(np.maximum(geometry.slices[0] - first, last - geometry.slices[-1])).clip(0).T
+
+
+def self_contained(geometry: VectorBeam, slices: range) -> range:
+    """About the nearest height at which some rays are level. If none are, only the whole grid is."""
+    every = geometry.all_slices
+    if geometry.missing_cone or not _is_upright(geometry):
         return every
-    first, last = places.min(), places.max()
-    if geometry.missing_cone:
-        first, last = np.clip([first, last], every[0], every[-1])
-    return range(math.floor(first), math.ceil(last) + 1)
+    middle, count = (slices[0] + slices[-1]) / 2, min(max(len(slices), THINNEST), len(every))
+    if not geometry.parallel:
+        sources = geometry.whole.grid.middle[0] - geometry.vectors[:, 2]
+        levels = (len(every) - 1) / 2 - sources / geometry.slice_spacing
+        middle = levels[np.abs(levels - middle).argmin()]
+    start = min(max(round(middle - (count - 1) / 2), 0), len(every) - count)
+    return range(start, start + count)
+
+
+def _reached(geometry: VectorBeam, rows: NDArray[np.intp]) -> NDArray[np.float64]:
+    """[2, view, row]: the first and the last slice that the rays to some rows cross.
+
+    An object that level rays scan may go on past the grid's ends. Any other must lie within them.
+    """
+    every, pixels = geometry.all_slices, tables.corners(geometry.image_shape)[1:3, :4].T
+    places = geometry.slices.start + tables.slices_on(geometry, rows, pixels)
+    if not _is_upright(geometry) or not np.isfinite(places).all():
+        return np.multiply.outer([every[0], every[-1]], np.ones(places.shape[:2]))
+    ends = np.stack([places.min(2), places.max(2)])
+    return ends.clip(every[0], every[-1]) if geometry.missing_cone else ends
 
 
 def complete_slices(geometry: VectorBeam) -> range:

@@ -79,7 +79,7 @@ def meeting(geometry: VolumeGeometry) -> NDArray[np.bool_]:
     return np.asarray(((high > -1) & (low < [geometry.detectors, geometry.rows])).all(1))
 
 
-def slices_on(geometry: VolumeGeometry, rows: Array, pixels: Array) -> Array:
+def slices_on(geometry: VolumeGeometry, rows: NDArray[np.number], pixels: NDArray[np.number]) -> Array:
     """[view, row, pixel]: the slice in which each pixel (row, column) projects on each detector row."""
     matrix = matrices(geometry)
     planes = matrix[:, None, 1] - rows[:, None] * matrix[:, None, 2]

@@ -125,7 +125,7 @@ class VectorBeam(VolumeGeometry):
     has_local_fbp = property(lambda self: self.orbit.is_round)
     level_row, planar_rows = None, range(0)
     complete_slices = property(reach.complete_slices)
-    scanned = property(reach.scanned)
+    scanned = swept = property(reach.scanned)
 
     @property
     def turns_about_z(self) -> bool:
@@ -162,6 +162,28 @@ class VectorBeam(VolumeGeometry):
         count, rows, columns = self._grid.shape
         return self._on(shape=(count, rows - 2 * margin, columns - 2 * margin))
 
+    def holding(self, width: float) -> Self:
+        """The grid only grows, and towards the circle only if the axis runs along z."""
+        _, *shape = self._grid.shape
+        sizes, middle = np.array(self._grid.voxel_size[1:]), np.array(self._grid.middle[1:])
+        needed = (width + 2 * np.abs(middle - self.orbit.point[1::-1])) / sizes
+        size = self.image_size + 2 * max(0, round((needed.max() - self.image_size) / 2)) * bool(
+            width and self.turns_about_z
+        )
+        middle += (
+            (size - np.array(shape)) % 2 * sizes * [-0.5, 0.5]
+        )  # an odd margin is larger at the far side
+        return self._on(shape=(len(self.all_slices), size, size), middle=(self._grid.middle[0], *middle))
+
+    def squared(self) -> Self:
+        return self.holding(0) if len(set(self.image_shape[1:])) > 1 else self
+
+    def self_contained(self, slices: range) -> range:
+        return reach.self_contained(self, slices)
+
+    def overshoots(self) -> NDArray[np.float64]:
+        return reach.overshoots(self)
+
     def subsampled(self, rows: range) -> Self:
         views = _moved(self.vectors, rows=(rows[0] + rows[-1] - self.rows + 1) / 2)
         views[:, 9:] *= rows.step
@@ -169,12 +191,14 @@ class VectorBeam(VolumeGeometry):
         grid = Grid((-(-count // rows.step), *plane), (thickness * rows.step, *sizes), self.grid.middle)
         return self.with_views(views, len(rows)).with_grid(grid)
 
-    def binned(self, columns: int) -> Self:
-        views = _moved(self._views, columns=-(self.detectors % columns) / 2)
-        views[:, 6:9] *= columns
+    def binned(self, columns: int, rows: int = 1) -> Self:
+        """With every so many columns, and rows, joined into one. Those left over at the ends are dropped."""
+        views = _moved(self.vectors, -(self.rows % rows) / 2, -(self.detectors % columns) / 2)
+        views[:, 6:] *= np.repeat([columns, rows], 3)
         center, spacing = (self.axis_column - (columns - 1) / 2) / columns, self.detector_spacing * columns
         detectors = checked_count("detectors", self.detectors // columns, limits.MAX_DETECTORS)
-        return self._unchecked(_views=views, detectors=detectors, center=center, detector_spacing=spacing)
+        changed = self.with_views(views, checked_count("rows", self.rows // rows, limits.MAX_DETECTORS))
+        return changed._unchecked(detectors=detectors, center=center, detector_spacing=spacing)
 
     def scaled(self, factor: float) -> Self:
         lengths = {name: getattr(self, name) * factor for name in ("_views", "_throw", "detector_spacing")}

@@ -120,6 +120,19 @@ class VolumeGeometry(Geometry, ABC):
         slices = range(slices.start - rows.start, slices.stop - rows.start)
         return self._unchecked(rows=len(rows), slices=slices, _all_rows=False)
 
+    def squared(self) -> Self:
+        """With square slices, which learning takes. Its own pixels are the middle ones."""
+        return self
+
+    def self_contained(self, slices: range) -> range:
+        """A slab like this one that can be held against its views, since many of their rays stay in it."""
+        return slices
+
+    def overshoots(self) -> NDArray[np.float64]:
+        """[row, view], or [row, 1]: by how many slices the rays leave `slices`."""
+        spans, own = (self.crossed(range(row, row + 1)) for row in range(self.rows)), self.slices
+        return np.array([[max(0, own.start - span.start, span.stop - own.stop)] for span in spans], float)
+
     def inner(self, margin: int) -> Self:
         """Without so many pixels at each side of a slice."""
         return self.replace(image_size=self.image_size - 2 * margin) if margin else self

@@ -10,12 +10,15 @@ from typing import Any
 
 import numpy as np
 import yaml
+from numpy.typing import NDArray
 
 from n2i import limits
 from n2i.errors import InputError, did_you_mean
+from n2i.physics.geometry import Grid
 from n2i.scans.formats.angle_list import read_angles
 from n2i.scans.formats.common import orbits
 from n2i.scans.formats.containers.text import angle_unit, length_unit, to_number
+from n2i.scans.formats.vector_list import read_vectors
 from n2i.scans.raw import Angles, Setup
 
 LENGTHS = {
@@ -27,8 +30,10 @@ LENGTHS = {
 }
 LIKE_A_LENGTH = re.compile(r"dist|source|src|detector|spacing|pi(x|tch)|voxel|^([sf][odi]d|o[di]d|ds[od])$")
 MISSPELT = 0.92  # the likeness from which an unknown key is a known one, with a letter or two wrong
-NUMBERS = (*LENGTHS, "center", "source_row", "roll")
-KEYS = ("beam", "angles", "angle_unit", "unit", *NUMBERS)
+NUMBERS = (*LENGTHS, "center", "source_row", "roll", "rise", "tilt")
+KEYS = ("beam", "angles", "angle_unit", "unit", *NUMBERS, "vectors", "grid")
+MAX_TILT = 85  # degrees
+GRID = "Write 'grid: {shape: [64, 80, 80], voxel_size: 1}', and perhaps 'middle: [z, y, x]' within it."
 BEAMS = ["cone", "fan", "parallel"]
 EXAMPLE = "Write 'angles: {first: 0, last: 360}', '{first: 0, step: 0.5}', a list, or a text file's name."
 
@@ -47,7 +52,7 @@ def recognises(text: str) -> bool:
     def has(key: str, value: str = "") -> bool:
         return bool(re.search(rf"(^|[{{,])[ \t]*[\"']?{key}[\"']?\s*:{value}", text, re.I | re.M))
 
-    return has("beam") and (has("angles") or has("beam", rf"[ \t\"']*({'|'.join(BEAMS)})"))
+    return has("beam") and (has("angles") or has("vectors") or has("beam", rf"[ \t\"']*({'|'.join(BEAMS)})"))
 
 
 def read(path: Path, text: str) -> Setup:
@@ -77,15 +82,63 @@ def from_mapping(values: Mapping[str, Any], path: Path = Path("geometry")) -> Se
     beam = _choice(path, "beam", values["beam"], BEAMS) if "beam" in values else None
     if not 1e-12 < numbers.get("row_spacing", 1) < 1e12:
         raise InputError(f"{path}: row_spacing is {numbers['row_spacing']:g}. Give a length above zero.")
-    if "roll" in numbers:
-        numbers["roll"] = math.radians(numbers["roll"])
+    if abs(numbers.get("tilt", 0)) > MAX_TILT:
+        raise InputError(
+            f"{path}: tilt is {numbers['tilt']:g}°. Count it from an axis that is square to the beam, where "
+            f"it is 0, up to {MAX_TILT}."
+        )
+    numbers |= {key: math.radians(numbers[key]) for key in ("roll", "tilt") if key in numbers}
+    numbers |= {"grid": _grid(path, values["grid"])} if "grid" in values else {}
     unit = None
     if "angle_unit" in values:
         word = _shown(values["angle_unit"])
         unit = angle_unit(word) or _choice(path, "angle_unit", word, ["degrees", "radians"])
     angles = _angles(path, values["angles"], unit) if "angles" in values else None
+    if "vectors" in values:
+        numbers["vectors"], angles = _vectors(path, values)
     length = _unit(path, _shown(values["unit"])) if "unit" in values else None
     return Setup(source=path.name, origin="given", beam=beam, angles=angles, unit=length, **numbers)
+
+
+def _vectors(path: Path, values: Mapping[str, Any]) -> tuple[NDArray[np.float64], Angles]:
+    if twice := [key for key in values if key in ("angles", *NUMBERS)]:
+        raise InputError(f"{path}: the vectors replace {' and '.join(twice)}. Leave one or the other out.")
+    if isinstance(value := values["vectors"], str | Path):
+        path = path.parent / Path(str(value).replace("\\", "/"))
+        vectors = read_vectors(path)
+    elif isinstance(value, np.ndarray) and value.ndim == 2 and value.dtype.kind in "fiu":
+        vectors = value.astype(np.float64)
+    else:
+        raise InputError(f"{path}: vectors is {_shown(value)}. Name a text file with a line for each view.")
+    return vectors, Angles(path.name, np.arange(len(vectors), dtype=np.float64), origin="given")
+
+
+def _grid(path: Path, value: Any) -> Grid:
+    if isinstance(value, Grid):
+        value = vars(value)
+    known = _known(path, value, ("shape", "voxel_size", "middle")) if isinstance(value, Mapping) else {}
+    if not {"shape", "voxel_size"} <= known.keys():
+        raise InputError(f"{path}: grid needs a shape and a voxel_size. {GRID}")
+    numbers: dict[str, Any] = {
+        key: [_number(path, key, item) for item in given[:4]]
+        if isinstance(given, list | tuple)
+        else _number(path, key, given)
+        for key, given in known.items()
+    }
+    numbers["shape"] = [
+        int(count) if count.is_integer() else count for count in np.ravel(numbers["shape"]).tolist()
+    ]
+    try:
+        grid = Grid(**numbers)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    if grid.voxel_size[1] != grid.voxel_size[2]:
+        raise InputError(f"{path}: the slices' pixels must be square. Give one voxel_size along y and x.")
+    if max(grid.shape[1:]) > limits.MAX_IMAGE_SIZE:
+        raise InputError(
+            f"{path}: the grid is past the limit of {limits.MAX_IMAGE_SIZE:,} pixels across. {GRID}"
+        )
+    return grid
 
 
 def _from_the_axis(path: Path, total: float, numbers: Mapping[str, float]) -> dict[str, float]:

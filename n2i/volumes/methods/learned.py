@@ -34,6 +34,11 @@ class NetworkFitter(Fitter):
             self.given.network.stages = options.stages
         self.request = {"network": self.network}
         self.sentence = f"Using the {self.network} network, since {self.reason}."
+        if self.network == "slice" and not geometry.planar_rows:
+            raise InputError(
+                "The slice network takes each detector row for a slice, and on this trajectory none is. Use "
+                "the volume network: leave out --network, and give no weights or 'general'."
+            )
         if self.network == "slice":
             self.default_slices = geometry.planar_rows
 
@@ -122,7 +127,7 @@ def for_measurements(model: Model, geometry: VolumeGeometry) -> Model:
     """The model, held to what a measured scan can show, whatever it was trained on."""
     model.options = replace(model.options, weighting="exact", constrained=True)
     if model.sees_volumes:
-        voxels = geometry.rows * math.prod(geometry.image_shape[1:])
+        voxels = len(geometry.all_slices) * math.prod(geometry.image_shape[1:])
         own = model.options.symmetries if voxels <= MAX_AVERAGED else 1
         passes: Any = next((passes for most, passes in SYMMETRIES if voxels <= most), own)
         model.options = replace(model.options, symmetries=passes)
@@ -132,7 +137,9 @@ def for_measurements(model: Model, geometry: VolumeGeometry) -> Model:
 def is_sparse(geometry: VolumeGeometry) -> bool:
     """Whether much of the spectrum is missing, between the views or in a cone about the axis."""
     span = min(2 * math.pi, float(np.ptp(geometry.angles)))
-    return bool(geometry.missing_cone) or (geometry.views - 1) * math.pi < SPARSE * geometry.detectors * span
+    views = len(geometry.rays_at(len(geometry.all_slices) // 2).views)
+    views *= 1 if views == geometry.views else 2  # those are only the views that have it mid-detector
+    return bool(geometry.missing_cone) or (views - 1) * math.pi < SPARSE * geometry.detectors * span
 
 
 def _network(weights: str | Path) -> Any:
@@ -167,7 +174,8 @@ def _choice(options: Options, geometry: VolumeGeometry, given: Model | None) -> 
     if options.stages is not None:
         return "volume", "--stages asks for it"
     if is_sparse(geometry):
-        return "volume", "the views are sparse, and it can have the projector in its loop"
+        cause = "laminography leaves a cone unmeasured" if geometry.missing_cone else "the views are sparse"
+        return "volume", f"{cause}, and it can have the projector in its loop"
     return "volume", "it is the default"
 
 

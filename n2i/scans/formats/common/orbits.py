@@ -1,4 +1,4 @@
-"""The one orbit that n2i reconstructs, a circle: finding it in a scanner's vectors, and refusing others."""
+"""Finding a circular orbit in a scanner's vectors, and refusing orbits that a file does not state in full."""
 
 import math
 import re
@@ -15,25 +15,26 @@ HELICAL = re.compile("heli[cx]|spiral|vortex", re.IGNORECASE)  # VorteX is North
 LAMINOGRAPHY = re.compile("lamino|planar.?ct", re.IGNORECASE)
 MAX_LEAN = 5.0  # degrees. No stage is this far out by accident, and laminography starts near 15°
 HELIX_PIXELS = 10  # a steady travel past this is meant; a shorter one is drift
+AS_FRAMES = "Describe its frames, as TIFFs, in a geometry file with a cone or parallel beam and"
 UNKNOWN_PIXEL = 0.01  # mm, to judge a travel by where the file states no pixel size
 
 
-def helical(what: object, evidence: str) -> InputError:
+def helical(what: object, evidence: str, remedy: str = f"{AS_FRAMES} 'rise: LENGTH'") -> InputError:
     return InputError(
-        f"{what}: this is a helical scan ({evidence}), and n2i reconstructs only circular orbits. Use the "
-        "scanner's software, or ASTRA's cone_vec geometry."
+        f"{what}: this is a helical scan ({evidence}), but n2i cannot read from it how far the source climbs "
+        f"in one turn. {remedy}, as in docs/trajectories.md."
     )
 
 
 def laminography(what: object, evidence: str) -> InputError:
     return InputError(
-        f"{what}: this is laminography ({evidence}), and n2i needs an axis at right angles to the beam. Use "
-        "the scanner's software, or ASTRA's vector geometries."
+        f"{what}: this is laminography ({evidence}), but n2i cannot read from it which way the axis leans. "
+        f"{AS_FRAMES} 'tilt: DEGREES', as in docs/trajectories.md."
     )
 
 
 def check_name(what: object, field: str, name: str) -> None:
-    """Refuse a scan whose kind is named as one that we cannot reconstruct."""
+    """Refuse a scan whose kind is named as one that needs more than its reader knows."""
     for words, refusal in ((HELICAL, helical), (LAMINOGRAPHY, laminography)):
         if words.search(name):
             raise refusal(what, f"{field} is '{name[:40]}'")
@@ -80,11 +81,12 @@ def circular(what: str, source: ArrayLike, panel: Panel, axis: ArrayLike, parall
         axis, normal = _unit(axis), _unit(np.cross(across, along))
         beam = _unit(source) if parallel else normal
         lean = math.degrees(math.asin(min(1, abs(beam @ axis))))
-        if lean > MAX_LEAN:
-            raise laminography(what, f"the axis leans by {lean:.3g}° along the beam")
+        facing = beam if parallel else beam * np.sign(beam @ (middle - source))
+        tilt, lean = (math.asin(np.clip(facing @ axis, -1, 1)), 0.0) if lean > MAX_LEAN else (0.0, lean)
         level = source - (source @ axis) * axis
-        ray = _unit(level if parallel else -level)  # through the axis, at right angles to it
-        if not abs(ray @ normal) > 0.5 or not abs(_unit(along) @ axis) > math.sqrt(0.5):
+        # Through the axis: at right angles to it or, in laminography, square to the detector.
+        ray = _unit(level if parallel else -level) * math.cos(tilt) + axis * math.sin(tilt)
+        if not abs(ray @ normal) > 0.5 or not abs(_unit(along) @ axis) > math.sqrt(0.5) * math.cos(tilt):
             raise InputError(
                 f"{what}: the detector does not face the source, or the axis runs along its rows. Check the "
                 "directions, or turn the frames and give --geometry FILE."
@@ -92,7 +94,7 @@ def circular(what: str, source: ArrayLike, panel: Panel, axis: ArrayLike, parall
     start = (middle @ axis) * axis if parallel else source
     column, row, reach = np.linalg.solve(np.stack([across, along, -ray], axis=1), start - middle)
     sideways, upwards = (axis @ _unit(step) for step in (across, along))
-    to_axis = float(np.linalg.norm(level))
+    to_axis = float(np.linalg.norm(level)) / math.cos(tilt)
     return Setup(
         source=what,
         beam="parallel" if parallel else "cone",
@@ -103,6 +105,7 @@ def circular(what: str, source: ArrayLike, panel: Panel, axis: ArrayLike, parall
         center=round(float(column) + (panel.shape[1] - 1) / 2, 6),
         source_row=round(float(row) + (panel.shape[0] - 1) / 2, 6),
         roll=math.atan(sideways / upwards),
+        tilt=tilt * math.copysign(1, upwards) or None,
         frame_shape=panel.shape,
         warnings=_slant(what, ray @ normal, lean, panel.shape, math.inf if parallel else reach / lengths[1]),
     )

@@ -32,13 +32,11 @@ LOOK_ALIKES = str.maketrans({"−": "-", "–": "-", "“": '"', "”": '"', "�
 INVISIBLE = str.maketrans("", "", "\ufeff\u200b\x1a\x00")
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, limit: int = MAX_TEXT_BYTES) -> str:
     if not path.is_file():
         raise InputError(f"{path}: there is no such file. Check the name.")
-    if path.stat().st_size > MAX_TEXT_BYTES:
-        raise InputError(
-            f"{path}: it is past the limit of {MAX_TEXT_BYTES:,} bytes for text. Name another file."
-        )
+    if path.stat().st_size > limit:
+        raise InputError(f"{path}: it is past the limit of {limit:,} bytes for text. Name another file.")
     note(path)
     return decode(path.read_bytes())
 

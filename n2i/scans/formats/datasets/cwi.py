@@ -1,10 +1,12 @@
-"""The CWI walnut scans (Der Sarkissian et al., Sci. Data 6, 215, 2019): one orbit of a cone beam.
+"""The CWI walnut scans (Der Sarkissian et al., Sci. Data 6, 215, 2019): a cone beam on three orbits.
 
 The detector is rolled and shifted, so each view is resampled onto an upright one that has a row in the
 plane of the source's orbit. That row is an exact fan-beam sinogram, and all rows are an upright cone.
+A walnut's folder gives all its orbits as one trajectory, and an orbit's folder just that circle.
 """
 
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +15,12 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from n2i.errors import InputError
+from n2i.physics.geometry.orbit import turning_vectors
 from n2i.scans.formats.common import orbits
+from n2i.scans.formats.common.joined import joined
 from n2i.scans.formats.containers.images import open_images
-from n2i.scans.formats.containers.text import read_text, to_number
 from n2i.scans.formats.series import image_files
+from n2i.scans.formats.vector_list import read_vectors
 from n2i.scans.frames import ALL, BLOCK_VALUES, Array, Frames
 from n2i.scans.raw import Angles, Fields, RawScan, Reference, Setup, Step
 from n2i.scans.settings import ScanSettings
@@ -54,7 +58,27 @@ def recognises(path: Path) -> bool:
 
 
 def read(path: Path, setup: Setup | None, given: ScanSettings) -> RawScan:
-    orbit = _orbit(path) or path
+    middle = _orbit(path) or path
+    every = (
+        [path]
+        if middle == path
+        else sorted(file.parent for file in middle.parent.glob(f"tubeV?/{GEOMETRY_FILE}"))
+    )
+    scans, vectors = zip(*(_read_orbit(orbit, given) for orbit in every), strict=True)
+    if len(scans) == 1:
+        return replace(scans[0], setup=scans[0].setup.updated(setup))
+    views = np.concatenate(vectors)
+    numbers = Angles(GEOMETRY_FILE, np.arange(len(views), dtype=np.float64))
+    own = Setup(source=GEOMETRY_FILE, beam="cone", unit="mm", vectors=views, angles=numbers)
+    if setup and setup.angles and setup.vectors is None:
+        raise InputError(
+            f"{path}: it has {len(scans)} orbits, which no one list of angles fits. Name {middle}."
+        )
+    return joined(every, scans, own.updated(setup), given)
+
+
+def _read_orbit(orbit: Path, given: ScanSettings) -> tuple[RawScan, NDArray[np.float64]]:
+    """One circle, and the vectors of its upright views."""
     vectors = _vectors(orbit / GEOMETRY_FILE)[:-1]
     # The geometry runs against the files. Its last row, and file 0, repeat a view.
     files = [orbit / f"scan_{number:06}.tif" for number in range(len(vectors), 0, -1)]
@@ -64,7 +88,7 @@ def read(path: Path, setup: Setup | None, given: ScanSettings) -> RawScan:
     if not present.any() or (not present.all() and not given.skip_missing):
         raise InputError(f"{orbit}: {lost}. Restore them, or give --skip_missing to go on without.")
     stored = open_images([file for file, there in zip(files, present, strict=True) if there])
-    own, where, height = _upright_detector(orbit / GEOMETRY_FILE, vectors[present], stored.shape[1:])
+    own, where, height, upright = _upright_detector(orbit / GEOMETRY_FILE, vectors[present], stored.shape[1:])
     flats, darks = (_fields(orbit, prefix, stored, where) for prefix in ("io", "di"))
     roll = np.degrees(np.arcsin(vectors[0, 2, 2] / own.detector_spacing))
     detector = f"Each view is resampled to undo the detector's shift, and its roll of {abs(roll):.3g}°."
@@ -74,16 +98,17 @@ def read(path: Path, setup: Setup | None, given: ScanSettings) -> RawScan:
     ]
     if not present.all():
         steps.append(Step("Missing files", f"{lost}. Their angles are left out too.", "given"))
-    return RawScan(
+    scan = RawScan(
         format="CWI walnut",
         frames=UprightFrames(stored, where),
-        setup=own.updated(setup),
+        setup=own,
         flats=flats,
         darks=darks,
         values="counts",
         reference=_reference(orbit, height, int(own.source_row or 0)),
         steps=steps,
     )
+    return scan, upright
 
 
 def _orbit(path: Path) -> Path | None:
@@ -93,17 +118,9 @@ def _orbit(path: Path) -> Path | None:
 
 def _vectors(path: Path) -> NDArray[np.float64]:
     """ASTRA's cone_vec [view, 4, xyz]: source, detector's centre, step per column, step per row."""
-    rows = []
-    for number, line in enumerate(read_text(path).splitlines(), 1):
-        row = [to_number(word) for word in line.partition("#")[0].split()]
-        if row and (len(row) != 12 or None in row):
-            raise InputError(
-                f"{path}, line {number}: it is not 12 numbers. Restore the file from the release."
-            )
-        rows += [row] if row else []
-    if len(rows) < 3:
-        raise InputError(f"{path}: it describes {len(rows)} views. Restore the file from the release.")
-    vectors = np.array(rows, dtype=np.float64).reshape(-1, 4, 3)
+    vectors = read_vectors(path, "Restore the file from the release.").reshape(-1, 4, 3)
+    if len(vectors) < 3:
+        raise InputError(f"{path}: it describes {len(vectors)} views. Restore the file from the release.")
     if not np.all(np.abs(vectors) < 1e12):
         raise InputError(f"{path}: it holds numbers that are no lengths. Restore the file from the release.")
     orbits.check_travel(
@@ -114,8 +131,8 @@ def _vectors(path: Path) -> NDArray[np.float64]:
 
 def _upright_detector(
     path: Path, vectors: NDArray[np.float64], stored: tuple[int, ...]
-) -> tuple[Setup, NDArray[Any], float]:
-    """The cone beam, where its pixels lie in a stored frame, and the height of the source."""
+) -> tuple[Setup, NDArray[Any], float, NDArray[np.float64]]:
+    """The cone beam, where its pixels lie in a stored frame, the source's height, and its vectors."""
     columns, rows = stored  # a stored frame lies on its side
     angles = np.unwrap(np.arctan2(vectors[:, 0, 0], -vectors[:, 0, 1]))
     turned = (vectors[..., 0] + 1j * vectors[..., 1]) * np.exp(-1j * angles)[:, None]
@@ -152,7 +169,12 @@ def _upright_detector(
         center=float(center),
         source_row=source_row,
     )
-    return setup, where, float(source[2])
+    shift = (rows - 1) / 2 - source_row, (columns - 1) / 2 - center
+    rise = source[2] * np.sign(up[2])  # slices count as rows do
+    upright = turning_vectors(
+        angles, (-source[1], middle[1]), (float(row_pitch), float(pitch)), shift, rise=rise
+    )
+    return setup, where, float(source[2]), upright
 
 
 def _fields(orbit: Path, prefix: str, stored: Frames, where: NDArray[Any]) -> Fields | None:

@@ -25,16 +25,14 @@ def recognises(text: str) -> bool:
 
 def read(path: Path, text: str) -> Setup:
     file = Parameters(path, text)
-    if section := re.search(r"^\s*\[\w{0,20}heli[cx]\w{0,20}\]", text, re.IGNORECASE | re.MULTILINE):
-        raise orbits.helical(path, f"it has a section {section[0].strip()}")
-    orbits.check_name(path, "the file's type", path.suffix)
-    if abs(tilt := file.optional("ObjectTilt")) > orbits.MAX_LEAN:
-        raise orbits.laminography(path, f"ObjectTilt is {tilt:g}°")
+    section = re.search(r"^\s*\[\w{0,20}heli[cx]\w{0,20}\]", text, re.IGNORECASE | re.MULTILINE)
+    is_helix = section or orbits.HELICAL.search(path.suffix)  # no public source gives Pitch's unit or sign
     return dataclasses.replace(
         _beam(file),
         angles=dataclasses.replace(_angles(path, file), reversed=True),
         unit=length_unit(file.text("Units")) or file.text("Units") or "mm",
         air=max(file.number("WhiteLevel"), 0) if "WhiteLevel" in file else None,
+        helix=f"its Pitch is {file.text('Pitch')[:40] or 'not stated'}" if is_helix else None,
         name=file.text("Name"),
         files=Files(stated_folder(path, file.text("InputFolderName"))),
     )
