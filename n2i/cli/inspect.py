@@ -66,7 +66,7 @@ def _inspect(args: argparse.Namespace, console: Console) -> None:
         console.warn(warning)
     out = args.out or Path(f"{scan.path.resolve().stem}_preview.png")
     draw_preview(preview(scan, row), out)
-    console.say(f"Preview of row {row}: {out}")
+    console.say(f"Preview of {'row' if geometry.planar_rows else 'slice'} {row}: {out}")
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -10,12 +10,14 @@ from matplotlib.figure import Figure
 from n2i.errors import InputError
 from n2i.files import atomic
 from n2i.folders import begins, survey
+from n2i.report.orbit import OrbitSketch, draw_orbit
 from n2i.report.pictures import Array
 
 SIGNATURE = "n2i inspect"
 WINDOW = (0.5, 99.8)  # percentiles of the grey scale
 MARK: dict[str, Any] = {"color": "tab:orange", "linewidth": 0.8, "linestyle": "--"}
 PANEL = (6.5, 5.6)  # inches
+ORBIT_HEIGHT = 0.7
 FLATTEST = 0.3  # the least height of the cuts' panels, as a share of the others'
 
 
@@ -32,6 +34,8 @@ class Preview(NamedTuple):
     slices: range  # of the cuts
     slice_spacing: float
     first_column: float = 0  # of the detector, in the sinogram
+    orbit: OrbitSketch | None = None  # of a trajectory
+    detector_row: int | None = None  # of the sinogram, if that is not `row`
 
 
 def draw_preview(preview: Preview, path: Path) -> None:
@@ -39,6 +43,7 @@ def draw_preview(preview: Preview, path: Path) -> None:
     reach, slices = preview.half_width, preview.slices
     tallness = len(slices) * slices.step * preview.slice_spacing / (2 * reach)
     heights = [1.0, min(1.0, FLATTEST / 2 + max(FLATTEST / 2, 0.85 * tallness))] if preview.cuts else [1.0]
+    heights += [ORBIT_HEIGHT] * bool(preview.orbit)
     figure = Figure(figsize=(2 * PANEL[0], 0.4 + sum(heights) * PANEL[1]), layout="constrained")
     figure.suptitle(preview.title, parse_math=False)
     (left, right), *below = figure.subplots(len(heights), 2, height_ratios=heights, squeeze=False)
@@ -58,6 +63,8 @@ def draw_preview(preview: Preview, path: Path) -> None:
             axes.axhline(preview.row, **MARK)
             axes.set(title=f"Coarse FBP along the axis, at {at} = 0", xlabel=f"{along}{unit}", ylabel="slice")
             axes.set_aspect(preview.slice_spacing)
+    if preview.orbit:
+        draw_orbit(below[-1], preview.orbit, unit)
     with atomic(path) as partial:
         figure.savefig(partial, format="png", dpi=120, metadata={"Software": SIGNATURE})
 
@@ -78,7 +85,8 @@ def _sinogram(axes: Axes, preview: Preview) -> None:
     extent = (left, left + columns * preview.binning, views - 0.5, -0.5)
     _show(axes, preview.sinogram, _window(preview.sinogram), extent, "line integral")
     axes.axvline(preview.center, **MARK)
-    title = f"Sinogram of row {preview.row}, with the axis at {preview.center:g}"
+    row = preview.row if preview.detector_row is None else preview.detector_row
+    title = f"Sinogram of row {row}, with the axis at {preview.center:g}"
     axes.set(title=title, xlabel="column", ylabel="view", aspect="auto")
 
 

@@ -6,12 +6,12 @@ from typing import Any
 
 from n2i.files import user_path
 from n2i.scans.blocks import StoredRows
+from n2i.scans.calibration import free_grid, placement, trajectory
 from n2i.scans.calibration.air import with_air
 from n2i.scans.calibration.check.orientation import HORIZONTAL, is_horizontal
 from n2i.scans.calibration.counts import find_attenuation
 from n2i.scans.calibration.grid import lay_out
 from n2i.scans.calibration.margins import BOTH_SIDES, find_truncation, outer_sides
-from n2i.scans.calibration.placement import measure_placement, stated_placement
 from n2i.scans.calibration.sampling import sample_rows
 from n2i.scans.calibration.subset import subset
 from n2i.scans.corrections.choosing import find_corrections
@@ -38,7 +38,8 @@ def read_scan(path: PathLike, **keywords: Any) -> Scan:
 def _read(path: Path, asked: ScanSettings, turned_as: Origin = "given") -> Scan:
     raw = read_raw(path, asked)
     raw.steps += [Step("Horizontal axis", HORIZONTAL, turned_as)] * bool(asked.horizontal_axis)
-    raw, placed, given, _ = part = subset(path, raw, stated_placement(path, raw, asked), asked)
+    orbit = trajectory if trajectory.applies(raw.setup) else placement
+    raw, placed, given, _ = part = subset(path, raw, orbit.stated_placement(path, raw, asked), asked)
     steps, stored = raw.steps, StoredRows(raw.frames)
     raw, in_flats = (raw, 0) if given.zingers is False else without_zingers(raw)
     rows = sample_rows(stored, placed.plane_rows)
@@ -49,17 +50,17 @@ def _read(path: Path, asked: ScanSettings, turned_as: Origin = "given") -> Scan:
     # The axis is found with a first level of air, and tells which margins can give the final one.
     rough = with_air(attenuation, survey.plane.y, BOTH_SIDES, raw.setup.air, given, [])
     sample = survey.for_the_axis(stored, rough)
-    if not given.horizontal_axis and is_horizontal(sample, placed.geometry, raw):
+    if orbit is placement and not given.horizontal_axis and is_horizontal(sample, placed.geometry, raw):
         if given.horizontal_axis is None:
             return _read(path, dataclasses.replace(asked, horizontal_axis=True), "measured")
         raw.warnings.append("The axis seems to run along the frames' rows. Leave --no-horizontal_axis out.")
-    placed = measure_placement(path, placed, sample, raw, given)
+    placed = orbit.measure_placement(path, placed, sample, raw, given)
     sides, center = outer_sides(placed.geometry), placed.geometry.axis_column
     attenuation = with_air(attenuation, survey.plane.y, sides, raw.setup.air, given, steps)
     survey = survey.less(attenuation.offset)
     truncated = find_truncation(survey.spread.y, sides, given.truncated, steps)
     corrections, chosen = find_corrections(attenuation, survey, placed, truncated, raw, given)
-    grid = lay_out(placed, raw, given)
+    grid = (free_grid.lay_out if orbit is trajectory or raw.setup.grid else lay_out)(placed, raw, given)
     stages = [*corrections, *grid.stages]
 
     chosen |= {"angle_unit": placed.angle_unit, "direction": placed.direction, "layout": raw.layout}

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from n2i.errors import InputError
 from n2i.fingerprints import fingerprint
 from n2i.indices import parse_indices
 from n2i.physics.geometry import Geometry
@@ -51,7 +52,7 @@ class Scan:
         sinograms: Line integrals; `sinograms[row]` is [view, detector], `sinograms[a:b]` a block of rows,
             and `sinograms[a:b, views]` that block in some views.
         geometry: Of one of those sinograms, after binning. In a cone beam, of those near the source plane.
-        volume_geometry: Of all of them: a `ConeBeam` for a cone-beam scan, and otherwise `geometry`.
+        volume_geometry: Of all of them: a `ConeBeam`, a `VectorBeam`, or else `geometry`.
         row_spacing: The thickness of a slice.
         steps: What was given, read, measured and assumed, in the order of the work.
         settings: The keywords of `read_scan` that give this scan again.
@@ -91,6 +92,11 @@ class Scan:
     def default_slices(self) -> list[int]:
         """The rows that `geometry` describes: all or, with a point source, those near its plane."""
         rows = len(self.sinograms)
+        if not self.volume_geometry.stacked(rows).planar_rows:
+            raise InputError(
+                f"{self.path}: on its trajectory no detector row is the sinogram of a slice. Use `n2i "
+                "reconstruct`, or a volume experiment. Of a walnut, name one orbit: Projections/tubeV2."
+            )
         return self.cone.near_rows(rows) if self.cone else list(range(rows))
 
     def fingerprint(self) -> str:
@@ -100,11 +106,14 @@ class Scan:
     def select(self, text: str | None) -> list[int]:
         """The rows, in order, that text like `148` or `0:10,100:200:5` names. Ranges are Python's.
 
-        None names all rows.
+        None names all. Where the grid is placed apart from the detector, they are its slices.
         """
+        count = len(self.volume_geometry.stacked(len(self.sinograms)).all_slices)
         if text is None:
-            return list(range(len(self.sinograms)))
-        return parse_indices("--slices", text, len(self.sinograms), "row", self.path)
+            return list(range(count))
+        return parse_indices(
+            "--slices", text, count, "row" if count == len(self.sinograms) else "slice", self.path
+        )
 
     def cone_warning(self, rows: Iterable[int]) -> str | None:
         """A warning if some of the rows are too far from the source plane to be fan-beam slices."""

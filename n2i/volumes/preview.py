@@ -11,7 +11,8 @@ from n2i.passes.engine import Array, Engine
 from n2i.passes.planning import Budget
 from n2i.passes.transform import LazyScan
 from n2i.physics.geometry import Geometry, VolumeGeometry
-from n2i.physics.support import scanned_circle
+from n2i.physics.geometry.orbit import unit
+from n2i.report.orbit import OrbitSketch
 from n2i.report.preview import Preview
 from n2i.scans import Scan
 from n2i.scans.frames import binned
@@ -32,12 +33,13 @@ def preview(scan: Scan, index: int) -> Preview:
     geometry = _on_grid(working.volume_geometry, scan.geometry, MAX_PIXELS)
     cutoff = geometry.image_size / scan.geometry.image_size
     image = _fbp(working.sinograms, geometry.stacked(len(scan.sinograms)), [index], cutoff)[0]
-    inside = scanned_circle(_on_grid(scan.geometry, scan.geometry, MAX_PIXELS)).numpy()
-    rows, cuts = _cuts(working, scan.geometry) if len(scan.sinograms) >= LEAST_HEIGHT else (range(0), None)
+    volume = scan.volume_geometry.stacked(len(scan.sinograms))
+    inside, [row] = _on_grid(volume, scan.geometry, MAX_PIXELS).scanned, volume.rays_at(index).rows
+    rows, cuts = _cuts(working, scan.geometry) if len(volume.all_slices) >= LEAST_HEIGHT else (range(0), None)
     return Preview(
         title=scan.path.resolve().name,
         row=index,
-        sinogram=scan.sinograms[index],
+        sinogram=scan.sinograms[row],
         binning=scan.settings["binning"],
         center=scan.settings["center"],
         image=np.where(inside, image, np.nan),
@@ -47,7 +49,17 @@ def preview(scan: Scan, index: int) -> Preview:
         slices=rows,
         slice_spacing=scan.row_spacing,
         first_column=_first_column(scan),
+        orbit=None if volume.planar_rows else _orbit(volume),
+        detector_row=row,
     )
+
+
+def _orbit(geometry: VolumeGeometry) -> OrbitSketch:
+    grid, sources = geometry.grid, geometry.vectors[:, :3]
+    middle, half = np.array(grid.middle[::-1]), np.multiply(grid.shape, grid.voxel_size)[::-1] / 2
+    if not geometry.divergence:
+        sources = geometry.vectors[:, 3:6] - 2 * half.max() * unit(sources)
+    return OrbitSketch(sources, not geometry.divergence, middle - half, middle + half)
 
 
 def _first_column(scan: Scan) -> float:
@@ -86,4 +98,5 @@ def coarse_volume(scan: Scan, asked: Geometry) -> tuple[range, Array]:
     for place, row in enumerate(rows):
         y[place] = binned(scan.sinograms[row], binning)
     coarse = geometry.stacked(height).subsampled(rows).binned(binning)
-    return rows, _fbp(y, coarse, range(len(rows)))
+    slices = range(rows.start, len(geometry.stacked(height).all_slices), skip) or range(1)
+    return slices, _fbp(y, coarse, coarse.slices)

@@ -44,19 +44,35 @@ def trace(source, middle, across, up):
     )
 
 
-@pytest.fixture
-def walnut(tmp_path):
-    orbit = tmp_path / "Walnut1" / "Projections" / "tubeV2"
+def write_orbit(orbit, height=0.0, flux=1.0):
     orbit.mkdir(parents=True)
     vectors = np.array([cone_vec(angle) for angle in 0.3 + np.linspace(0, 2 * np.pi, VIEWS + 1)])
+    vectors[:, :2, 2] += height
     np.savetxt(orbit / "scan_geom_corrected.geom", vectors.reshape(-1, 12))
-    flat = np.random.default_rng(0).uniform(9000, 12000, (ROWS, COLUMNS))
+    flat = flux * np.random.default_rng(0).uniform(9000, 12000, (ROWS, COLUMNS))
     images = {f"scan_{VIEWS - index:06}": flat * np.exp(-trace(*view)) for index, view in enumerate(vectors)}
     for name, image in (
         images | {"di000000": 0 * flat, "io000000": flat - 70, "io000001": flat + 70}
     ).items():
         tifffile.imwrite(orbit / f"{name}.tif", np.flipud(np.round(image + 200).T).astype(np.uint16))
+
+
+@pytest.fixture
+def walnut(tmp_path):
+    write_orbit(tmp_path / "Walnut1" / "Projections" / "tubeV2")
     return tmp_path / "Walnut1"
+
+
+def test_three_orbits_are_one_trajectory(walnut):
+    for name, height, flux in ("tubeV1", -7, 0.8), ("tubeV3", 7, 1.3):
+        write_orbit(walnut / "Projections" / name, height, flux)
+    scan = read_scan(walnut, stripes=False)
+    geometry = scan.volume_geometry
+    assert (geometry.views, scan.warnings) == (3 * VIEWS, [])
+    for view in 5, VIEWS + 20, 2 * VIEWS + 70:
+        exact = trace(*geometry.vectors[view].reshape(4, 3))
+        assert np.abs(scan.sinograms[:, view] - exact)[3:-3, 3:-3].mean() < 0.005
+    assert read_scan(walnut / "Projections" / "tubeV3", stripes=False).volume_geometry.beam == "cone"
 
 
 def test_the_source_plane_is_a_fan_beam_sinogram(walnut):

@@ -15,7 +15,7 @@ SAME_AXIS = math.radians(0.5)  # an axis as near to z as this is z, and the rest
 ROUND = 0.05  # of its radius, is how far the source may stray from a cylinder; or parallel rays from a cone
 
 
-class Orbit(NamedTuple):
+class Trajectory(NamedTuple):
     """What the whole scan's views have in common. Points and directions are (x, y, z).
 
     Attributes:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, astuple, dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -15,7 +15,7 @@ from n2i.physics.geometry import reach, tables
 from n2i.physics.geometry.base import KINDS, Geometry
 from n2i.physics.geometry.checks import checked_count, checked_slices, checked_vectors
 from n2i.physics.geometry.grid import Grid
-from n2i.physics.geometry.orbit import UP, Orbit, dot, length, split, unit
+from n2i.physics.geometry.orbit import UP, Trajectory, dot, length, split, unit
 from n2i.physics.geometry.volume import Rays, VolumeGeometry
 
 STOREY = 0.25  # of the detector's height: views within it are at one height, for the order of their angles
@@ -44,7 +44,7 @@ class VectorBeam(VolumeGeometry):
     """
 
     parallel: bool
-    orbit: Orbit
+    orbit: Trajectory
     window: range
     _views: NDArray[np.float64]  # this and the next two are the whole's
     _height: int
@@ -65,7 +65,7 @@ class VectorBeam(VolumeGeometry):
             detectors=checked_count("detectors", detectors, limits.MAX_DETECTORS),
             slices=range(grid.shape[0]),
             parallel=bool(parallel),
-            orbit=Orbit.of(views, rows, parallel, grid.middle[::-1]),
+            orbit=Trajectory.of(views, rows, parallel, grid.middle[::-1]),
             window=range(rows),
             _views=views,
             _height=rows,
@@ -187,8 +187,10 @@ class VectorBeam(VolumeGeometry):
     def subsampled(self, rows: range) -> Self:
         views = _moved(self.vectors, rows=(rows[0] + rows[-1] - self.rows + 1) / 2)
         views[:, 9:] *= rows.step
-        (count, *plane), (thickness, *sizes) = self.grid.shape, self.grid.voxel_size
-        grid = Grid((-(-count // rows.step), *plane), (thickness * rows.step, *sizes), self.grid.middle)
+        (count, *plane), (thickness, *sizes), (z, *middle) = astuple(self.grid)
+        kept = range(rows.start, count, rows.step) or range(1)
+        z += (kept[0] + kept[-1] - count + 1) / 2 * thickness
+        grid = Grid((len(kept), *plane), (thickness * rows.step, *sizes), (z, *middle))
         return self.with_views(views, len(rows)).with_grid(grid)
 
     def binned(self, columns: int, rows: int = 1) -> Self:

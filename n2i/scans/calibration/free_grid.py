@@ -11,6 +11,7 @@ from n2i.physics.coverage import is_offset
 from n2i.physics.geometry import Geometry, Grid, VectorBeam
 from n2i.physics.geometry.orbit import length, split
 from n2i.scans.calibration import grid as circular
+from n2i.scans.calibration import trajectory
 from n2i.scans.calibration.grid import Layout, long_side
 from n2i.scans.calibration.placement import Placement
 from n2i.scans.raw import RawScan, Step
@@ -42,9 +43,9 @@ def lay_out(placed: Placement, raw: RawScan, given: ScanSettings) -> Layout:
 
 
 def _binned(placed: Placement, raw: RawScan, given: ScanSettings) -> tuple[Geometry, list[Stage]]:
-    if isinstance(placed.geometry, VectorBeam):
+    if trajectory.applies(raw.setup):
         circular._binned(placed, given.row_binning, given.binning, raw.steps)  # for its checks and steps
-        return placed.geometry.binned(given.binning, given.row_binning), []
+        return placed.geometry.as_vectors().binned(given.binning, given.row_binning), []
     layout = circular.lay_out(placed, raw, replace(given, image_size=None))
     raw.steps[:] = [step for step in raw.steps if step.name != "Image"]
     return layout.volume_geometry.stacked(placed.rows // given.row_binning, layout.row_spacing), layout.stages

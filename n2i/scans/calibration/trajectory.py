@@ -78,14 +78,11 @@ def measure_placement(
 
 def _refuse_settings(path: Path, setup: Setup, given: ScanSettings, rows: int) -> None:
     """A result's settings.yaml states the neutral values, and must give the scan again."""
-    used = {
-        "align": getattr(given, "align", 0),
-        "yaw": getattr(given, "yaw", 0),
-        "shifts": getattr(given, "shifts", None) is not None,
-    }
+    used: dict[str, object] = {"align": given.align, "yaw": given.yaw, "shifts": given.shifts is not None}
     used |= {f"{name} auto": str(getattr(given, name)) == "auto" for name in ("beam_hardening", "scatter")}
     if setup.vectors is not None:
         used |= {"roll": given.roll, "direction": given.direction == "reversed"}
+        used |= {"horizontal_axis": given.horizontal_axis}
         used |= {"source_row": given.source_row not in (None, (rows - 1) / 2)}
     if name := next(filter(used.get, used), None):
         raise InputError(f"{path}: --{name} does not suit the trajectory in {setup.source}. Leave it out.")

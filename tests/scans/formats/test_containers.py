@@ -104,7 +104,7 @@ def test_cils_panel_may_start_at_any_corner_and_its_values_be_packed(tmp_path):
     assert_is_the_cone(read_scan(path))
 
 
-def test_cils_vectors_place_the_axis_or_refuse_it(tmp_path):
+def test_cils_vectors_place_the_axis(tmp_path):
     config = {
         "rotation_axis/position": [2, 0, 0],
         "rotation_axis/direction": [0.01, 0, 1],
@@ -114,8 +114,8 @@ def test_cils_vectors_place_the_axis_or_refuse_it(tmp_path):
     setup = raw_scan(write_cil(tmp_path / "a.nxs", FRAMES, config=config, **layout)).setup
     assert (setup.center, setup.roll) == pytest.approx((51.5, 0.01), 1e-3)
     config["rotation_axis/direction"] = [0, 0.5, 0.87]
-    with pytest.raises(InputError, match="laminography"):
-        read_scan(write_cil(tmp_path / "b.nxs", FRAMES, config=config, **layout))
+    setup = raw_scan(write_cil(tmp_path / "b.nxs", FRAMES, config=config, **layout)).setup
+    assert setup.tilt == pytest.approx(np.arctan2(0.5, 0.87))
 
 
 def fei_header():

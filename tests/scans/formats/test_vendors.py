@@ -103,13 +103,10 @@ def test_nikons_zeros_leave_the_axis_to_the_data(tmp_path):
 @pytest.mark.parametrize(
     ("text", "name"),
     [
-        (NIKON + "ObjectTilt=30", "laminography.*ObjectTilt"),
-        (NIKON.replace("XTekCT", "XTekHelixCT"), "helical"),
         (SKYSCAN.replace("ROUND", "SPIRAL"), "helical"),
         (WAYGATE.replace("[Helixscan]\nActive=0", "[Helixscan]\nActive=1"), "helical"),
         (WAYGATE.replace("Tilt=0.0", "Tilt=40"), "laminography"),
         (NORTH_STAR.replace(">Step", ">VorteX"), "helical"),
-        (NORTH_STAR.replace("<axis>0 1 0", "<axis>0 0.8 0.6"), "laminography"),
         (HELTOMO.replace("Cone", "Helical"), "helical"),
         ("beam: helical\nangles: [0, 1]", "helical scan"),
         ("beam: cone\nlamino_angle: 30", "laminography"),
