@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from n2i.physics.backends.hierarchical import tiles
-from n2i.physics.backends.hierarchical.views import BEFORE, TAPS, Trajectory
+from n2i.physics.backends.hierarchical.views import BEFORE, TAPS, Orbit
 from n2i.physics.backends.numba import cone as direct
 from n2i.physics.backends.numba.cone import backproject_transpose as backproject_transpose
 from n2i.physics.backends.numba.cone import project as project
@@ -52,7 +52,7 @@ def backproject(y: Tensor, geometry: ConeBeam, power: int) -> Tensor:
     table = torch.from_numpy(data[1:, :rows]).unflatten(0, (views, columns))
     angles = geometry.angles % math.tau
     order = np.argsort(angles, kind="stable")
-    orbit = Trajectory(
+    orbit = Orbit(
         order=order,
         angles=angles[order],
         interpolator=_interpolator(dtype),

@@ -14,7 +14,7 @@ import numpy as np
 from numba import prange
 
 from n2i.physics.backends.hierarchical import views
-from n2i.physics.backends.hierarchical.views import BEFORE, SPLINE_REACH, TAPS, TOGETHER, Tile, Trajectory
+from n2i.physics.backends.hierarchical.views import BEFORE, SPLINE_REACH, TAPS, TOGETHER, Orbit, Tile
 from n2i.physics.backends.numba.joseph import Array, Width
 from n2i.physics.backends.numba.lanes import inner
 from n2i.physics.backends.numba.threads import Kernel
@@ -23,7 +23,7 @@ BATCH, GROUP = 6, 6  # views that are merged at a time, and merged ones that are
 
 
 @Kernel
-def backproject(volume: Array, data: Array, orbit: Trajectory, width: Width, threads: int) -> None:
+def backproject(volume: Array, data: Array, orbit: Orbit, width: Width, threads: int) -> None:
     """Fill the volume [slice, row, column] from data [1 + view · detectors + column, row]."""
     size, side = volume.shape[1], orbit.side
     each_way = -(-(size - size // 2) // side)
@@ -35,7 +35,7 @@ def backproject(volume: Array, data: Array, orbit: Trajectory, width: Width, thr
 
 
 @inner
-def _fill_tile(volume: Array, data: Array, orbit: Trajectory, top: int, left: int, width: Width) -> None:
+def _fill_tile(volume: Array, data: Array, orbit: Orbit, top: int, left: int, width: Width) -> None:
     (slices, size, _), side, lanes, angles = volume.shape, orbit.side, len(width), orbit.angles
     tile, step = _laid_out(left + (side - size) / 2, (size - side) / 2 - top, slices, data, orbit, lanes)
     cells, vectors = tile.columns * tile.height * lanes, -(-slices // lanes)
@@ -74,9 +74,7 @@ def _fill_tile(volume: Array, data: Array, orbit: Trajectory, top: int, left: in
 
 
 @inner
-def _laid_out(
-    x: float, y: float, slices: int, like: Array, orbit: Trajectory, lanes: int
-) -> tuple[Tile, float]:
+def _laid_out(x: float, y: float, slices: int, like: Array, orbit: Orbit, lanes: int) -> tuple[Tile, float]:
     """The tile about that point, and the angle between its merged views."""
     radius, away = (orbit.side - 1) / math.sqrt(2), math.hypot(x, y)
     scale = 1 / (1 - (away + radius) * orbit.divergence)  # the largest

@@ -33,7 +33,7 @@ SHARPEN = (1.4142, -0.2426, 0.0416, -0.0061)  # turns samples into a quadratic s
 SPLINE_REACH = 5  # slices, with the sharpening
 
 
-class Trajectory(NamedTuple):
+class Orbit(NamedTuple):
     order: Array  # of the views, by their angles
     angles: Array  # in that order, within one turn
     interpolator: Array  # [fraction, tap]
@@ -60,7 +60,7 @@ class Tile(NamedTuple):
 
 
 @inner
-def move(moved: Array, data: Array, tile: Tile, orbit: Trajectory, view: int, width: Width) -> float:
+def move(moved: Array, data: Array, tile: Tile, orbit: Orbit, view: int, width: Width) -> float:
     """One view as the tile's middle sees it, and its distance weight there.
 
     Rows are interpolated linearly, as the direct kernels do: by shifted loads, each under its tent.
@@ -147,14 +147,7 @@ def sharpen(ready: Array, merged: Array, width: Width) -> None:
 
 @inner
 def shade(
-    sums: Array,
-    ready: Array,
-    middles: Array,
-    tile: Tile,
-    orbit: Trajectory,
-    box: Any,
-    count: int,
-    width: Width,
+    sums: Array, ready: Array, middles: Array, tile: Tile, orbit: Orbit, box: Any, count: int, width: Width
 ) -> None:
     """Add sharpened views to `count` vectors of each column of voxels in the box.
 
@@ -195,14 +188,14 @@ def shade(
 
 
 @inlined
-def shadow(x: float, y: float, cos: float, sin: float, orbit: Trajectory) -> tuple[float, float]:
+def shadow(x: float, y: float, cos: float, sin: float, orbit: Orbit) -> tuple[float, float]:
     """A point's column, and its magnification over the axis's."""
     scale = 1 / (1 + (y * cos - x * sin) * orbit.divergence)
     return (x * cos + y * sin) * orbit.per_column * scale + orbit.axis, scale
 
 
 @inlined
-def fraction(place: float, orbit: Trajectory) -> np.uint64:
+def fraction(place: float, orbit: Orbit) -> np.uint64:
     """The interpolator's row."""
     return np.uint64((place - math.floor(place)) * (len(orbit.interpolator) - 1) + 0.5)
 
@@ -215,7 +208,7 @@ def spread_taps(table: Array, row: int, width: Width) -> Any:
 
 
 @inlined
-def _three_columns(left: int, view: int, orbit: Trajectory, stride: int) -> tuple[int, int, int]:
+def _three_columns(left: int, view: int, orbit: Orbit, stride: int) -> tuple[int, int, int]:
     """Their first vectors in the data, whose first column of zeros stands for those off the detector."""
     line, last = 1 + orbit.order[view] * orbit.detectors + left, orbit.detectors - left
     a, b = line * (0 < last <= orbit.detectors), (line + 1) * (0 < last - 1 <= orbit.detectors)
