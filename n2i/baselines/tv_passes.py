@@ -21,13 +21,16 @@ DENOISING: dict[str, Any] = {"halo": DENOISING_ITERATIONS + 1, "copies": 3.5, "t
 def total_variation(
     scan: LazyScan, engine: Engine, alpha: float, tolerance: float = 1e-3, max_iterations: int = 5000
 ) -> LazyArray:
-    """What `TV` gives for the volume. Each iteration is of all its slices, so the slabs have no effect."""
+    """What `TV` gives for the volume. Each iteration is of all its slices, so the slabs have no effect.
+
+    Each ray's squared error counts by its weight.
+    """
     scan = scan.closed(HALO)
     pixel = scan.A.geometry.pixel_size  # lengths are in pixels, so that no unit can overflow float32
     A = replace(scan.A, geometry=scan.A.geometry.scaled(1 / pixel))
     differences, alpha = Differences(1 / A.geometry.slice_spacing), alpha / pixel
 
-    y = engine.store(scan.y)
+    y, weights = engine.store(scan.y), _weights(scan, engine)
     f = engine.store(A.fbp(y, tall=True))
     slices, *plane = f.extent
     level = max(cp.LEAST_LEVEL, _rms(engine, Apply(cp.coarse, f, shape=[-(-len(plane[0]) // cp.POOL)] * 2)))
@@ -56,7 +59,7 @@ def total_variation(
             break
         engine.advance(_share(changes, tolerance))
         # What is traced is stored first, since the kernels need taller slabs than the steps after them.
-        q = engine.store(Apply(dual, q, engine.store(A(2 * state.channel(0) - f) - y), copies=4))
+        q = engine.store(Apply(dual, q, engine.store(weights * (A(2 * state.channel(0) - f) - y)), copies=4))
         f = engine.store(f + cp.RELAXATION * (state.channel(0) - f))
         target = engine.store(f - float(tau) * A.T(q))
         state = engine.store(Apply(denoised, target, state, shape=shape, **DENOISING))
@@ -65,6 +68,12 @@ def total_variation(
         engine.progress.warn(f"TV did not reach the tolerance {tolerance:g} in {max_iterations} iterations.")
     engine.advance(1)
     return state.channel(0) / pixel
+
+
+def _weights(scan: LazyScan, engine: Engine) -> LazyArray:
+    """Stored only if some ray lacks its full weight."""
+    lacking = engine.sum((scan.weights - 1) ** 2)
+    return engine.store(scan.weights) if lacking else Constant(scan.weights.extent, 1)
 
 
 def _share(changes: list[float], tolerance: float) -> float:

@@ -15,13 +15,13 @@ from n2i.scans.raw import Fields, RawScan, Step
 MOST_REPEATS = 64  # frames at one angle
 
 
-def arrange_views(raw: RawScan, series: Series, skip_missing: bool, has_flats: bool) -> None:
+def arrange_views(raw: RawScan, series: Series, skip_missing: bool, seek_flats: bool) -> None:
     """Average repeated frames, settle gaps in the numbers, and take flats and darks out of the series."""
     if raw.layout == "projections":
         _average_repeats(raw, series)
     if (series := series.distinct()).missing():
         _settle_gaps(raw, series, skip_missing)
-    if raw.layout == "projections" and not has_flats:
+    if raw.layout == "projections" and seek_flats:
         _take_fields(raw)
 
 

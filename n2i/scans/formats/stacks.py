@@ -65,7 +65,7 @@ def read(path: Path, setup: Setup | None, given: ScanSettings) -> RawScan:
         layout=layout,
         steps=steps,
     )
-    arrange_views(raw, series, given.skip_missing, has_flats=bool(flats))
+    arrange_views(raw, series, given.skip_missing, seek_flats=not flats and given.values in (None, "counts"))
     if flats and not given.flats:
         raw.flats = folders.open_fields("Flats", flats, raw.frames, "assumed", steps)
     if darks and not given.darks:

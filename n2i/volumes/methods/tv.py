@@ -25,7 +25,8 @@ class TVFitter(Fitter):
         if not alpha and task.processes.is_first:
             alpha = self._alpha(task, along_axis)
         alpha = float(task.processes.from_first(alpha or 0))
-        method = partial(total_variation if along_axis else _by_slice, alpha=alpha, tolerance=TOLERANCE)
+        as_one = along_axis or geometry.rows == 1
+        method = partial(total_variation if as_one else _by_slice, alpha=alpha, tolerance=TOLERANCE)
         return Fitted(method, {"alpha": alpha, "along_axis": along_axis})
 
     def _alpha(self, task: Task, along_axis: bool) -> float:

@@ -6,6 +6,7 @@ from scipy import ndimage
 
 from n2i.scans import read_scan
 from n2i.scans.corrections.kernels import running_median
+from n2i.scans.corrections.rings.stripes import Stripes
 from tests.scans.corrections.scanner import (
     BEAM,
     DEGREES,
@@ -70,6 +71,41 @@ def test_a_wide_stripe_with_soft_edges_is_removed(tmp_path):
     error = ndimage.gaussian_filter1d(0.1 * (np.abs(np.arange(960) - 300) < 30), 2.5)
     scan = scan_of(tmp_path, exposed(rows_of(clean + error, 1)), center=479.5)
     assert rms((scan.sinograms[:] - clean).mean(axis=1)) < 0.55 * rms(error)
+
+
+def one_row_less(error, discs, span=180):
+    """What the filter leaves of an error [column] in one sinogram."""
+    clean = project(np.arange(96) * span / 96, columns=len(error), discs=discs)
+    y = (clean + error + np.random.default_rng(0).normal(0, 0.004, clean.shape))[None].astype(np.float32)
+    axes = np.array([(len(error) - 1) / 2])
+    return (Stripes.measure(y, axes, np.arange(96), 1.5).remove(y, axes)[0] - clean).mean(axis=0)
+
+
+def test_a_faint_blurred_pattern_is_removed_from_one_row():
+    error = ndimage.gaussian_filter1d(np.random.default_rng(0).normal(0, 0.015, 400), 1.5)
+    discs = [(-60, 20, 70, 0.008), (-40, 50, 20, 0.004), (30, -20, 25, 0.01)]
+    assert rms(fine(one_row_less(error, discs, 360))) < 0.4 * rms(fine(error))
+
+
+def test_broad_rings_are_removed():
+    rng = np.random.default_rng(0)
+    broad = ndimage.gaussian_filter1d(rng.normal(0, 0.1, 1200), 8)
+    broad -= ndimage.gaussian_filter1d(broad, 30)
+    left = one_row_less(broad + rng.normal(0, 0.004, 1200), [(30, 50, 900, 0.001), (200, 0, 40, 0.001)])
+    assert rms(left) < 0.5 * rms(broad)
+
+
+@pytest.mark.parametrize("place", [(0, 0), (2, 3)])
+def test_concentric_shells_are_not_taken_for_rings(place):
+    shells = [(*place, radius, 0.001 * (-1) ** k) for k, radius in enumerate(range(560, 10, -45))]
+    error = np.random.default_rng(1).normal(0, 0.006, 1200)
+    assert rms(one_row_less(0 * error, shells)) < 0.0005  # the noise's own mean is 0.0004
+    assert rms(one_row_less(error, shells)) < 0.8 * rms(error)
+
+
+def test_the_tooth_loses_the_rings_in_its_air(real_data):
+    before, after = (read_scan(real_data / "tooth/tooth.h5", stripes=on).sinograms[0] for on in (False, None))
+    assert rms(fine(after.mean(axis=0))[:90]) < 0.3 * rms(fine(before.mean(axis=0))[:90])
 
 
 def test_neighbouring_rows_show_a_stripe_that_one_row_hides(tmp_path):

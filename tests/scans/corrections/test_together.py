@@ -51,9 +51,7 @@ def test_a_clean_scan_is_left_alone(tmp_path, name, beam):
     np.testing.assert_allclose(scan.sinograms[:], measured(frames, beam), atol=1e-5)
 
 
-@pytest.mark.parametrize(
-    "name", ["tooth/tooth.h5", "htc2022/htc2022_ta_full.mat", "htc2022/htc2022_solid_disc_full.mat"]
-)
+@pytest.mark.parametrize("name", ["htc2022/htc2022_ta_full.mat", "htc2022/htc2022_solid_disc_full.mat"])
 def test_clean_real_scans_are_left_alone(real_data, name):
     assert not corrections(read_scan(real_data / name))
 

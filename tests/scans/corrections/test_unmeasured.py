@@ -1,10 +1,16 @@
 """Rays that carry nothing get no weight, flats that do not fit are named, and scatter is subtracted."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
-from n2i import InputError
+from n2i import InputError, ParallelBeam
+from n2i.baselines.tv_passes import total_variation
+from n2i.passes import Engine, LazyScan
 from n2i.scans import read_scan
+from n2i.scans.frames import binned
+from tests.passes.methods import AMPLE
 from tests.scans.corrections.scanner import AXIS, BEAM, DARK, DEGREES, balls, exposed, rms, rows_of, scan_of
 from tests.scans.simulation import DISCS, FAN, PARALLEL, finding, project, write_array
 
@@ -72,6 +78,22 @@ def test_rays_that_metal_stops_are_opaque_and_have_no_weight(tmp_path, place, no
     assert scan.weights[:][y > 14].mean() < 0.05 and scan.weights[:][y < 6].mean() > 0.999
     assert np.percentile(scan.sinograms[:][y > 14], 1) > 7
     assert "no signal" in " ".join(scan.warnings)
+
+
+def test_tv_is_not_led_by_rays_without_weight():
+    geometry = ParallelBeam(
+        angles=np.radians(3 * DEGREES[:80]), detectors=32, detector_spacing=3, image_size=32, pixel_size=3
+    ).stacked(1)
+    y = binned(project(3 * DEGREES[:80]), 3)[None].astype(np.float32)
+    weights, method = np.ones_like(y), partial(total_variation, alpha=0.3)
+    weights[..., 21:24] = 0
+    scans = [
+        LazyScan.of(y, geometry),
+        LazyScan.of(y * weights, geometry),
+        LazyScan.of(y * weights, geometry, weights),
+    ]
+    whole, bare, weighted = (Engine(AMPLE).volume(method, scan, range(1)) for scan in scans)
+    assert rms(weighted - whole) < 0.1 * rms(bare - whole)
 
 
 def test_a_lost_block_is_not_taken_for_metal(tmp_path):

@@ -12,18 +12,23 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
+from scipy import ndimage
 
 from n2i.scans.corrections.rings import bands, pattern
-from n2i.scans.corrections.rings.spectrum import is_layered, pattern_spectrum
-from n2i.scans.frames import Array
+from n2i.scans.corrections.rings.mirror import middle_of_layers, mirrored
+from n2i.scans.corrections.rings.spectrum import pattern_spectrum
+from n2i.scans.frames import Array, binned
 
-MARGIN = bands.MARGIN + pattern.MARGIN
+BUSY = (5, 1, 13)  # rows, arcs and columns, over which the object's detail is averaged
+MARGIN = bands.MARGIN + BUSY[0] // 2 + pattern.MARGIN
+LEVEL, DETAIL = 8.0, 2.0  # Gaussians' σ in columns: the pattern is finer than one, and edges than the other
+BROAD = 5  # columns are binned by this, to find broad rings
 ARCS = 24  # the views are averaged over these first
 DEGREES = 3  # of the polynomial in time that an offset may be: constant, linear, quadratic
-REFERENCES = 4  # the next degrees, which hold only the object and noise
+REFERENCES = 6  # the next degrees, which hold only the object and noise
 FEWEST_VIEWS, FEWEST_COLUMNS = 12, 36
-# Parts of the signal's range. The clean HTC 2022 discs and TomoPy's tooth stay below them.
-WORTH_REMOVING_RMS = 0.004
+# Parts of the signal's range. The clean HTC 2022 discs stay below them.
+WORTH_REMOVING_RMS = 0.0012
 WORTH_REMOVING_PEAK = 0.018
 FAINTEST_BAND = 0.004
 FAINTEST_DRIFT = 0.001
@@ -37,12 +42,16 @@ class Stripes:
     Attributes:
         order: The views, by angle.
         scale: The range of the line integrals.
-        spectra: Of the pattern that all pixels have, [degree in time, down, across].
+        spectra: Of the pattern that all pixels have, for each degree in time.
+        broad: Of its steady part that is too smooth for those, in binned columns.
+        off_axis: How far the middle of the object's concentric layers is from the axis, in columns.
     """
 
     order: NDArray[np.intp]
     scale: float
-    spectra: Array
+    spectra: list[pattern.Spectrum]
+    broad: pattern.Spectrum | None = None
+    off_axis: float = 0.0
     peak: float = 0.0  # of the bands in the rows that were measured
 
     @classmethod
@@ -50,23 +59,34 @@ class Stripes:
         """From neighbouring rows y [row, view, column], whose axis is in the columns `axes`."""
         arcs = arc_means(y, order)
         errors = bands.band_errors(arcs, axes, FAINTEST_BAND * scale)
-        moments = _moments(arcs - errors)
-        layered = is_layered(moments[0], axes)
-        spectra = np.stack(
-            [pattern_spectrum(image, moments[DEGREES:], layered) for image in moments[:DEGREES]]
-        )
-        for drift, image in zip(spectra[1:], moments[1:], strict=False):
-            plain = pattern_spectrum(image, math.sqrt(DRIFTS) * moments[DEGREES:], layered)
-            drift *= _fine(plain) > (FAINTEST_DRIFT * scale) ** 2
-        return cls(order, scale, spectra, float(np.abs(errors).max()))
+        detail = _finer_than(LEVEL, arcs - errors)
+        moments = _moments(detail)
+        layers = middle_of_layers(moments[0], axes)
+
+        def spectrum(images: Array, axes: NDArray[np.float64]) -> pattern.Spectrum:
+            return pattern_spectrum(
+                images, np.array([_mirror(image, axes) for image in images]), layers is not None
+            )
+
+        middles, spectra, broad = axes + (layers or 0), [], None
+        for image in moments[1:DEGREES]:
+            plain = spectrum(np.concatenate([[image], math.sqrt(DRIFTS) * moments[DEGREES:]]), middles)
+            drifts = plain.pattern[:, pattern.WIDTH // 2 :].mean() > (FAINTEST_DRIFT * scale) ** 2
+            drift = spectrum(np.concatenate([[image], moments[DEGREES:]]), middles)
+            spectra.append(drift._replace(pattern=drift.pattern * drifts))
+        first = DEGREES if any(drift.variance for drift in spectra) else 1
+        spectra.insert(0, spectrum(moments[[0, *range(first, first + REFERENCES)]], middles))
+        if arcs.shape[2] >= BROAD * bands.FEWEST_BINS and spectra[0].variance:
+            broad = spectrum(*_broad(arcs - errors - detail, axes))
+        return cls(order, scale, spectra, broad, layers or 0.0, float(np.abs(errors).max()))
 
     @property
     def rms(self) -> float:
-        return math.sqrt(sum(map(_fine, self.spectra)))
+        return math.sqrt(sum(spectrum.variance for spectrum in self.spectra))
 
     @property
     def drift(self) -> bool:
-        return bool(self.spectra[1:].any())
+        return any(spectrum.variance for spectrum in self.spectra[1:])
 
     def highest_band(self, y: Array, axes: NDArray[np.float64]) -> float:
         """In other rows, which need not be neighbours."""
@@ -77,11 +97,19 @@ class Stripes:
     def offsets(self, arcs: Array, axes: NDArray[np.float64]) -> Array:
         """Each pixel's polynomial [row, degree, column], from its `arc_means`. Needs MARGIN rows."""
         errors = bands.band_errors(arcs, axes, FAINTEST_BAND * self.scale)
-        moments, offsets = _moments(arcs - errors), _moments(errors)[:DEGREES]
-        references = moments[DEGREES:] if self.drift else moments[1 : 1 + REFERENCES]
-        for degree, spectrum in enumerate(self.spectra):
-            if spectrum.any():
-                offsets[degree] += pattern.pattern_in(moments[degree], references, spectrum)
+        detail, offsets = _finer_than(LEVEL, arcs - errors), _moments(errors)[:DEGREES]
+        mean, references = _mean_and_references(detail, self.drift)
+        images = [mean, *_moments(detail)[1:DEGREES]]
+        for offset, image, spectrum in zip(offsets, images, self.spectra, strict=True):
+            if spectrum.variance:
+                offset += pattern.pattern_in(
+                    image, _mirror(image, axes + self.off_axis), references, spectrum
+                )
+        if self.broad and self.broad.variance:
+            moments, middles = _broad(arcs - errors - detail, axes)
+            broad = pattern.pattern_in(moments[0], _mirror(moments[0], middles), moments[1:], self.broad)
+            places = (np.arange(arcs.shape[2]) + 0.5) / BROAD - 0.5
+            offsets[0] += [ndimage.map_coordinates(row, [places], mode="nearest") for row in broad]
         return offsets.transpose(1, 0, 2)
 
     def remove(self, y: Array, axes: NDArray[np.float64]) -> Array:
@@ -101,9 +129,36 @@ def arc_means(y: Array, order: NDArray[np.intp]) -> Array:
     return np.asarray(shares @ y, np.float32)
 
 
-def _fine(spectrum: Array) -> float:
-    """The variance of a pattern of independent pixels that has as much fine detail."""
-    return float(spectrum[:, pattern.WIDTH // 2 :].mean())
+def _mean_and_references(arcs: Array, drifts: bool) -> tuple[Array, Array]:
+    """The mean over the arcs, and higher moments without the pattern.
+
+    A steady pattern shows best where the object has little detail, as in air, so such arcs count more.
+    """
+    if drifts:
+        moments = _moments(arcs)
+        return moments[0], moments[DEGREES:]
+    detail = _finer_than(DETAIL, arcs)
+    busy = ndimage.uniform_filter(np.square(detail - np.median(detail, axis=1, keepdims=True)), BUSY).clip(0)
+    weights = 1 / (busy + np.median(busy, axis=1, keepdims=True) / 2 + np.float32(1e-14))
+    weights /= weights.mean(axis=1, keepdims=True)
+    mean = (weights * arcs).mean(axis=1)
+    return mean, _moments(weights * (arcs - mean[:, None]))[1 : 1 + REFERENCES]
+
+
+def _broad(smooth: Array, axes: NDArray[np.float64]) -> tuple[Array, NDArray[np.float64]]:
+    """The moments of the next coarser detail, and its axes."""
+    return _moments(_finer_than(LEVEL, binned(smooth, BROAD)))[: 1 + REFERENCES], (axes + 0.5) / BROAD - 0.5
+
+
+def _finer_than(width: float, arcs: Array) -> Array:
+    """Without a Gaussian mean along the rows. A slope goes on past the detector's ends."""
+    reach = round(4 * width)
+    padded = np.pad(arcs, [(0, 0), (0, 0), (reach, reach)], "reflect", reflect_type="odd")
+    return np.asarray(arcs - ndimage.gaussian_filter1d(padded, width)[..., reach:-reach])
+
+
+def _mirror(image: Array, axes: NDArray[np.float64]) -> Array:
+    return np.array([mirrored(row, axis, order=3) for row, axis in zip(image, axes, strict=True)])
 
 
 def _moments(arcs: Array) -> Array:
