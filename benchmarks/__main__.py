@@ -12,6 +12,7 @@ import torch
 
 from benchmarks import (
     cone,
+    fast,
     gpu,
     inference,
     operators,
@@ -33,6 +34,8 @@ DEFAULT = {
     "projector": operators.projector,
     "fbp": operators.fbp,
     "cone": cone.beside_rtk,
+    "fourier": fast.fourier,
+    "fdk": fast.hierarchical,
     "training": training.step,
     "inference": inference.per_slice,
     "tv": tv.convergence,
@@ -47,12 +50,14 @@ DEFAULT = {
 LONG = {
     "lpd-memory": scaling.lpd_memory,
     "cone-growth": cone.growth,
+    "fdk-growth": fast.growth,
     "shared": shared.slowdown,
     "volumes": volumes.trained,
     "scintillator": volumes.scintillator,
     "specks": specks.recovery,
     "values": values.measured,
     "wide-scan": whole.wide,
+    "wide-weights": whole.wide_weights,
     "large-fbp": whole.large_fbp,
     "large-learned": whole.large_learned,
 }

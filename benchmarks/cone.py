@@ -45,7 +45,7 @@ def beside_rtk(setup: Setup) -> str:
     samples["transpose"] = samples["forward"]
     ours = {"FDK": lambda: A.fbp(y), "forward": lambda: A(x), "transpose": lambda: A.T(y)}
     for threads in setup.each_thread_count():
-        theirs, peak = _rtk(geometry, x, y, threads), peak_rate(setup)
+        theirs, peak = rtk_operators(geometry, x, y, threads), peak_rate(setup)
         for name, call in ours.items():
             seconds, peer = min(setup.seconds(call) for _ in range(2)), None
             if name in theirs:
@@ -107,7 +107,7 @@ def _ray_samples(geometry: ConeBeam) -> float:
     return float((RayTransform(fan)(np.ones(fan.image_shape, "f4")) * steepness).sum()) * geometry.rows
 
 
-def _rtk(geometry: ConeBeam, x: Tensor, y: Tensor, threads: int) -> dict[str, Callable[[], Tensor]]:
+def rtk_operators(geometry: ConeBeam, x: Tensor, y: Tensor, threads: int) -> dict[str, Callable[[], Tensor]]:
     """RTK turns about its y axis, which is our slices' axis, and its z runs down our rows."""
     if not find_spec("itk"):
         return {}

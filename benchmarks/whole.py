@@ -12,7 +12,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from benchmarks.harness import Setup, table
+from benchmarks.harness import Setup, against, table
 
 COLUMNS, VIEWS = 1024, 1501
 PHOTONS, DENSEST = 2000, 1.5
@@ -23,15 +23,19 @@ NOISE_FRAMES = 3  # of noise are drawn; each view takes a piece from a random pl
 
 def wide(setup: Setup) -> str:
     runs = [["--method=fbp"], ["--weights=general"], [f"--minutes={0.01 if setup.quick else 2}"]]
-    return _measured(setup, "parallel", 96, runs)
+    return _measured(setup, "parallel", (VIEWS, 96, COLUMNS), runs)
+
+
+def wide_weights(setup: Setup) -> str:
+    return _measured(setup, "parallel", (3001, 32, 2048), [["--weights=general"]])
 
 
 def large_fbp(setup: Setup) -> str:
-    return _measured(setup, "cone", COLUMNS, [["--method=fbp"]])
+    return _measured(setup, "cone", (VIEWS, COLUMNS, COLUMNS), [["--method=fbp"]])
 
 
 def large_learned(setup: Setup) -> str:
-    return _measured(setup, "cone", COLUMNS, [[f"--minutes={0.01 if setup.quick else 10}"]])
+    return _measured(setup, "cone", (VIEWS, COLUMNS, COLUMNS), [[f"--minutes={0.01 if setup.quick else 10}"]])
 
 
 def write_scan(folder: Path, beam: str, shape: tuple[int, int, int]) -> list[str]:
@@ -80,24 +84,28 @@ def _turned(points: np.ndarray, angle: float) -> tuple[np.ndarray, np.ndarray]:
     return turned.real, turned.imag
 
 
-def _measured(setup: Setup, beam: str, rows: int, runs: list[list[str]]) -> str:
-    shape, lines = (45, 24, 32) if setup.quick else (VIEWS, rows, COLUMNS), []
+def _measured(setup: Setup, beam: str, shape: tuple[int, int, int], runs: list[list[str]]) -> str:
+    shape, lines, earlier = (45, 24, 32) if setup.quick else shape, [], os.environ.get("N2I_EARLIER")
     with tempfile.TemporaryDirectory() as name:
         scan, out = write_scan(Path(name), beam, shape), Path(name, "out")
         for flags in runs:
-            command = [sys.executable, "-m", "n2i", "reconstruct", *scan, f"--out={out}", *flags]
-            start = time.perf_counter()
-            process = subprocess.Popen([*command, f"--threads={setup.threads[0]}"], stdout=sys.stderr)
-            _, status, usage = os.wait4(process.pid, 0)
-            if status:
-                sys.exit(f"{' '.join(command)} failed.")
-            gigabytes = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
-            lines.append(
-                [f"`{' '.join(flags)}`", f"{time.perf_counter() - start:.0f} s", f"{gigabytes:.1f} GB"]
-            )
-            shutil.rmtree(out)
-    note = (
-        "{} views of {} × {} pixels in HDF5, ".format(*shape)
-        + f"{beam} beam, with the default 4 GB to work in."
+            arguments = [*scan, *flags, f"--threads={setup.threads[0]}"]
+            seconds, gigabytes = _command(arguments, out, Path(__file__).parents[1])
+            peer = against(_command(arguments, out, Path(earlier))[0], seconds) if earlier else "not given"
+            lines.append([f"`{' '.join(flags)}`", f"{seconds:.0f} s", f"{gigabytes:.1f} GB", peer])
+    note = "{} views of {} × {} pixels in HDF5, ".format(*shape) + (
+        f"{beam} beam, with the default 4 GB to work in. N2I_EARLIER names a checkout to compare with."
     )
-    return table("The whole command", note, ["Flags", "Time", "Peak memory"], lines)
+    return table("The whole command", note, ["Flags", "Time", "Peak memory", "The earlier checkout"], lines)
+
+
+def _command(arguments: list[str], out: Path, checkout: Path) -> tuple[float, float]:
+    """Its seconds and its gigabytes."""
+    command = [sys.executable, "-m", "n2i", "reconstruct", *arguments, f"--out={out}"]
+    start = time.perf_counter()
+    _, status, usage = os.wait4(subprocess.Popen(command, stdout=sys.stderr, cwd=checkout).pid, 0)
+    seconds = time.perf_counter() - start
+    if status:
+        sys.exit(f"{' '.join(command)} failed in {checkout}.")
+    shutil.rmtree(out)
+    return seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9

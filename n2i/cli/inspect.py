@@ -3,6 +3,8 @@
 import argparse
 import shutil
 import textwrap
+import time
+from dataclasses import replace
 from pathlib import Path
 
 from n2i.cli.console import Console
@@ -10,10 +12,12 @@ from n2i.cli.flags import add_flags, parse, varied
 from n2i.cli.main import command_parser
 from n2i.errors import InputError
 from n2i.files import user_path
+from n2i.limits import GB
 from n2i.scans.settings import ScanSettings
 from n2i.volumes.options import OF_ONE_SLICE, Options
 
-SUMMARY = "Say what is read from a scan and what is guessed, and draw it from three sides."
+SUMMARY = "Say what is read from a scan and what is guessed, draw it, and estimate the cost of a run."
+HARDWARE = ("memory", "threads")  # the options that the estimates follow
 EXAMPLES = """examples:
   n2i inspect tooth.h5
   n2i inspect projections/ --geometry geometry.yaml --center 1012.5 --out preview.png
@@ -44,9 +48,15 @@ def _vary(args: argparse.Namespace, console: Console) -> None:
 
 
 def _inspect(args: argparse.Namespace, console: Console) -> None:
+    start, options = (
+        time.perf_counter(),
+        Options.of({key: vars(args)[key] for key in vars(args).keys() & HARDWARE}),
+    )
     from n2i.scans import read_scan
+    from n2i.volumes.estimate import estimates
 
     scan = read_scan(args.scan, **ScanSettings.among(vars(args)))
+    opening = time.perf_counter() - start
     rows = scan.select(args.slices)
     row = rows[len(rows) // 2]
     width = max(60, shutil.get_terminal_size((110, 0)).columns)
@@ -68,6 +78,16 @@ def _inspect(args: argparse.Namespace, console: Console) -> None:
     draw_preview(preview(scan, row), out)
     console.say(f"Preview of {'row' if geometry.planar_rows else 'slice'} {row}: {out}")
 
+    from n2i.volumes.processes import Processes
+
+    budget = Processes(replace(options, accelerator="cpu"), alone=True).budget()
+    if found := estimates(scan, rows, budget, opening):
+        hardware = f"--threads {budget.threads} --memory {budget.main / GB:.2g}"
+        console.say(f"Estimates for `n2i reconstruct` on this CPU, with {hardware}:")
+        for estimate in found:
+            console.say(f"  {estimate}")
+        console.say("  Without --weights, it also trains for up to --minutes.")
+
 
 def _parser() -> argparse.ArgumentParser:
     parser = command_parser("inspect", SUMMARY, EXAMPLES)
@@ -75,9 +95,11 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument(
         "--out", metavar="PNG", type=user_path, help="the preview (default: ./SCAN_preview.png)"
     )
-    parser.add_argument("--slices", metavar="ROWS", help="draw the middle one of these detector rows")
+    parser.add_argument(
+        "--slices", metavar="ROWS", help="draw the middle one of these, and estimate for them"
+    )
     help = "draw one slice for each value of a flag below, such as center=29,30,31 or stripes=on,off"
     parser.add_argument("--vary", metavar="KEY=A,B,C", action="append", help=help)
     add_flags(parser, ScanSettings)
-    add_flags(parser, Options, only=OF_ONE_SLICE)
+    add_flags(parser, Options, only=(*OF_ONE_SLICE, *HARDWARE))
     return parser

@@ -1,0 +1,152 @@
+"""The time, memory and disk that a reconstruction will take, from its plan and a few timed samples."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+
+from n2i.evaluation.held_out import JUDGED_VOXELS, LEAST_SLICES, MARGIN, MOST_SLICES
+from n2i.limits import GB, VALUE_BYTES
+from n2i.passes.arrays import BLOCK_BYTES, LazyArray
+from n2i.passes.engine import Engine
+from n2i.passes.planning import PROGRAM_BYTES, Budget, PlannedSlab, plan
+from n2i.passes.regions import shape_of
+from n2i.passes.transform import LazyScan
+from n2i.physics.geometry import VolumeGeometry
+from n2i.physics.transform import RayTransform
+from n2i.scans import Scan
+from n2i.scans.working import working_scan
+from n2i.training.loading import load
+from n2i.volumes.methods.learned import for_measurements
+
+# The samples. A cone's has the height that its kernels need, and so only a part of the image and the views.
+STACK_SLICES, CONE_SLICES, CONE_VIEWS, SIDE, TINY = 8, 96, 256, 384, 8
+NETWORK_SAMPLE = (32, 96, 96)
+WRITTEN_BYTES_PER_SECOND = 5e8
+# From a profile of the command. The report reruns the network and FBP on a few slices, and searches those
+# that it judges for the best Gaussian, which takes as long as so many passes of the network.
+PAGE_SECONDS, HALO_WORK, RERUNS, REPORT_FBPS, SEARCH_PASSES = 3.0, 1.25, 1.2, 4, 8
+
+
+class Estimate(NamedTuple):
+    flags: str  # of `n2i reconstruct`
+    seconds: float
+    memory: float  # bytes at the peak
+    disk: float  # bytes of the slices
+
+    def __str__(self) -> str:
+        scales = ("h", 3600), ("min", 60), ("s", 1)
+        unit, scale = next((each for each in scales if self.seconds >= 1.5 * each[1]), scales[-1])
+        taken = f"{self.seconds / scale:.{1 if self.seconds < 10 * scale else 0}f} {unit}"
+        disk = f"{self.disk / GB:.1f} GB" if self.disk >= GB else f"{math.ceil(self.disk / 1e6)} MB"
+        return f"{self.flags:<18} {taken:>8}   {self.memory / GB:.1f} GB of memory   {disk} of disk"
+
+
+def estimates(scan: Scan, slices: Sequence[int], budget: Budget, opening: float = 0.0) -> list[Estimate]:
+    """Of FBP and of the shipped volume network on the CPU, with their reports.
+
+    `opening` is the seconds that starting and calibrating took. An orbit whose FBP iterates gets none.
+    """
+    working = working_scan(scan)
+    geometry = working.volume_geometry.stacked(len(scan.sinograms), working.row_spacing)
+    if not geometry.has_local_fbp:
+        return []
+    lazy = LazyScan.of(working.sinograms, geometry).at(range(slices[0], slices[-1] + 1))
+    rates, model = _Rates.measured(lazy, working.sinograms), for_measurements(load("general"), geometry)
+    area, passes, network = math.prod(geometry.image_shape[1:]), model.options.symmetries, model.network
+    disk = VALUE_BYTES * len(slices) * math.prod(scan.volume_geometry.image_shape[-2:])
+    fixed = opening + PAGE_SECONDS + disk / WRITTEN_BYTES_PER_SECOND
+
+    plain = _planned(lazy.fbp(), slices, budget)
+    refined = _planned(model.passes(lazy, Engine(budget)), slices, budget)
+    left, (start,) = budget.less(max(slab.held for slab in refined)), refined[0].array.inputs
+    first = _planned(start, sorted({at for slab in refined for at in slab.steps[0].needs[0][0]}), left)
+
+    judged = max(LEAST_SLICES, min(JUDGED_VOXELS // area, MOST_SLICES))
+    judged, near = (min(count, len(geometry.all_slices)) for count in (judged, judged + 2 * MARGIN))
+    passed = passes * (HALO_WORK * len(slices) + RERUNS * near) + SEARCH_PASSES * judged
+    sample = torch.ones(NETWORK_SAMPLE)
+    refining = passed * area * _seconds(lambda: network.refine(sample), repeats=2) / sample.numel()
+    checking = REPORT_FBPS * rates.seconds(_planned(lazy.fbp(), _middle(lazy.A.slices, near), budget))
+
+    memory = max(_peak(refined), left.taken + _peak(first))
+    return [
+        Estimate("--method fbp", fixed + rates.seconds(plain), PROGRAM_BYTES + _peak(plain), disk),
+        Estimate(
+            "--weights general",
+            fixed + rates.seconds(first) + refining + checking,
+            PROGRAM_BYTES + memory,
+            disk,
+        ),
+    ]
+
+
+class _Rates(NamedTuple):
+    """Seconds for each ray, and for each view of each voxel."""
+
+    reading: float
+    filtering: float
+    backprojecting: float
+
+    @classmethod
+    def measured(cls, scan: LazyScan, sinograms: Any) -> "_Rates":
+        whole, backend = scan.A.geometry, scan.A.backend
+        height = max(1, BLOCK_BYTES // (VALUE_BYTES * whole.views * whole.detectors))
+        rows = range(whole.rows)[whole.rows // 2 // height * height :][:height]
+        reading = _seconds(lambda: sinograms[rows.start : rows.stop])
+
+        slices = _middle(scan.A.slices, STACK_SLICES if whole.separable else CONE_SLICES)
+        rays = whole.rays(slices)
+        views = rays.views if whole.separable else _middle(rays.views, CONE_VIEWS)
+        slab = whole.part(slices, rays.rows)
+        y, side = torch.ones(len(rays.rows), len(views), whole.detectors), min(whole.image_shape[1:])
+
+        def cropped(to: int) -> VolumeGeometry:
+            return slab.inner(max(0, side - to) // 2)
+
+        def seconds(geometry: VolumeGeometry, count: int = len(views)) -> float:
+            A = RayTransform(geometry, backend)
+            return _seconds(lambda: A.fbp_share(y[:, :count], views[:count], tall=True))
+
+        seconds(cropped(TINY), min(TINY, len(views)))  # compiles the kernels
+        sample = slab if backend == "fourier" else cropped(SIDE)
+        filtering = seconds(cropped(TINY))
+        backprojecting = max(0.0, seconds(sample) - filtering) / math.prod(sample.image_shape) / len(views)
+        return cls(
+            reading / (len(rows) * whole.views * whole.detectors), filtering / y.numel(), backprojecting
+        )
+
+    def seconds(self, slabs: Sequence[PlannedSlab]) -> float:
+        """Of an FBP. A slab of one step keeps the rows that the last one has read."""
+        total, kept = 0.0, range(0)
+        for slab in slabs:
+            for (rays,) in (step.needs for step in slab.steps):
+                rows, views, columns = shape_of(rays)
+                new = len(set(rays[0]).difference(kept if len(slab.steps) == 1 else ()))
+                total += (new * self.reading + rows * self.filtering) * views * columns
+                total += math.prod(shape_of(slab.region)) * views * self.backprojecting
+                kept = rays[0]
+        return total
+
+
+def _planned(array: LazyArray, slices: Sequence[int], budget: Budget) -> list[PlannedSlab]:
+    return plan(array, slices, array.extent[1:], budget)
+
+
+def _peak(slabs: Sequence[PlannedSlab]) -> float:
+    return max(slab.peak for slab in slabs)
+
+
+def _middle(span: range, count: int) -> range:
+    return span[max(0, (len(span) - count) // 2) :][:count]
+
+
+@torch.no_grad()
+def _seconds(call: Callable[[], object], repeats: int = 1) -> float:
+    """Of the last call."""
+    for _ in range(repeats):
+        start = time.perf_counter()
+        call()
+    return time.perf_counter() - start
