@@ -46,6 +46,12 @@ def reconstruct_scan(
     if not listed:
         raise InputError("The list of scans is empty. Name at least one.")
     given, destination = recipe.checked(keywords), Destination(user_path(out))
+    if (
+        given.get("overwrite")
+        and "like" in given
+        and user_path(given["like"]).resolve().is_relative_to(destination.folder.resolve())
+    ):
+        raise InputError(f"{given['like']}: --overwrite would delete what --like reads. Give another --out.")
     replayed = recipe.replayed(given, listed[0])
     options, reading = Options.of(replayed), ScanSettings.of(replayed)
     processes = Processes(options, job=[each.resolve() for each in (*listed, destination.folder)])

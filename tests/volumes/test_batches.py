@@ -153,6 +153,8 @@ def test_like_replays_the_choices_finds_the_axis_anew_and_yields_to_a_flag(n2i_h
         "--no-report",
     )
     assert written("c").dtype == np.float32 and written("c").all()
+    with pytest.raises(InputError, match="would delete"):
+        n2i.reconstruct_scan("b.h5", "a", like="a", overwrite=True)
     with pytest.raises(InputError, match="no finished"):
         n2i.reconstruct_scan("b.h5", "d", like="absent")
     Path("a/settings.yaml").write_text(
