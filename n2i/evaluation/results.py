@@ -15,6 +15,8 @@ METRICS_FORMAT = 1
 OUTDATED = "metrics.outdated.json"  # as training.runs.folder has it, which would import torch
 SIGNS_OF_A_RUN = ("metrics.json", OUTDATED, "config.yaml", "run.json", "checkpoints")
 COSTS = ("views", "steps", "parameters", "training_seconds", "seconds_per_slice", "threads")
+# Other values of these show in a label, but leave the method its name.
+OF_INFERENCE = re.compile(r"model\.(nonnegative|symmetries|late_relu|pad_detector)")
 RETEST = "Run `n2i test` for that run again."
 
 
@@ -57,7 +59,8 @@ class StoredRun:
     @property
     def is_as_named(self) -> bool:
         """Whether it is the experiment that its folder is named for, trained from the start."""
-        return not (self.metrics.get("departures") or self.metrics.get("started_from"))
+        other = [key for key in self.metrics.get("departures", {}) if not OF_INFERENCE.fullmatch(key)]
+        return not (other or self.metrics.get("started_from"))
 
     @property
     def is_ranked(self) -> bool:

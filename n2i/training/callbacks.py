@@ -7,6 +7,7 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import Checkpoint
 
 from n2i.data.patches.blocks import PatchData
+from n2i.data.patches.simulated import Volumes
 from n2i.data.sharded import ShardedData
 from n2i.errors import InputError
 from n2i.training.history import foreign_code
@@ -62,7 +63,7 @@ def marks(data: Any, part: str) -> dict[str, set[str]]:
     """Of each slice, by name, from its source. The slices of other data are known by their pixels alone."""
     if isinstance(data, ShardedData):
         return {entry.name: entry.marks() for entry in data.entries(part)}
-    return data.marks(part) if hasattr(data, "marks") else {}
+    return data.marks(part) if isinstance(data, Volumes) else {}
 
 
 def overlap(known: set[str], data: Any, part: str) -> list[str]:

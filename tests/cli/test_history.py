@@ -118,6 +118,7 @@ def test_a_shipped_config_leaves_the_weights_their_inference(n2i_here):
     n2i_here("fit", "--config=demo", "--model.symmetries=2", *SMALL, ONE_STEP)
     n2i_here("test", "--config=demo", *QUIET)
     assert metrics("runs/demo")["settings"]["model.symmetries"] == 2
+    assert rows()["demo"]["label"] == "demo, symmetries 2"
 
 
 def test_a_key_without_effect_is_named_and_not_recorded(n2i_here, tmp_path, capsys, monkeypatch):

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import asdict
 from inspect import Parameter, signature
 from pydoc import locate
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 from n2i.fingerprints import digest
 from n2i.physics.splits import Splitting
 from n2i.training.experiments import EXPERIMENTS, read_config
+from n2i.training.model import Inference
 
 DEFAULT = "default"  # the name of the result whose settings are the run's own
 MAX_NAME = 60
@@ -18,7 +20,7 @@ OF_TRAINING = re.compile(
 )
 OF_SPEED = re.compile(r"data\.(cache|num_workers|start_method|batch_size)|model\.network\.recompute")
 OF_THE_WEIGHTS = re.compile(r"model\.(network|objective|weighting)|data\.split")
-OF_THE_METHOD = re.compile(rf"{OF_THE_WEIGHTS.pattern}|model\.(baseline|tune|sweep|pick)")
+OF_THE_METHOD = re.compile(r"model\.(?!backend)|data\.split")
 Settings = dict[str, Any]
 
 
@@ -49,10 +51,10 @@ def condition(settings: Settings, reference: Settings) -> Settings:
 
 
 def departures(settings: Settings, name: str) -> Settings:
-    """How the method differs from the shipped experiment of that name, whose label it then does not earn."""
+    """How the method differs from the shipped experiment of that name."""
     if not (path := EXPERIMENTS / f"{name}.yaml").is_file():
         return {}
-    shipped = flattened(read_config(path))
+    shipped = flattened({"model": asdict(Inference())}) | flattened(read_config(path))
     for role in ("network", "objective", "baseline", "sweep"):
         if kind := shipped.get(f"model.{role}"):
             parameters = signature(locate(kind)).parameters.values()  # type: ignore[arg-type]
@@ -69,7 +71,10 @@ def result_name(condition: Settings) -> str:
     text = ",".join(f"{key}={value}" for key, value in sorted(condition.items()))
     if re.fullmatch(rf"[a-z0-9_.,=+-]{{0,{MAX_NAME}}}(?<!\.)", text):
         return text or DEFAULT
-    return f"{re.sub(r'[^A-Za-z0-9_.,=+-]+', '_', text)[:MAX_NAME]}-{digest(text)[:6]}"
+    short = ",".join(
+        f"{key.rpartition('.')[2]}={value}" for key, value in sorted(condition.items(), reverse=True)
+    )
+    return f"{re.sub(r'[^A-Za-z0-9_.,=+-]+', '_', short)[:MAX_NAME]}-{digest(text)[:6]}"
 
 
 def _changed(settings: Settings, reference: Settings) -> Settings:
