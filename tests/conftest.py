@@ -59,6 +59,24 @@ def phantoms_drawn_once():
         yield
 
 
+@pytest.fixture(scope="session", autouse=True)
+def float64_kernels_are_serial():
+    """On one thread, where a twin does the same and compiles in a third of the time."""
+    import torch
+
+    from n2i.physics.backends.numba.threads import Kernel
+
+    def call(kernel, *arguments, shipped=Kernel.__call__):
+        is_serial = torch.get_num_threads() == 1 and all(
+            each.dtype != "float32" for each in arguments if hasattr(each, "dtype")
+        )
+        return kernel.serial(*arguments) if is_serial else shipped(kernel, *arguments)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Kernel, "__call__", call)
+        yield
+
+
 @pytest.fixture
 def n2i_here(tmp_path, monkeypatch):
     """Runs a command in this process, in an empty folder. A refusal raises InputError."""
