@@ -1,6 +1,7 @@
 """What a first hour on a GPU would find out, in under ten minutes and one Markdown file."""
 
 import argparse
+import os
 import subprocess
 import sys
 import tempfile
@@ -90,9 +91,11 @@ def volumes(device: torch.device, quick: bool) -> None:
             differences[name] = _difference(
                 volume, n2i.reconstruct(y, geometry, accelerator="cpu", **options)
             )
-        rows.append([name, duration(seconds), f"{errors[name]:.3f}", f"{differences.get(name, np.nan):.1e}"])
-    peak = torch.cuda.max_memory_allocated() / 1e9 if device.type == "cuda" else np.nan
-    note = f"{geometry.image_size}³ from {geometry.views} views. The device held at most {peak:.2g} GB."
+        gap = f"{differences[name]:.1e}" if name in differences else ""
+        rows.append([name, duration(seconds), f"{errors[name]:.3f}", gap])
+    note = f"{geometry.image_size}³ from {geometry.views} views."
+    if device.type == "cuda":
+        note += f" The device held at most {torch.cuda.max_memory_allocated() / 1e9:.2g} GB."
     _print_table(note, ["Method", "Time", "Relative error", "Difference from the CPU's"], rows)
     if not (differences["FDK"] < TOLERANCE and differences["shipped weights"] < 10 * TOLERANCE):  # TF32
         sys.exit("A volume differs from the CPU's.")
@@ -131,12 +134,13 @@ def main() -> None:
 
 def _run(name: str, limit: int, quick: bool) -> tuple[str, str]:
     """What the check printed, and what went wrong."""
-    script = f"import sys; sys.path.insert(0, {str(Path(__file__).parents[1])!r}); "
-    script += "from benchmarks.gpu_check import main; main()"
-    line = [sys.executable, "-X", "utf8", "-u", "-c", script, f"--only={name}", *["--quick"] * quick]
+    line = [sys.executable, "-m", "benchmarks.gpu_check", f"--only={name}", *["--quick"] * quick]
+    variables = {"PYTHONPATH": str(Path(__file__).parents[1]), "PYTHONUTF8": "1", "PYTHONUNBUFFERED": "1"}
     with tempfile.TemporaryDirectory() as folder:
         try:
-            done = subprocess.run(line, cwd=folder, capture_output=True, timeout=limit)
+            done = subprocess.run(
+                line, cwd=folder, env=os.environ | variables, capture_output=True, timeout=limit
+            )
         except subprocess.TimeoutExpired as late:
             return (late.stdout or b"").decode(errors="replace"), f"It was stopped after {limit} s."
     fault = f"{done.stderr.decode(errors='replace')}Exit status {done.returncode}." if done.returncode else ""

@@ -68,7 +68,7 @@ def float64_kernels_are_serial():
 
     def call(kernel, *arguments, shipped=Kernel.__call__):
         is_serial = torch.get_num_threads() == 1 and all(
-            each.dtype != "float32" for each in arguments if hasattr(each, "dtype")
+            each.dtype not in ("float32", "complex64") for each in arguments if hasattr(each, "dtype")
         )
         return kernel.serial(*arguments) if is_serial else shipped(kernel, *arguments)
 

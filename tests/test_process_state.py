@@ -35,16 +35,16 @@ def state():
 
 def interrupted(scan, y):
     with pytest.raises(KeyboardInterrupt):
-        n2i.reconstruct(y, scan.geometry, network="volume", progress=Stopping("Training", 0))
+        n2i.reconstruct(y, scan.geometry, stages=0, progress=Stopping("Training", 0))
 
 
 CALLS = {
     "read_scan": lambda scan, y: n2i.read_scan("scan.npy", **READING).sinograms[0],
     "load and Model.reconstruct": lambda scan, y: n2i.load("general").reconstruct(y, scan.geometry),
-    "reconstruct": lambda scan, y: n2i.reconstruct(y, scan.geometry, minutes=0.002, network="volume"),
+    "reconstruct": lambda scan, y: n2i.reconstruct(y, scan.geometry, minutes=0.002, stages=0),
     "reconstruct, interrupted": interrupted,
     "reconstruct_scan": lambda scan, y: n2i.reconstruct_scan(
-        "scan.npy", "out", minutes=0.002, network="volume", threads=torch.get_num_threads() + 1, **READING
+        "scan.npy", "out", minutes=0.002, stages=0, threads=torch.get_num_threads() + 1, **READING
     ),
 }
 
