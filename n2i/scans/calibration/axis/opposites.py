@@ -1,6 +1,7 @@
 """A sinogram in order of angle, and the search for the column about which its opposite rays agree."""
 
 import math
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -72,17 +73,26 @@ def has_opposite_rays(views: Views) -> bool:
     )
 
 
-def _mismatch(views: Views, twice_center: int, stride: int = 1) -> float:
-    """How far rays differ from their opposites, against how far unrelated ones do."""
-    columns = np.arange(max(0, twice_center - views.columns + 1), min(views.columns, twice_center + 1))
-    fan = np.arctan((columns - twice_center / 2) * views.fan_step)
-    opposite = views.at(views.angles[::stride, None] + math.pi - 2 * fan, twice_center - columns)
-    known = np.isfinite(opposite)
-    if known.sum() < views.columns / 4:
-        return 1.0
-    first, second = views.values[::stride, columns][known], opposite[known]
-    spread = first.var() + second.var()
-    return float(np.mean((first - second) ** 2) / spread) if spread > 1e-6 * views.values.var() else 1.0
+def _mismatches(views: Views, twice_centers: Iterable[int], stride: int = 1) -> Iterator[float]:
+    """For each centre, how far rays differ from their opposites, against how far unrelated ones do."""
+    own, across, least = (
+        views.values[::stride],
+        views.angles[::stride, None] + math.pi,
+        1e-6 * views.values.var(),
+    )
+    turned = None if views.fan_step else views.at(across, np.arange(views.columns))
+    for twice in twice_centers:
+        columns = np.arange(max(0, twice - views.columns + 1), min(views.columns, twice + 1))
+        if turned is None:
+            opposite = views.at(
+                across - 2 * np.arctan((columns - twice / 2) * views.fan_step), twice - columns
+            )
+        else:  # a parallel ray's opposite is in the same view, whatever the centre
+            opposite = turned[:, twice - columns]
+        known = np.isfinite(opposite)
+        first, second = own[:, columns][known], opposite[known]
+        spread = first.var() + second.var() if len(first) >= views.columns / 4 else 0.0
+        yield float(np.mean((first - second) ** 2) / spread) if spread > least else 1.0
 
 
 def search(views: Views) -> tuple[float, float]:
@@ -94,7 +104,7 @@ def search(views: Views) -> tuple[float, float]:
         coarse, shift = views.coarser(factor), (factor - 1) / 2
         # Whole and half columns mirror onto columns, so no interpolation favours some by smoothing the noise.
         twice = range(math.floor(2 * (low - shift) / factor), math.ceil(2 * (high - shift) / factor) + 1)
-        costs = np.array([_mismatch(coarse, one, stride if len(twice) > 50 else 1) for one in twice])
+        costs = np.fromiter(_mismatches(coarse, twice, stride if len(twice) > 50 else 1), float)
         center = (twice[0] + lowest(costs)) / 2 * factor + shift
         if factor == 1:
             return center, float(costs.min())
@@ -103,7 +113,7 @@ def search(views: Views) -> tuple[float, float]:
 
 def matches(views: Views, center: float) -> bool:
     factor = max(1, views.columns // COARSE_COLUMNS)
-    return _mismatch(views.coarser(factor), round((2 * center - factor + 1) / factor)) < NO_MATCH
+    return next(_mismatches(views.coarser(factor), [round((2 * center - factor + 1) / factor)])) < NO_MATCH
 
 
 def rebinned(views: Views, center: float, angles: Floats) -> Floats:
