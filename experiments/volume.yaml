@@ -11,7 +11,7 @@ model:
   augment: false # a sample's grain has a direction, which is worth learning
   symmetries: 2
   optimizer: muon
-  learning_rate: 0.01
+  learning_rate: 0.005
   warmup_steps: 10
 data:
   split: "4:1"

@@ -46,9 +46,8 @@ class HeldOutPatches(HeldOutViews):
         """
         residual = explainable((y - projected(sharpened(f, A), A)) * weights, columns)
         size = trusted_square(A.geometry, columns)
-        return middle(f, size) + A.replace(geometry=A.geometry.replace(image_size=size)).fbp(
-            residual, tall=True
-        )
+        inner = A.replace(geometry=A.geometry.stacked(len(y)).inner((A.geometry.image_size - size) // 2))
+        return middle(f, size) + inner.fbp(residual, tall=True)
 
     def on_patches(self, result: Tensor, target: Tensor, weight: Tensor) -> Tensor:
         return ((result - target) * weight).square().mean()

@@ -1,11 +1,9 @@
 """Comparing a slab of slices with its views, whose rays may leave it."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from n2i.errors import InputError
@@ -15,13 +13,12 @@ from n2i.objectives.faults import explainable
 from n2i.objectives.held_out import residual_error
 from n2i.physics.backends import fastest
 from n2i.physics.geometry import VolumeGeometry
-from n2i.physics.splits import Split
 from n2i.physics.support import scanned_circle
 from n2i.physics.transform import RayTransform
 
-# The projector interpolates between voxels, which moves up to a twelfth of each into each neighbour. A
-# detector's pixel has no such blur. Left in, it would have the views ask for edges that overshoot.
-BLUR_IN_PLANE, BLUR_ALONG_A_CONE = 0.03, 0.06
+# A cone's projector interpolates between slices, which moves up to a twelfth of each into its neighbours. A
+# detector's row has no such blur. Left in, it would have the views ask for edges that overshoot.
+AXIAL_BLUR = 0.04
 
 
 def slab_error(model: Any, batch: Batch, columns: range | None = None) -> Tensor:
@@ -62,12 +59,7 @@ def projected(f: Tensor, A: RayTransform) -> Tensor:
 
 def sharpened(f: Tensor, A: RayTransform) -> Tensor:
     """Each voxel's mean, as the projector needs it to give what a detector would measure."""
-    along_axis = 0 if A.geometry.separable else BLUR_ALONG_A_CONE
-    for axis, blur in (-3, along_axis), (-2, BLUR_IN_PLANE), (-1, BLUR_IN_PLANE):
-        if blur:
-            first, last = f.narrow(axis, 0, 1), f.narrow(axis, -1, 1)
-            f = f - blur * f.diff(2, axis, first, last)
-    return f
+    return f if A.geometry.separable else f - AXIAL_BLUR * f.diff(2, -3, f[..., :1, :, :], f[..., -1:, :, :])
 
 
 def quickest(A: RayTransform, device: torch.device) -> RayTransform:
@@ -77,29 +69,8 @@ def quickest(A: RayTransform, device: torch.device) -> RayTransform:
 
 def middle(f: Tensor, size: int) -> Tensor:
     """The square of that side about the axis."""
-    start = (f.shape[-1] - size) // 2
-    return f[..., start : start + size, start : start + size]
-
-
-class SplitFBP:
-    """The FBPs of the views that some splits see, for the cost of one.
-
-    Views that are alike in every split are backprojected together, once, and the parts are averaged.
-    """
-
-    def __init__(self, y: Tensor, A: RayTransform, splits: Sequence[Split]) -> None:
-        self.y, self.A, self._images = y, A, dict[int, Tensor]()
-        views = np.concatenate(splits[0])
-        _, kinds = np.unique([np.isin(views, seen) for seen, _ in splits], axis=1, return_inverse=True)
-        self.parts = [views[kinds.ravel() == kind] for kind in range(kinds.max() + 1)]
-
-    def __call__(self, views: NDArray[np.int64]) -> Tensor:
-        own = {number: part for number, part in enumerate(self.parts) if part[0] in views}
-        for number in sorted(own.keys() - self._images.keys()):
-            self._images[number] = self.A[own[number]].fbp(self.y[:, own[number]], tall=True)
-        return sum(
-            (len(part) / len(views) * self._images[k] for k, part in own.items()), self.y.new_zeros(())
-        )
+    start = (max(f.shape[-2:]) - size) // 2
+    return f[..., start : f.shape[-2] - start, start : f.shape[-1] - start]
 
 
 def noise_level(fbp: Tensor) -> Tensor:

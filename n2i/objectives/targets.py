@@ -9,15 +9,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool3d, pad
 
-from n2i.networks.volume import smoothed
 from n2i.objectives.base import Callback
 from n2i.objectives.faults import trusted_circle, trusted_square
-from n2i.objectives.slabs import SplitFBP, middle, post_processing, quickest
+from n2i.objectives.slabs import middle, post_processing, quickest
 from n2i.objectives.specks import material_value, specks
+from n2i.objectives.subsets import coarse_fbp, subset_fbps
 from n2i.physics.geometry import Geometry
 from n2i.physics.splits import Split
 
 CELL = 8  # voxels along the side of the cells among which a patch's middle is drawn
+SPECK_NOISES = 2.5  # specks far above the noise would rule the loss, and teach nothing of faint things
 PLAIN_SHARE = 0.5  # a cell with no detail is drawn this often, where one of mean detail is drawn 1 more
 
 
@@ -67,7 +68,7 @@ class _Prepared(NamedTuple):
     examples: Sequence[Sequence[Tensor]]  # for each split and stage: the network's inputs, then the target
     weight: Tensor  # [row, column]: zero outside the trusted circle, and else one over the noise
     cells: np.ndarray  # [slice, row, column] of cells: the running sum of their chances
-    material: Tensor  # its typical value
+    contrast: Tensor  # of made-up specks, at most
 
 
 class Targets(Callback):
@@ -116,13 +117,13 @@ class Targets(Callback):
         seen, held = splits[0]
         guessed_from = seen if len(held) >= len(seen) else np.union1d(seen, held)
         if teacher.refines_fbp:
-            fbp = SplitFBP(y, A.replace(geometry=A.geometry.replace(image_size=size)), splits)
-            inputs = [[[fbp(split.seen)]] for split in splits]
-            f = teacher.refine(fbp(guessed_from))
-            del fbp
+            inner = A.replace(geometry=A.geometry.stacked(len(y)).inner((A.geometry.image_size - size) // 2))
+            subsets = [split.seen for split in splits] + [guessed_from] * (guessed_from is not seen)
+            fbps = subset_fbps(y, inner, subsets)
+            inputs, f = [[[fbp]] for fbp in fbps[: len(splits)]], teacher.refine(fbps.pop())
             if size < A.geometry.image_size:  # what lies outside matters only by its broad shadow
-                f, inner = smoothed(A[held].fbp(y[:, held], tall=True)[None])[0], f
-                middle(f, size)[:] = inner
+                f, within = coarse_fbp(y[:, guessed_from], A[guessed_from]), f
+                middle(f, size)[:] = within
         else:
             inputs = [teacher.inputs(y[:, split.seen], A[split.seen]) for split in splits]
             whole = inputs[0] if guessed_from is seen else teacher.inputs(y[:, guessed_from], A[guessed_from])
@@ -138,7 +139,8 @@ class Targets(Callback):
         f, inside = middle(f, size), middle(trusted_circle(block.geometry, columns), size).to(f)
         noise = ((examples[0][-1] - examples[0][0]) * inside).cpu().double().square().mean().sqrt().to(f)
         weight = inside / noise.where(noise > 0, 1.0)
-        return _Prepared(examples, weight, _chances(f, inside), material_value(f * inside))
+        contrast = material_value(f * inside).minimum(SPECK_NOISES * noise)
+        return _Prepared(examples, weight, _chances(f, inside), contrast)
 
 
 def _batch(names: list[str], patches: Tensor) -> PatchBatch:
@@ -173,7 +175,7 @@ def _cut(
     parts = [x[slices, rows, columns] for x in block.examples[int(rng.integers(len(block.examples)))]]
     patch = torch.stack([*parts, block.weight[rows, columns].expand_as(parts[0])])
     if count:
-        patch[[0, -2]] += block.material * specks(patch.shape[1:], count, rng).to(patch)
+        patch[[0, -2]] += block.contrast * specks(patch.shape[1:], count, rng).to(patch)
     if not augment:  # an inversion leaves fibres and layers as they lie
         return patch.flip(1, 2, 3) if rng.random() < 0.5 else patch
     patch = patch.flip([axis for axis in (1, 2, 3) if rng.random() < 0.5])

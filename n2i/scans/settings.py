@@ -132,11 +132,12 @@ class ScanSettings(Settings):
     stripes: bool | None = _switch(None, "Remove stripes, which reconstruct as rings.")
     deblur: float | str | None = setting(
         None,
-        "Undo a Gaussian blur of the detector: its σ in columns, before binning, or 'auto'.",
+        "Undo a Gaussian blur of the detector: its σ in columns, before binning, or 'auto'. "
+        "'wide', the default for learning, is 'auto' if the noise shows a σ above 0.65.",
         "SIGMA",
         give(
             f"'auto', or the blur's σ in pixels, up to {MAX_BLUR:g}. For a wider blur, use --binning",
-            lambda width: 0 <= width <= MAX_BLUR if is_number(width) else width == "auto",
+            lambda width: 0 <= width <= MAX_BLUR if is_number(width) else width in ("auto", "wide"),
         ),
     )
     paganin: float | None = _amount("the material's δ/β, such as 100", "DELTA/BETA")

@@ -96,6 +96,8 @@ def _open(
     if options.network == "auto" and options.method == "learned" and "network" in earlier:
         shared = shared | {"network": earlier["network"]}
     reading = ScanSettings.among(earlier | keywords)
+    if options.method == "learned" and reading.get("deblur") is None:  # it bears the noise that FBP does not
+        reading["deblur"] = "wide"
     scan = read_scan(path, **reading)
     for text in unused_flags(given, Options.of(replayed), scan):
         if text not in warned:

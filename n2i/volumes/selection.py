@@ -1,6 +1,7 @@
 """Choosing among volume networks, and among their settings, by how well they predict held-out views."""
 
 import copy
+from collections.abc import Sequence
 from functools import cache
 
 import torch
@@ -32,6 +33,17 @@ class Selection:
     @torch.no_grad()
     def error(self, network: PostProcessing) -> float:
         return self._error(network.to(self.device).infer(*self.seen))
+
+    def between(
+        self, start: PostProcessing, end: PostProcessing, shares: Sequence[float]
+    ) -> tuple[float, PostProcessing]:
+        """The best of those shares of the way from one network's weights to another's, and that network."""
+        networks = {share: copy.deepcopy(end) for share in shares}
+        for share, network in networks.items():
+            network.load_state_dict(
+                {k: x.lerp(end.state_dict()[k], share) for k, x in start.state_dict().items()}
+            )
+        return min(networks.items(), key=lambda item: self.error(item[1]))
 
     @torch.no_grad()
     def tuned(self, network: VolumePrimalDual, stages: int | None = None) -> tuple[VolumePrimalDual, float]:

@@ -49,7 +49,7 @@ def test_training_never_sees_the_views_kept_out(n2i_here, tmp_path, monkeypatch)
 
     monkeypatch.setattr(n2i.objectives.HeldOutViews, "__call__", spy)
     monkeypatch.setattr("n2i.training.learned.SYMMETRIES", n2i.training.learned.SYMMETRIES[:1])
-    n2i_here("reconstruct", *scan, "--out=out", "--minutes=0.01")
+    n2i_here("reconstruct", *scan, "--out=out", "--minutes=0.01", "--network=slice")
     assert seen == set(validation_split(60).seen)
 
 
@@ -65,7 +65,7 @@ def test_image_size_crops_or_pads_about_the_axis(n2i_here, tmp_path, size):
     np.testing.assert_allclose(slices("out")[:, inner, inner], expected[:, inner, inner], atol=1e-5)
 
 
-@pytest.mark.parametrize("flags", [["--method=fbp"], ["--method=tv"], ["--minutes=0.03"]])
+@pytest.mark.parametrize("flags", [["--method=fbp"], ["--method=tv"], ["--minutes=0.03", "--stages=0"]])
 def test_an_object_wider_than_the_detector_has_no_bright_rim(n2i_here, tmp_path, flags):
     scan, _ = write_scan(tmp_path, rows=1)
     chords = 2 * np.sqrt(15.0**2 - ((np.arange(48) - 23.5) * 0.5) ** 2)  # a disc of 0.1, and radius 30 pixels
@@ -79,7 +79,7 @@ def test_an_object_wider_than_the_detector_has_no_bright_rim(n2i_here, tmp_path,
 
 def test_an_interrupted_run_goes_on_and_a_finished_one_is_kept(n2i_here, tmp_path, monkeypatch):
     scan, _ = write_scan(tmp_path, rows=4)
-    command = ["reconstruct", *scan, "--out=out", "--minutes=0.01"]
+    command = ["reconstruct", *scan, "--out=out", "--minutes=0.01", "--network=slice"]
     stopping = Stopping("Reconstructing", 0.5, OSError("the disk is full"))
     monkeypatch.setattr(Console, "advance", lambda _, *told: stopping.advance(*told))
     with pytest.raises(OSError, match="full"):

@@ -36,10 +36,9 @@ def test_the_target_of_few_held_out_views_has_no_skin():
     geometry = geometry_of("parallel", size=size, views=60)
     y = n2i.RayTransform(geometry)(torch.tensor(inside).float().expand(4, -1, -1))
     [block, *_] = ScanPatches(y.numpy(), geometry).training_blocks(0)[1]
-    request = PatchRequest([block], [0], (4, size, size), 0, 1)
+    request = PatchRequest([block] * 12, list(range(12)), (4, size, size), 0, 1)
     [batch] = HeldOutPatches().make_callback().on_train_batch(model, request, 0, False)
-    target = min(
-        (batch.target[0, 1], batch.target[0, 1].flip(0, 1)), key=lambda t: np.std(t.numpy() - inside)
-    )
+    upright = (min(t, t.flip(0, 1), key=lambda t: np.std(t.numpy() - inside)) for t in batch.target[:, 1])
+    target = sum(upright) / 12
     depth = (distance_transform_edt(inside) - distance_transform_edt(~inside)).round()
     assert max(abs(target.numpy()[depth == d].mean() - (d > 0)) for d in (-4, -3, 3, 4)) < 0.015

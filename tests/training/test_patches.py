@@ -11,9 +11,8 @@ from n2i.data.patches.scan import ScanPatches
 from n2i.networks import UNet, VolumeUNet
 from n2i.objectives import HeldOutPatches
 from n2i.objectives.held_out import view_error
-from n2i.objectives.slabs import SplitFBP
 from n2i.objectives.specks import specks
-from n2i.physics.splits import Splitting
+from n2i.objectives.subsets import subset_fbps
 from n2i.physics.support import scanned_circle
 from n2i.training import Learned
 from tests.physics import spheres
@@ -79,14 +78,15 @@ def test_patches_teach_more_than_the_best_smoothing_knows(geometry):
     assert difference(trained(y, geometry, 100).reconstruct(y, geometry)[3:-3], truth[3:-3]) < 0.92 * baseline
 
 
-def test_the_shared_fbp_of_a_split_has_nothing_of_its_held_views():
-    A, splits = RayTransform(PARALLEL), Splitting(4, 1).splits(60)
-    y = A(phantom((2, 24, 24)))
-    changed = y.clone()
+def test_shared_fbps_are_those_of_each_split_and_have_nothing_of_its_held_views():
+    A = RayTransform(parallel(evenly(120, 180), 24, detectors=24).scaled(12))
+    y = A(phantom((2, 24, 24))) + noise(2, 120, 24).float()
+    splits, changed = ScanPatches(y.numpy(), A.geometry).splits, y.clone()
     changed[:, splits[2].held] += 5
-    fbp, other = (SplitFBP(each, A, splits) for each in (y, changed))
-    assert [torch.equal(fbp(seen), other(seen)) for seen, _ in splits] == [False, False, True, False, False]
-    torch.testing.assert_close(fbp(np.arange(60)), A.fbp(y))
+    fbps, others = (subset_fbps(each, A, [seen for seen, _ in splits]) for each in (y, changed))
+    assert list(map(torch.equal, fbps, others)) == [False, False, True, False]
+    for fbp, (seen, _) in zip(fbps, splits, strict=True):
+        torch.testing.assert_close(fbp, A[seen].fbp(y[:, seen]))
 
 
 def test_rays_without_weight_leave_the_target_alone():
@@ -136,7 +136,7 @@ def test_a_large_scan_prepares_what_the_time_and_the_memory_allow(minutes):
     voxels = sum(len(block.slices) for block in blocks) * 1024**2
     assert voxels * (36 + 12 * len(data.splits)) <= 4e9
     assert voxels * data.refreshes <= max(17e6, 9e6 * minutes) and len(data.splits) == (
-        5 if minutes > 1 else 1
+        4 if minutes > 1 else 1
     )
     assert all(block.slices.stop > 1000 for block in [*blocks, *data.validation_blocks()])
 

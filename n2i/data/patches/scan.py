@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from n2i.data.batches import Group
-from n2i.data.measured import evenly_spaced, kept_split, measured_columns, measured_rays
+from n2i.data.measured import evenly_spaced, kept_split, measured_columns, measured_rays, validation_split
 from n2i.data.patches.blocks import PatchData
 from n2i.networks.base import PostProcessing
 from n2i.objectives.faults import trusted_square
 from n2i.objectives.targets import Block, BlockData
+from n2i.physics.angles import angle_order
 from n2i.physics.geometry import Geometry
-from n2i.physics.splits import Split
+from n2i.physics.splits import Split, Splitting
 
 # Work is counted in voxels that the network is applied to.
 WORK = 150e6  # that two cores manage in a minute
@@ -63,10 +64,9 @@ class ScanPatches(PatchData):
         super().__init__(split, batch_size, patch)
         self.sinograms, self.geometry, self.volume = sinograms, geometry, geometry.stacked(len(sinograms))
         self.kept, self.columns = kept_split(geometry), measured_columns(sinograms)
-        all_slices, seen = self.volume.all_slices, self.kept.seen
+        all_slices, splits = self.volume.all_slices, _splits(self.splitting, geometry)
         thinnest = len(self.volume.self_contained(all_slices[:1]))
         self.span = _span(len(all_slices), all_slices if slices is None else slices, thinnest)
-        splits = [Split(*(seen[views] for views in one)) for one in self.splitting.splits(len(seen))]
 
         network = network or PostProcessing()
         area = trusted_square(geometry, self.columns) ** 2
@@ -113,6 +113,7 @@ class ScanPatches(PatchData):
     def places(self) -> list[range]:
         """Slabs at heights where the rays have crossed something."""
         count = min(max(CANDIDATES, self.count), -(-len(self.span) // self.height))
+        count += count > self.count and (count - self.count) % 2  # so that those chosen lie about the middle
         starts = np.linspace(self.span.start, self.span.stop - self.height, count).round().astype(int)
         slabs = [range(start, start + self.height) for start in starts.tolist()]
         if len(slabs) > 1:
@@ -147,6 +148,18 @@ class _Measured:
         geometry = data.volume.part(self.slices, rays.rows)[rays.at[1]]
         y, weights = measured_rays(data.sinograms, rays, data.columns)
         return BlockData(y, geometry, [split.within(rays.views) for split in splits], data.columns, weights)
+
+
+def _splits(splitting: Splitting, geometry: Geometry) -> list[Split]:
+    """Without the views that validate. A split that would hold out mostly those is left out."""
+    order, usable = angle_order(geometry), validation_split(geometry.views).seen
+    splitting.check(len(usable))
+    splits = [
+        Split(*(order[np.intersect1d(views, usable)] for views in one))
+        for one in splitting.splits(len(order))
+    ]
+    most = max(len(held) for _, held in splits)
+    return [split for split in splits if len(split.held) > 0.6 * most]
 
 
 def _span(rows: int, slices: Sequence[int], thinnest: int) -> range:

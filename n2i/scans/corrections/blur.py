@@ -14,6 +14,8 @@ FLOOR = 0.005  # of the blur's power. A frequency that it weakens more is restor
 DIFFERENCES = 4  # between neighbouring views, which leave little but noise
 TILE = (8, 16)  # views and columns
 QUIET_SHARE = 0.5  # of the tiles are used; the others may hold edges that move
+WIDE = 0.5  # the correlation that a σ of 0.65 pixel gives. A narrower blur is little more than a pixel's own
+SHAPE_TOLERANCE, OBJECT_TOLERANCE = 0.08, 1.5
 FREQUENCIES = np.linspace(0, math.pi, 257)
 
 
@@ -35,25 +37,38 @@ class Deblur:
         return block
 
 
-def noise_correlation(y: Array, order: NDArray[np.intp]) -> float | None:
-    """Between neighbouring columns of y [row, view, column], whose views follow in that `order`.
+def noise_correlation(y: Array, order: NDArray[np.intp], lag: int = 1) -> float | None:
+    """Between columns `lag` apart of y [row, view, column], whose views follow in that `order`.
 
     It is None if the scan is too small to tell, or has no noise.
     """
     noise = np.diff(y[:, order], DIFFERENCES, axis=1)
-    down, across = noise.shape[1] // TILE[0], (noise.shape[2] - 1) // TILE[1]
+    down, across = noise.shape[1] // TILE[0], (noise.shape[2] - lag) // TILE[1]
 
     def in_tiles(values: Array) -> Array:
         whole = values.sum(axis=0)[: down * TILE[0], : across * TILE[1]]
         return np.asarray(whole.reshape(down, TILE[0], across, TILE[1]).sum(axis=(1, 3)).ravel())
 
-    left, right = noise[..., :-1], noise[..., 1:]
+    left, right = noise[..., :-lag], noise[..., lag:]
     shared, energy = in_tiles(left * right), in_tiles(left**2 + right**2) / 2
     shared, energy = shared[energy > 0], energy[energy > 0]
     if not len(energy):
         return None
     quiet = energy <= np.quantile(energy, QUIET_SHARE)
     return float(np.median(shared[quiet] / energy[quiet]))
+
+
+def is_wide(y: Array, order: NDArray[np.intp]) -> bool:
+    """Whether the noise leaves no doubt of a wide Gaussian blur. The object correlates too."""
+    near, far = (noise_correlation(y, order, lag) for lag in (1, 2))
+    if near is None or far is None or near < WIDE or abs(far - near**4) > SHAPE_TOLERANCE:
+        return False
+    # Noise alone has the same level in differences of any order.
+    low, high = (
+        np.median(np.abs(np.diff(y[:, order], n, axis=1))) / math.sqrt(math.comb(2 * n, n))
+        for n in (2, DIFFERENCES)
+    )
+    return bool(low < OBJECT_TOLERANCE * high)
 
 
 def blur_width(correlation: float) -> float:

@@ -157,6 +157,8 @@ def _find_stripes(
 def _find_blur(
     band: Part, placed: Placement, given: float | str | None, steps: list[Step]
 ) -> blur.Deblur | None:
+    if given == "wide":
+        given = "auto" if blur.is_wide(band.y, angle_order(placed.geometry)) else None
     if given is None or given == "auto":
         correlation = blur.noise_correlation(band.y, angle_order(placed.geometry))
         if correlation is None:

@@ -18,6 +18,7 @@ from n2i.volumes.options import Options
 from n2i.volumes.selection import Selection
 
 FEW_ROWS = 8  # a scan with fewer teaches so little that TV may beat the trained network
+SHARES = (0, 0.65, 1)  # of the change by training: a part has most of its gain, and less of its noise
 SPARSE = 0.2  # views in a half turn, for each column: below it, the projector in the loop is tried
 SYMMETRIES = ((2**23, 8), (2**25, 2))  # up to so many voxels, a volume can afford so many passes
 MAX_AVERAGED = 2**27  # voxels, up to which it gets as many as its weights ask for
@@ -78,7 +79,7 @@ class NetworkFitter(Fitter):
         return Fitted(model.passes, settings)
 
     def _adapted(self, task: Task) -> Path:
-        """The weights after training or, if they predict held-out views better, those before it."""
+        """The weights that predict held-out views best, after training."""
         from n2i.volumes.learning import learn  # only training needs Lightning
 
         if self.network == "slice":
@@ -90,11 +91,9 @@ class NetworkFitter(Fitter):
         trained = learn(task, start, self.options) or start
         if not processes.is_first:
             return trained
-        say, best = task.engine.progress.say, trained
-        if trained != start and not selection.error(_network(trained)) <= selection.error(_network(start)):
-            say("Training did not help on held-out views, so it is undone.")
-            best = start
-        if self.geometry.rows < FEW_ROWS and self.options.stages is None and not is_sparse(self.geometry):
+        is_thin = self.geometry.rows < FEW_ROWS
+        best = start if trained == start else _blended(task, selection, start, trained, is_thin)
+        if is_thin and self.options.stages is None and not is_sparse(self.geometry):
             return self._iterative(task, selection, best, "iterative.ckpt")
         return best
 
@@ -110,17 +109,14 @@ class NetworkFitter(Fitter):
 
     def _iterative(self, task: Task, selection: Selection, other: Path, name: str) -> Path:
         """The weights "sparse", tuned to the scan and stored under that name, unless the other are better."""
-        stages, say, path = self.options.stages, task.engine.progress.say, task.out.scratch / name
+        stages, say = self.options.stages, task.engine.progress.say
         say("Trying the projector in the loop on held-out views.")
         network, error = selection.tuned(_network("sparse"), stages)
         if not stages and not error < selection.error(_network(other)):
             say("It gains nothing here, so the network only refines the FBP.")
             return other
         say(f"Running it with --stages {network.stages}, and {network.penalty:g} times the usual TV penalty.")
-        task.engine.check()
-        path.parent.mkdir(parents=True, exist_ok=True)
-        export_weights(locate("sparse"), path, network)
-        return path
+        return _stored(task, name, locate("sparse"), network)
 
 
 def for_measurements(model: Model, geometry: VolumeGeometry) -> Model:
@@ -144,6 +140,23 @@ def is_sparse(geometry: VolumeGeometry) -> bool:
 
 def _network(weights: str | Path) -> Any:
     return load(weights).network
+
+
+def _blended(task: Task, selection: Selection, start: Path, trained: Path, is_thin: bool) -> Path:
+    """The weights as far along the way that training took as helps. Few rows never justify all of it."""
+    share, network = selection.between(_network(start), _network(trained), SHARES[: -1 if is_thin else None])
+    if not share:
+        task.engine.progress.say("Training did not help on held-out views, so it is undone.")
+        return start
+    return trained if share == 1 else _stored(task, "blended.ckpt", trained, network)
+
+
+def _stored(task: Task, name: str, like: Path, network: Any) -> Path:
+    """A copy of a checkpoint with another network, among the scratch files."""
+    task.engine.check()
+    task.out.scratch.mkdir(parents=True, exist_ok=True)
+    export_weights(like, task.out.scratch / name, network)
+    return task.out.scratch / name
 
 
 def _stages(model: Model) -> int:

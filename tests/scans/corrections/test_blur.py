@@ -4,7 +4,7 @@ from scipy.ndimage import gaussian_filter
 
 from n2i.errors import InputError
 from n2i.scans import read_scan
-from n2i.scans.corrections.blur import Deblur, noise_correlation
+from n2i.scans.corrections.blur import Deblur, is_wide, noise_correlation
 from tests.scans.corrections.scanner import DEGREES, balls, corrections, exposed, measured, rms, scan_of
 from tests.scans.simulation import finding, write_array
 
@@ -33,6 +33,17 @@ def test_a_blur_is_named_and_left_unless_asked_for(tmp_path):
     scan = scan_of(tmp_path, blurred(0.7), beam=BEAM)
     assert "--deblur auto" in finding(scan, "Detector blur").finding
     np.testing.assert_allclose(scan.sinograms[:], measured(blurred(0.7), BEAM), atol=1e-5)
+
+
+@pytest.mark.parametrize(("width", "undone"), [(0, False), (0.5, False), (0.7, True), (1.0, True)])
+def test_only_a_wide_blur_is_undone_unasked(width, undone):
+    assert is_wide(measured(blurred(width), BEAM), np.arange(len(DEGREES))) == undone
+
+
+@pytest.mark.parametrize("skip", [1, 4, 12])
+def test_an_object_without_noise_does_not_pass_for_a_wide_blur(skip):
+    y = measured(exposed(balls(24), 1e12), 1e12)[:, ::skip]
+    assert not is_wide(y, np.arange(y.shape[1]))
 
 
 def test_a_sharp_detector_is_left_as_it_is(tmp_path):
