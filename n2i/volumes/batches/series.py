@@ -12,7 +12,16 @@ from n2i.volumes.output.voxels import box_text, parse_box
 from n2i.volumes.scan_job import ScanJob
 
 # Found at the first time, and kept: if they wavered, the object would seem to move.
-SHARED_CALIBRATION = ("center", "roll", "yaw", "source_row", "direction", "image_size", "truncated")
+SHARED_CALIBRATION = (
+    "center",
+    "roll",
+    "yaw",
+    "horizontal_axis",
+    "source_row",
+    "direction",
+    "image_size",
+    "truncated",
+)
 SURVEYED_TIMES = 3  # beside the first and the last, for the window and the box
 
 
