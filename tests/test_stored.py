@@ -71,13 +71,14 @@ def test_an_unfinished_folder_of_format_2_goes_on_while_its_stamp_holds(n2i_here
     stored = yaml.safe_load((STORED / "settings-2.yaml").read_text()) | {
         "slices": [0, 1, 2],
         "finished": False,
+        "center": 7.25,
     }
     stored |= {"scan": str(tmp_path / "scan.npy"), "geometry": str(tmp_path / "geometry.yaml")}
     Path("out/slices").mkdir(parents=True)
     Path("out/settings.yaml").write_text(yaml.safe_dump(stored))
     tifffile.imwrite("out/slices/slice_00000.tiff", np.ones((16, 16), np.float32), imagej=True)
     command = ["reconstruct", "scan.npy", "--geometry=geometry.yaml", "--out=out", "--method=fbp"]
-    command += ["--layout=sinograms", "--center=7.5", "--no-stripes"]
+    command += ["--layout=sinograms"]  # the axis and the corrections are those that it began with
     with pytest.raises(n2i.InputError, match="differs in scan_stamp"):
         n2i_here(*command)
     stamp = scan_stamp(n2i.read_scan("scan.npy", geometry="geometry.yaml", layout="sinograms", center=7.5))

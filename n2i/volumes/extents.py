@@ -34,6 +34,12 @@ def sample_box(images: Array, inside: Array, box: Region) -> Region:
 
     Only the pixels `inside` count. Air is taken to be zero on average, so its negative half gives the noise.
     """
+    spare = np.rint(np.multiply(images.shape[1:], 1 - np.divide(inside.shape, max(inside.shape))) / 2).astype(
+        int
+    )
+    if images.shape[1] == images.shape[2]:  # a coarse volume is square, about the same middle
+        images = images[:, spare[0] : -spare[0] or None, spare[1] : -spare[1] or None]
+    inside = ndimage.zoom(inside, np.divide(images.shape[1:], inside.shape), order=0)
     clear_of_rim = ndimage.binary_erosion(
         inside, iterations=math.ceil(MARGIN * len(inside))
     )  # FBP's is bright

@@ -96,9 +96,8 @@ class ScanJob:
             seen = sorted({*seen, min(slices, key=lambda index: abs(index - densest))})
         if "box" in self.open_choices:
             images = coarse[near[0] : near[-1] + 1] if near else self._fbp(seen, box)
-            (height, width), inside = images.shape[1:], scanned(box, self.geometry)
-            places = evenly_spaced(range(len(inside)), height), evenly_spaced(range(len(inside.T)), width)
-            box = box if self.scan.truncated else sample_box(images, inside[np.ix_(*places)], box)
+            inside = scanned(box, self.geometry)
+            box = box if self.scan.truncated else sample_box(images, inside, box)
         found: dict[str, Any] = {"box": box_text(box)}
         if "window" in self.open_choices:
             width = 0 if self.options.method == "fbp" or self.options.with_fbp else DENOISED

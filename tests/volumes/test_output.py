@@ -13,6 +13,7 @@ from scipy.ndimage import gaussian_filter
 import n2i
 from n2i import InputError
 from n2i.physics.transform import RayTransform
+from n2i.volumes.extents import sample_box
 from tests.report.made_up import Page
 from tests.volumes.volumes import Heard, Stopping, flags, save, scan_of, volume_of, written
 
@@ -60,6 +61,13 @@ def test_the_window_and_the_box_find_a_small_sample_off_the_middle(tmp_path):
     top, bottom, left, right = map(int, re.findall(r"\d+", settings["box"]))
     assert all(1 <= margin <= 7 for margin in (8 - top, bottom - 16, 26 - left, right - 38))
     assert 0.1 < settings["window"][1] < 0.14
+
+
+def test_the_box_of_an_oblong_grid_is_found_in_a_square_coarse_volume():
+    coarse = np.zeros((2, 50, 50), np.float32)  # of 60 × 100 pixels, so the image starts at its row 10
+    coarse[1, 15:20, 30:40] = 1
+    rows, columns = sample_box(coarse, np.ones((60, 100), np.float32), (range(60), range(100)))
+    assert (rows.start, rows.stop, columns.start, columns.stop) == pytest.approx((3, 27, 53, 87), abs=3)
 
 
 @pytest.mark.parametrize("method", [{}, {"method": "learned", "weights": "general"}], ids=["fbp", "learned"])

@@ -17,6 +17,7 @@ SHARED_CALIBRATION = (
     "roll",
     "yaw",
     "horizontal_axis",
+    "align",
     "source_row",
     "direction",
     "image_size",

@@ -28,8 +28,9 @@ OUTPUTS = (SETTINGS, "report.html", "slices", "volume.ome.zarr", "training", "we
 NO_FILE = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
 TIME_FOLDER, ZARR = re.compile(r"time_\d{3,}"), r"(fbp/)?volume\.ome\.zarr"
 # Up to format 2, a result was the whole image in float32, and FBP had the plain ramp.
-FORMAT_2 = {"dtype": "float32", "filter": "ram-lak", "smooth": None, "box": None}
+FORMAT_2 = {"dtype": "float32", "filter": "ram-lak", "smooth": None, "box": None, "begun_in_format": 2}
 FORMAT_2 |= dict.fromkeys(("auto_box", "mask", "with_fbp"), False)
+UNALIGNED = {"align": False, "yaw": 0.0, "horizontal_axis": False}  # as those releases left the views
 # The release of format 1 had none of these corrections, wrote only TIFFs, and worked slice by slice.
 UNCORRECTED = dict.fromkeys(
     ("zingers", "interpolate_flats", "fading", "nonlinear", "robust_flats", "unwrap", "match_frames"), False
@@ -40,9 +41,9 @@ FORMAT_1 = UNCORRECTED | {
     "network": "slice",
     "begun_in_format": 1,
 }
-GUESSED_IN_FORMAT_1 = (
+GUESSED_EARLIER = (
     *("center", "image_size", "values", "air", "angle_unit", "direction", "layout"),
-    *("stripes", "truncated", "slices", "network"),
+    *("source_row", "stripes", "truncated", "slices", "network"),
 )
 
 
@@ -173,13 +174,11 @@ class Destination:
     def earlier_guesses(self, scan: Path) -> dict[str, Any]:
         """How an earlier release read the scan in an unfinished run. This one might guess otherwise."""
         stored = self.read()
-        if stored.get("finished") or ("fingerprint" in stored and "begun_in_format" not in stored):
+        if stored.get("finished") or "begun_in_format" not in stored:
             return {}
         if stored.get("scan") != str(scan.resolve()):
             return {}
-        if "begun_in_format" not in stored:
-            return {key: stored[key] for key in ["network"] if key in stored}
-        return {key: stored[key] for key in (*GUESSED_IN_FORMAT_1, *UNCORRECTED) if key in stored}
+        return UNALIGNED | {key: stored[key] for key in (*GUESSED_EARLIER, *UNCORRECTED) if key in stored}
 
     def write(self, settings: dict[str, Any]) -> None:
         settings = {"format": FORMAT} | {key: value for key, value in settings.items() if key != "format"}
