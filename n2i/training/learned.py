@@ -209,8 +209,8 @@ class Learned(ScoredModule):
                 for key, value in losses.training_terms(self.model, group, self._move(group)).items():
                     terms[key] = terms.get(key, 0) + value * len(group.names) / len(names)
         truths = [
-            truth for group in groups if getattr(group, "truth", None) is not None for truth in group.truth
-        ]  # type: ignore[union-attr]
+            x for each in groups if isinstance(each, Group) and each.truth is not None for x in each.truth
+        ]
         values = {key: float(value.detach()) for key, value in terms.items()}
         shares = self.from_all((", ".join(names), values, [content_mark(truth.cpu()) for truth in truths]))
         self.history.note("train", [mark for *_, marks in shares for mark in marks])

@@ -83,7 +83,7 @@ def _known(group: Group, scale: Tensor, move: Symmetry) -> dict[str, Any]:
         elif isinstance(x, Tensor) and x.shape[1:] == group.geometry.image_shape:
             extras[key] = move.image(x)
     extras.pop("data_range", None)  # it may come from the truth
-    known = {key: extras.pop(key).to(y) for key in ("sigma", "photons") if key in extras}
+    known: dict[str, Any] = {key: extras.pop(key).to(y) for key in ("sigma", "photons") if key in extras}
     known = {key: x if x.shape == y.shape else x.reshape(-1, *[1] * (y.ndim - 1)) for key, x in known.items()}
     if "sigma" in known:
         known["sigma"] = known["sigma"] / scale

@@ -99,7 +99,7 @@ def share_of_steps(trainer: Trainer) -> float | None:
 
     Epochs are counted in batches, since a callback may change how many of those make a step.
     """
-    batches = trainer.fit_loop.epoch_loop.batch_progress.total.processed
+    batches = trainer.fit_loop.epoch_loop.batch_progress.total.processed  # type: ignore[attr-defined]
     limits = [
         (trainer.global_step, trainer.max_steps),
         (batches, (trainer.max_epochs or 0) * trainer.num_training_batches),

@@ -67,8 +67,8 @@ def ssim(image: Tensor, truth: Tensor) -> float:
     if min(image.shape) <= SSIM_REACH:
         return math.nan
     known = ~truth.isnan()
-    pair = [each.where(known, 0)[None, None].float() for each in (image, truth)]
-    mean, local = structural_similarity_index_measure(*pair, data_range=1.0, return_full_image=True)  # type: ignore[misc]
+    image, truth = (each.where(known, 0)[None, None].float() for each in (image, truth))
+    mean, local = structural_similarity_index_measure(image, truth, data_range=1.0, return_full_image=True)  # type: ignore[misc]
     return float(mean if known.all() else local[0, 0][known].mean())
 
 

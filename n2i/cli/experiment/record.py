@@ -25,7 +25,10 @@ def record_of_test(cli: ExperimentCLI, fingerprint: str | None) -> dict[str, Any
     condition = conditions.condition(settings, own)
     if fingerprint and fingerprint == run.result(conditions.DEFAULT).get("data"):  # under another path, say
         condition = {key: value for key, value in condition.items() if not key.startswith("data.")}
-    record = {"settings": settings, "departures": conditions.departures(settings, run.folder.resolve().name)}
+    record: dict[str, Any] = {
+        "settings": settings,
+        "departures": conditions.departures(settings, run.folder.resolve().name),
+    }
     if layers.checkpoint:
         record |= {
             "weights": weights_id(layers.checkpoint["state_dict"]),
