@@ -79,16 +79,16 @@ def test_an_object_wider_than_the_detector_has_no_bright_rim(n2i_here, tmp_path,
 
 def test_an_interrupted_run_goes_on_and_a_finished_one_is_kept(n2i_here, tmp_path, monkeypatch):
     scan, _ = write_scan(tmp_path, rows=4)
-    command = ["reconstruct", *scan, "--out=out", "--minutes=0.01", "--network=slice"]
+    command = ["reconstruct", *scan, "--out=out", "--minutes=0.01"]
     stopping = Stopping("Reconstructing", 0.5, OSError("the disk is full"))
     monkeypatch.setattr(Console, "advance", lambda _, *told: stopping.advance(*told))
     with pytest.raises(OSError, match="full"):
-        n2i_here(*command)
+        n2i_here(*command, "--network=slice")
     kept = {path: path.stat().st_mtime_ns for path in Path("out/slices").iterdir()}
     trained = Path("out/weights.ckpt").stat().st_mtime_ns
     with pytest.raises(InputError, match="differs in method"):
         n2i_here(*command, "--method=fbp")
-    n2i_here(*command)
+    n2i_here(*command, "--network=slice")
     assert stopping.shares[-3:] == [0, 0.5, 1]  # of the two slices that were missing
     assert [path.stat().st_mtime_ns for path in kept] == list(kept.values())
     assert Path("out/weights.ckpt").stat().st_mtime_ns == trained
