@@ -31,7 +31,7 @@ def _parser() -> argparse.ArgumentParser:
         "--scan", type=user_path, help="a measured scan to try the networks on; default: a walnut's own"
     )
     parser.add_argument(
-        "--jobs", type=int, help="runs at a time; default: one for each GPU, or else each core"
+        "--jobs", type=int, help="runs at a time; default: one a GPU or core; 0 uses this process"
     )
     parser.add_argument("--only", nargs="+", metavar="PATTERN", help="just these runs, like 'studies/lpd*'")
     parser.add_argument("--dry_run", action="store_true", help="say what would run, and stop")

@@ -10,7 +10,7 @@ from lightning.pytorch import Callback
 
 from n2i import InputError
 from n2i.evaluation.stored import read_rows
-from n2i.training.runs.tracking import STEP_KEY
+from n2i.training.runs.tracking import STEP_KEY, sessions, start_run
 from tests.cli.tiny import DATA, metrics
 from tests.studies.wandb_server import WandbServer
 
@@ -93,3 +93,11 @@ def test_without_a_login_nothing_is_sent_and_the_way_out_is_named(n2i_here, serv
     assert "wandb sync runs/*/logs/wandb/offline-run-*" in capsys.readouterr().out
     assert not server.runs
     assert list(RUN.glob("logs/wandb/offline-run-*/artifacts/staging/*"))
+
+
+def test_a_server_that_refuses_the_key_leaves_the_run_offline(server, monkeypatch, tmp_path, caplog):
+    monkeypatch.setenv("WANDB_API_KEY", "0" * 40)
+    server.status = 401
+    start_run(tmp_path / "run", "abc", {}, "train").finish()
+    assert not sessions(tmp_path / "run")[-1].is_uploaded
+    assert "logging offline" in caplog.text

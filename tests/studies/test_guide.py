@@ -3,6 +3,7 @@
 import re
 import shlex
 import sys
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -71,7 +72,10 @@ def test_an_objective_of_ones_own_reaches_a_table_with_error_bars(follow):
     assert min(float(mine["psnr_se"]), float(mine["psnr_difference_se"])) > 0
 
 
-def test_measured_scans_give_each_method_a_row_and_name_their_reference(follow):
+def test_measured_scans_give_each_method_a_row_and_name_their_reference(follow, monkeypatch):
+    monkeypatch.setattr(
+        "n2i.data.measured_module.read_scan", cache(n2i.read_scan)
+    )  # every command reads them
     Path("data").mkdir()
     write_discs(Path("data/htc2022"))
     follow(3, "--seeds=1", "--jobs=0")

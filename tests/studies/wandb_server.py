@@ -12,6 +12,7 @@ class WandbServer(ThreadingHTTPServer):
     def __init__(self):
         super().__init__(("127.0.0.1", 0), Handler)
         self.url = f"http://127.0.0.1:{self.server_port}"
+        self.status = 200
         self.runs, self.history, self.summaries, self.views, self.artifacts = {}, {}, {}, {}, []
 
     def answer(self, operation, given):
@@ -60,7 +61,7 @@ class Handler(BaseHTTPRequestHandler):
         body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
         body = gzip.decompress(body) if self.headers.get("Content-Encoding") == "gzip" else body
         reply = {}
-        if self.path == "/graphql":
+        if self.path == "/graphql" and self.server.status == 200:
             asked = json.loads(body)
             operation = re.search(r"(?:query|mutation) (\w+)", asked["query"])[1]
             reply = {"data": self.server.answer(operation, asked.get("variables") or {})}
@@ -72,7 +73,7 @@ class Handler(BaseHTTPRequestHandler):
                 )
             if summary := files.get("wandb-summary.json"):
                 self.server.summaries[name] = summary["content"][-1]
-        self.send_response(200)
+        self.send_response(self.server.status)
         self.send_header("Content-Length", str(len(text := json.dumps(reply).encode())))
         self.end_headers()
         self.wfile.write(text)

@@ -48,6 +48,7 @@ def start_run(
         run = start(wandb_mode())
     except wandb.errors.CommError as error:  # a cluster's nodes often have no way out
         log.warning("W&B is logging offline, for `wandb sync` to upload later: %s", error)
+        wandb.teardown()  # or the id would stay in use
         run = start("offline")
     run.define_metric(STEP_KEY)
     run.define_metric("*", step_metric=STEP_KEY, step_sync=True)
