@@ -1,4 +1,4 @@
-"""`n2i inspect`: what was read from a scan and what was guessed, with a preview."""
+"""`n2i inspect`: what was read, measured and assumed of a scan, with a preview."""
 
 import argparse
 import shutil
@@ -16,7 +16,7 @@ from n2i.limits import GB
 from n2i.scans.settings import ScanSettings
 from n2i.volumes.options import OF_ONE_SLICE, Options
 
-SUMMARY = "Say what is read from a scan and what is guessed, draw it, and estimate the cost of a run."
+SUMMARY = "Say what is read, measured and assumed of a scan, draw it, and estimate the cost of a run."
 HARDWARE = ("memory", "threads")  # the options that the estimates follow
 EXAMPLES = """examples:
   n2i inspect tooth.h5

@@ -1,5 +1,6 @@
 """The picture of `n2i inspect`: a sinogram with the axis, and FBP from three sides."""
 
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ SIGNATURE = "n2i inspect"
 WINDOW = (0.5, 99.8)  # percentiles of the grey scale
 MARK: dict[str, Any] = {"color": "tab:orange", "linewidth": 0.8, "linestyle": "--"}
 PANEL = (6.5, 5.6)  # inches
-ORBIT_HEIGHT = 0.7
+ORBIT_HEIGHT, CHART_HEIGHT = 0.7, 0.45
 FLATTEST = 0.3  # the least height of the cuts' panels, as a share of the others'
 
 
@@ -36,6 +37,7 @@ class Preview(NamedTuple):
     first_column: float = 0  # of the detector, in the sinogram
     orbit: OrbitSketch | None = None  # of a trajectory
     detector_row: int | None = None  # of the sinogram, if that is not `row`
+    charts: Mapping[str, Callable[[Axes], None]] = {}  # by its title, what draws each
 
 
 def draw_preview(preview: Preview, path: Path) -> None:
@@ -44,9 +46,13 @@ def draw_preview(preview: Preview, path: Path) -> None:
     tallness = len(slices) * slices.step * preview.slice_spacing / (2 * reach)
     heights = [1.0, min(1.0, FLATTEST / 2 + max(FLATTEST / 2, 0.85 * tallness))] if preview.cuts else [1.0]
     heights += [ORBIT_HEIGHT] * bool(preview.orbit)
-    figure = Figure(figsize=(2 * PANEL[0], 0.4 + sum(heights) * PANEL[1]), layout="constrained")
+    parts = [sum(heights), CHART_HEIGHT] if preview.charts else [sum(heights)]
+    figure = Figure(figsize=(2 * PANEL[0], 0.4 + sum(parts) * PANEL[1]), layout="constrained")
     figure.suptitle(preview.title, parse_math=False)
-    (left, right), *below = figure.subplots(len(heights), 2, height_ratios=heights, squeeze=False)
+    pictures, *strip = figure.subfigures(len(parts), height_ratios=parts, squeeze=False)[:, 0]
+    for place, (title, draw) in enumerate(preview.charts.items(), 1):
+        draw(strip[0].add_subplot(1, len(preview.charts), place, title=title))
+    (left, right), *below = pictures.subplots(len(heights), 2, height_ratios=heights, squeeze=False)
     _sinogram(left, preview)
 
     length = (preview.unit or "").replace("$", r"\$")

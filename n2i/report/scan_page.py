@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from n2i.evaluation.erasure import Recovery
     from n2i.evaluation.exposure import Judgement
     from n2i.evaluation.halves import Halves
+    from n2i.scans.scan import Residuals
 
 RESULTS = {"learned": "Learned", "tv": "TV", "fbp": "FBP"}
 VIEW_PIXELS = 6.5 * 2**20  # in the examples' pictures together, which then take under 9 MB
@@ -60,6 +61,7 @@ class ScanReport:
         halves: What two halves of the views say about each other.
         voxel: Its lengths along the axis, a column and a row, in `unit`.
         command: That repeats the run.
+        residuals: Of the check of the geometry.
     """
 
     title: str
@@ -79,6 +81,7 @@ class ScanReport:
     voxel: Sequence[float] = ()
     unit: str | None = None
     command: str | None = None
+    residuals: "Residuals | None" = None
 
     @property
     def label(self) -> str:
@@ -117,6 +120,7 @@ def write_scan_page(path: Path, report: ScanReport) -> None:
         errors=_error_table(report.label, judgement) if judgement else None,
         recoveries=_recovery_table(report) if report.recoveries else None,
         halves=_halves(report.halves) if report.halves else None,
+        geometry=_geometry_charts(report),
         training=_training_charts(report.curve),
         settings=dict(_flattened(report.settings)),
     )
@@ -180,6 +184,16 @@ def _halves(halves: "Halves") -> dict[str, Any]:
     signed = error_window(grey)
     images = {"mean": embedded(halves.mean, grey), "map": embedded(halves.disagreement, signed, SIGNED)}
     return {"grey": grey, "signed": signed, **images}
+
+
+def _geometry_charts(report: ScanReport) -> dict[str, str]:
+    """Only where they have something to show, since they take longer than the rest of a small page."""
+    shifts = report.settings.get("shifts")
+    if not shifts and not (report.residuals and report.warnings):
+        return {}
+    from n2i.report.geometry_charts import embedded_panels
+
+    return embedded_panels(report.residuals, shifts)
 
 
 def _training_charts(curve: Sequence[Mapping[str, Any]]) -> dict[str, str]:

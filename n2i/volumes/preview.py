@@ -12,6 +12,7 @@ from n2i.passes.planning import Budget
 from n2i.passes.transform import LazyScan
 from n2i.physics.geometry import Geometry, VolumeGeometry
 from n2i.physics.geometry.orbit import unit
+from n2i.report.geometry_charts import panels
 from n2i.report.orbit import OrbitSketch
 from n2i.report.preview import Preview
 from n2i.scans import Scan
@@ -51,6 +52,7 @@ def preview(scan: Scan, index: int) -> Preview:
         first_column=_first_column(scan),
         orbit=None if volume.planar_rows else _orbit(volume),
         detector_row=row,
+        charts=panels(scan.residuals, scan.settings["shifts"]),
     )
 
 

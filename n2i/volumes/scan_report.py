@@ -38,6 +38,7 @@ def bare_report(scan: Scan, store: Store, settings: dict[str, Any], warnings: Se
         method=settings["method"],
         steps=list(scan.steps),
         warnings=warnings,
+        residuals=scan.residuals,
         settings={key: value for key, value in settings.items() if key not in ("finished", "fitted")},
         slices_written=len(store.grid.slices),
         voxel=store.grid.voxel,

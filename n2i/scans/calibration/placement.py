@@ -131,7 +131,7 @@ def measure_placement(
     if found:  # it is that of the rows which held the object
         spread = max(abs(placed.column_at(row) - center.column) for row in sample.rows)
         found = found._replace(error=math.hypot(found.error, spread / 3))
-    raw.warnings += filter(None, [axis_warning(sample.sinogram, center, found)])
+    raw.warnings += filter(None, [axis_warning(sample.sinogram, center, found)] if turn.fit or found else [])
     axis = placed.axis._replace(roll=placed.axis.roll - sample.roll)
     residuals = summarise(sample, turn.fit, axis, raw, given, warned=len(raw.warnings) > earlier)
     raw.warnings += filter(None, [] if turn.doubted else [arc_warning(sample.sinogram, placed.geometry)])

@@ -65,7 +65,7 @@ def read(path: Path, setup: Setup | None, given: ScanSettings) -> RawScan:
             setup=_setup(path, file, angles).updated(setup),
             steps=steps,
         )
-        raw.usual_angles = Angles("the format's default: it has no theta", ends=(0, 180), origin="guessed")
+        raw.usual_angles = Angles("the format's default: it has no theta", ends=(0, 180), origin="assumed")
         if not given.darks:
             raw.darks = _fields(path, file, f"{entry}/data_dark", "dark", raw)
         if not given.flats and (flats := _fields(path, file, f"{entry}/data_white", "flat", raw)):

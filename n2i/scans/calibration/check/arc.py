@@ -7,6 +7,7 @@ import numpy as np
 from n2i.physics.coverage import GAP_ANGLE, GAP_RATIO
 from n2i.physics.geometry import Geometry
 from n2i.scans.calibration.axis.opposites import Floats, in_order
+from n2i.scans.calibration.check.small_copy import clear_sides
 from n2i.scans.calibration.margins import value_range
 from n2i.scans.frames import binned
 
@@ -32,8 +33,10 @@ def arc_warning(sinogram: Floats, geometry: Geometry) -> str | None:
         )
     arcs = binned(sinogram, max(1, len(sinogram) // 16), axis=0)
     low, high = value_range(arcs)
-    shaded = np.flatnonzero(arcs.max(axis=0) >= min(low, 0) + SHADOW * (high - min(low, 0)))
-    reach = np.abs(shaded - center).max(initial=0)
+    clear = clear_sides(sinogram)
+    shaded = arcs.max(axis=0) >= low + SHADOW * (high - low)
+    shaded[[0, -1]] = np.logical_not(clear)
+    reach = np.abs(np.flatnonzero(shaded) - center).max(initial=0)
     for radius in np.linspace(0, reach - THINNEST * geometry.detectors, RADII).clip(0):
         if _gap(angles, geometry, radius)[1]:
             return (

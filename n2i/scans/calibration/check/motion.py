@@ -22,8 +22,9 @@ from n2i.scans.calibration.sampling import Sample, Thumbnails
 
 BANDS = 8  # of rows, each of which is reconstructed as one slice
 COARSE_DEGREES = (10, 20)  # of the copies that come first, and catch long jumps
-STEPS, PASSES = 6, 3  # at most: at each degree, and at each new tilt
+STEPS, PASSES = 6, 4  # at most: at each degree, and at each new tilt
 LEAST_SHIFT = 0.3  # pixels, in the root mean square. Less blurs no more than undoing it does
+FINEST = 0.05  # columns: the least error of one view's shift
 EXPLAINS = 0.4  # the share of the residual that shifts must remove
 SIDE = 256  # larger views are binned
 
@@ -94,8 +95,10 @@ def find_motion(sample: Sample, geometry: Geometry, axis: Line, tilts: bool, for
         if not (moves or along.any()):
             return None
         line = line._replace(column=across.copy.geometry.axis_column)
-        lean = _lean(upright.images, weights, across, line) if tilts and turn < PASSES - 1 else 0.0
-        if not lean or abs(line.roll + lean - start) > MAX_TILT:
+        if not tilts or turn == PASSES - 1:
+            break
+        lean, least = _lean(upright.images, weights, across, line)
+        if abs(lean) < least / (4 if turn else 1) or abs(line.roll + lean - start) > MAX_TILT:
             break
         line = line._replace(roll=line.roll + lean)
     # From the upright frame to the detector's.
@@ -134,7 +137,8 @@ def _step(copy: SmallCopy, y: Floats, shifts: Floats) -> Floats:
     misfit, curvature = copy.misfit(y, residual), np.sum(slopes**2, axis=(0, 2)) + 1e-30
     gradient, reach = np.sum(residual * slopes, axis=(0, 2)), 2 / copy.frequency
     spread = np.var(shifts + (gradient / curvature).clip(-reach, reach)) + 1e-6
-    stiffness = (misfit.rough + 5 * max(misfit.changing - misfit.rough, 0)) / misfit.samples / spread
+    errors = (misfit.rough + 5 * max(misfit.changing - misfit.rough, 0)) / misfit.samples
+    stiffness = (errors + FINEST**2 * curvature.mean()) / spread
 
     def normal(step: Floats) -> Floats:
         left = copy.residual(slopes * step[:, None])
@@ -185,8 +189,8 @@ def _banded(images: Floats, weights: Floats) -> Floats:
     return np.ascontiguousarray((weights @ images.swapaxes(0, 1)).swapaxes(0, 1))
 
 
-def _lean(images: Floats, weights: Floats, across: Across, line: Line) -> float:
-    """By how many radians the axis still leans, if that is clear."""
+def _lean(images: Floats, weights: Floats, across: Across, line: Line) -> tuple[float, float]:
+    """By how many radians the axis still leans, and the least that would be clear."""
     (rows, _, columns), copy = images.shape, across.copy
     heights = ((np.arange(rows) - line.row) * line.aspect).astype(np.float32)
     y, levered = (_steady(_banded(images, each), across.shifts) for each in (weights, weights * heights))
@@ -199,4 +203,4 @@ def _lean(images: Floats, weights: Floats, across: Across, line: Line) -> float:
     squares = np.sum(turned**2) + 1e-30
     lean = float(np.sum(turned * copy.residual(copy.reduced(y))) / squares)
     least = max(CHANCE / 2 * math.sqrt(across.after.variance / squares), 1 / math.hypot(rows, columns))
-    return lean if abs(lean) > least else 0.0
+    return lean, least

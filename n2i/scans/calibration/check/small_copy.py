@@ -20,8 +20,9 @@ from n2i.scans.frames import binned
 FEWEST_VIEWS, FEWEST_COLUMNS = 8, 16
 DEGREES = (24, 64)  # of the polynomials, for a tiny scan and for a large one. Time grows as the sixth power
 WIDE = 1.5  # the image's radius over the detector's, if the object passes its edge
+PADDED = 1.1  # the detector's radius with the air beyond it, over its own
 PASSED = 0.7  # the highest frequency along the detector that is compared, over the highest of the image
-RIDGE = 1e-4  # at the highest degree. It settles what no view sees
+RIDGE = 5e-3  # at the highest degree. Without it, fine detail at the rim could pass for a shift
 CORRELATED = 30  # the most by which a blur on the detector hides the noise's variance from its neighbours
 PATTERNS = 60  # the independent ones that a systematic error is taken to consist of
 CHANCE = 4  # standard errors
@@ -115,7 +116,7 @@ class SmallCopy:
         self.offsets = np.arange(geometry.detectors) - geometry.axis_column
         reach = np.abs(self.offsets).max() + 1
         # What lies beyond a margin of air is air too, which pins the centre of mass.
-        spare = (1.1 * reach - np.abs(self.offsets[[0, -1]])) * clear * self.whole
+        spare = (PADDED * reach - np.abs(self.offsets[[0, -1]])) * clear * self.whole
         self._padding = before, after = int(spare[0]), int(spare[1])
         offsets = np.arange(-before, geometry.detectors + after) - geometry.axis_column
         square = offsets * math.cos(yaw) / (1 + offsets * step * math.sin(yaw))

@@ -7,7 +7,7 @@ import numpy as np
 from n2i.scans.calibration.axis.opposites import Floats
 from n2i.scans.calibration.axis.tilt import Line
 from n2i.scans.calibration.check.motion import LEAST_SHIFT, apparent_shift
-from n2i.scans.calibration.check.small_copy import SmallCopy, clear_sides
+from n2i.scans.calibration.check.small_copy import SmallCopy, clear_sides, shows_object
 from n2i.scans.calibration.check.trial import AxisFit
 from n2i.scans.calibration.realigned import at_columns
 from n2i.scans.calibration.sampling import Sample
@@ -50,6 +50,8 @@ def summarise(
         finding += "The geometry does not explain the views."
         if not warned:
             raw.warnings.append(_unexplained(fit, sinogram, given))
+    elif not shows_object(sinogram):
+        finding += "No object stands out of the noise, so that tells little."
     elif misfit.total - misfit.noise <= misfit.chance:
         finding += "That is all noise."
     else:

@@ -41,7 +41,10 @@ def fit_axis(sinogram: Floats, start: Geometry, yaw: float | None = None) -> Axi
     if moved < LEAST_YAW or abs(turn) < CHANCE * errors[1]:
         return square
     turned = _fitted(sinogram, SmallCopy(square.geometry, clear), clear, 0.0, free_yaw=True)
-    return turned if turned.misfit.beats(square.misfit, "total") else square
+    # A flawed flat field can skew a round object, but not the paths of what moves.
+    return (
+        turned if all(turned.misfit.beats(square.misfit, part) for part in ("total", "changing")) else square
+    )
 
 
 def _fitted(y: Floats, copy: SmallCopy, clear: tuple[bool, bool], yaw: float, free_yaw: bool) -> AxisFit:
