@@ -31,7 +31,8 @@ RING_REACH = 2  # pixels on each side, in the row and in the column, that a ring
 
 def slices_crossed(judged: range, geometry: VolumeGeometry) -> range:
     """Those that a `HeldOutTruth` needs a volume of."""
-    return hull(with_margin(judged, geometry), geometry.crossed(geometry.rays(judged).rows))
+    near = with_margin(judged, geometry)
+    return hull(near, geometry[geometry.rays(near).at[1]].crossed(geometry.rays(judged).rows))
 
 
 class HeldOutTruth:
@@ -54,18 +55,15 @@ class HeldOutTruth:
     def __init__(
         self, sinograms: Any, geometry: VolumeGeometry, judged: range, volume: Array, final: Array
     ) -> None:
-        (seen, held), near = kept_split(geometry), with_margin(judged, geometry)
-        slices, rows, own = (
-            slices_crossed(judged, geometry),
-            geometry.rays(near).rows,
-            geometry.rays(judged).rows,
-        )
+        near, slices = with_margin(judged, geometry), slices_crossed(judged, geometry)
+        (rows, views), own = (rays := geometry.rays(near)), geometry.rays(judged).rows
+        (seen, held), geometry = kept_split(geometry).within(views), geometry[rays.at[1]]
         self.columns, self.result = measured_columns(sinograms), volume[within([judged], [slices])].copy()
         self.inside = trusted_circle(geometry, self.columns).numpy()
         backend = fastest(geometry, torch.device("cpu"))
         self.A = RayTransform(geometry.part(judged, own), backend)[held]
 
-        residual = torch.tensor(np.asarray(sinograms[rows.start : rows.stop]), dtype=torch.float32)
+        residual = torch.tensor(np.asarray(sinograms[rays.at]), dtype=torch.float32)
         self.rings = _rings(residual)[within([own], [rows])]
         residual -= projected(torch.from_numpy(volume), RayTransform(geometry.part(slices, rows), backend))
         noise = _alternating(residual[:, seen])
@@ -75,7 +73,7 @@ class HeldOutTruth:
 
         self.residual, self.weights = residual[:, held], torch.ones(())
         if hasattr(sinograms, "weights"):
-            self.weights = torch.from_numpy(sinograms.weights[own.start : own.stop, held])
+            self.weights = torch.from_numpy(sinograms.weights[own.start : own.stop, views.start + held])
         softer = gaussian_filter(volume[within([near], [slices])], 1, truncate=2)[within([judged], [near])]
         self.guess = final + min(self._asked(softer) ** 2, MOST_SMOOTHING) * (softer - self.result)
 

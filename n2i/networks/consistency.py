@@ -66,7 +66,7 @@ class Consistency:
     @property
     def pull(self) -> LazyArray:
         """What the views add to the estimate in each iteration, and the penalty takes away again."""
-        return self.step * self.A.fbp(self.dual, tall=True)
+        return self.step * self.A.fbp(self.dual, tall="rows")
 
     def iterate(self, step: float) -> None:
         """`step` is the weight of the TV denoising, as a share of the material's value."""

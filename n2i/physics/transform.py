@@ -13,7 +13,7 @@ from torch import Tensor
 
 from n2i.errors import InputError, did_you_mean
 from n2i.limits import VALUE_BYTES
-from n2i.physics import backends, roll, stages
+from n2i.physics import backends, ends, roll, stages
 from n2i.physics.backends import BackendName
 from n2i.physics.compiled import Handle, operator, untraced
 from n2i.physics.fbp import FBPSettings, RampFBP, Weighting
@@ -99,7 +99,8 @@ class RayTransform:
             filter: "ram-lak", "shepp-logan", "cosine", "hamming" or "hann".
             cutoff: The highest frequency kept, as a fraction of the detector's Nyquist frequency.
             extend: Fade views out past the detector's ends, for an object wider than the detector.
-            tall: Repeat a cone's first and last row, for an object taller than the detector.
+            tall: For an object taller than a cone's detector: repeat its first and last row, and weight each
+                voxel towards the views that see it.
         """
         return self.fbp_share(y, range(self.geometry.views), filter, cutoff, extend, tall)
 
@@ -111,9 +112,12 @@ class RayTransform:
         filter: str = "ram-lak",
         cutoff: float = 1.0,
         extend: bool = False,
-        tall: bool = False,
+        tall: bool | Literal["rows"] = False,
     ) -> Values:
-        """What these views, which are all that y holds, add to `fbp`. They weigh as in the whole scan."""
+        """What these views, which are all that y holds, add to `fbp`. They weigh as in the whole scan.
+
+        With `tall="rows"` the rows are repeated, but all voxels weigh their views alike.
+        """
         if isinstance(y, np.ndarray):
             return self.fbp_share(as_tensor(y), views, filter, cutoff, extend, tall).numpy()
         if not (isinstance(views, range) and views and 0 <= views[0] <= views[-1] < self.geometry.views):
@@ -122,8 +126,11 @@ class RayTransform:
             )
         y = checked(y, (*self.geometry.sinogram_shape[:-2], len(views), self.geometry.detectors), "sinogram")
         traced, before, after, _ = stages.unstacked(self.geometry)
-        settings = FBPSettings(self.weighting, filter, cutoff, extend, tall)
-        x = self._fbp(y.device).share(after.T(y) if after else y, traced, views, settings)
+        settings = FBPSettings(self.weighting, filter, cutoff, extend, bool(tall))
+        share = partial(self._fbp(y.device).share, views=views, settings=settings)
+        x = share(after.T(y) if after else y, traced)
+        if tall is True and self.weighting == "exact":
+            x = ends.reweighted(x, y, traced, views, share)
         return before.T(x) if before else x
 
     def memory(
@@ -131,7 +138,7 @@ class RayTransform:
         work: Literal["project", "transpose", "fbp"],
         device: torch.device | str,
         views: int | None = None,
-        tall: bool = False,
+        tall: bool | Literal["rows"] = False,
     ) -> float:
         """The most bytes that the call takes for one float32 item, with its result and without its input.
 
@@ -144,9 +151,13 @@ class RayTransform:
             views * g.view_size if forward else math.prod(g.image_shape) for g in (geometry, traced)
         )
         if work == "fbp":
-            peak = self._fbp(device).peak(
-                traced, views, batch, device, FBPSettings(self.weighting, tall=tall)
+            settings = FBPSettings(self.weighting, tall=bool(tall))
+            peak_of = partial(
+                self._fbp(device).peak, views=views, batch=batch, device=device, settings=settings
             )
+            peak = peak_of(traced)
+            for *_, end in ends.ends(traced) if tall is True else ():
+                peak = max(peak, result + views * end.view_size + peak_of(end))
         else:
             peak = batch * inner + self._kernels(device).workspace(work, traced, views, batch)
         if work != "fbp" and roll.rolled(geometry):

@@ -171,3 +171,16 @@ def test_wrong_data_and_back_ends_are_refused():
         RayTransform(TINY).fbp(torch.zeros(5, 7, 7))
     with pytest.raises(InputError, match="cone beam"):
         RayTransform(TINY, "astra")(torch.zeros(TINY.image_shape))
+
+
+def test_the_ends_of_a_cone_are_weighted_by_the_views_that_see_them():
+    geometry = cone(evenly(60), source_distance=45.0, detector_distance=22.5).replace(
+        rows=16, slices=range(12, 16)
+    )
+    blobs = [(9.0, 3.0, 7.5, 3.0, 1.0), (-6.0, -7.0, 6.5, 3.0, 1.0)]
+    x = spheres.blob_volume(*spheres.voxel_centres(geometry), blobs)
+    A, y = RayTransform(geometry), spheres.blob_projections(*spheres.ray_ends(geometry), blobs)
+    repeated, inside = A.fbp_share(y, range(60), tall="rows"), geometry.scanned
+    assert difference(A.fbp(y, tall=True)[:, inside], x[:, inside]) < 0.7 * difference(
+        repeated[:, inside], x[:, inside]
+    )

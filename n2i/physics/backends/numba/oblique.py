@@ -73,7 +73,8 @@ def _passes(
     """Zeros in the volume's shape and in the kernel's order of memory, and the call of the kernel on them."""
     table, threads = tables.ray_table(geometry), torch.get_num_threads()
     least, most = direction_bounds(table, geometry)
-    memory = volume.new_empty(int(workspace("", geometry, 1, 1)))
+    # NumPy asks for huge pages. Each step of a ray is on another small one.
+    memory = torch.from_numpy(np.empty(int(workspace("project", geometry, 1, 1)), data.numpy().dtype))
     for axes in ORDERS:
         if not (views := np.flatnonzero(most[:, axes[0]] >= 0.999 * least.max(1))).size:
             continue
