@@ -174,13 +174,12 @@ def test_wrong_data_and_back_ends_are_refused():
 
 
 def test_the_ends_of_a_cone_are_weighted_by_the_views_that_see_them():
-    geometry = cone(evenly(60), source_distance=45.0, detector_distance=22.5).replace(
-        rows=16, slices=range(12, 16)
+    """The truth is what a taller detector gives."""
+    taller = cone(evenly(90), source_distance=50.0, detector_distance=25.0).replace(rows=28)
+    y = spheres.ball_projections(taller, [(9.0, 3.0, 9.5, 3.0, 1.0), (-6.0, -7.0, 4.0, 3.0, 1.0)])
+    whole = RayTransform(taller.part(range(19, 22), range(28))).fbp(y)[:, taller.scanned]
+    A = RayTransform(taller.part(range(19, 22), range(22)))
+    weighted, repeated = (
+        A.fbp_share(y[:22], range(90), tall=tall)[:, taller.scanned] for tall in (True, "rows")
     )
-    blobs = [(9.0, 3.0, 7.5, 3.0, 1.0), (-6.0, -7.0, 6.5, 3.0, 1.0)]
-    x = spheres.blob_volume(*spheres.voxel_centres(geometry), blobs)
-    A, y = RayTransform(geometry), spheres.blob_projections(*spheres.ray_ends(geometry), blobs)
-    repeated, inside = A.fbp_share(y, range(60), tall="rows"), geometry.scanned
-    assert difference(A.fbp(y, tall=True)[:, inside], x[:, inside]) < 0.7 * difference(
-        repeated[:, inside], x[:, inside]
-    )
+    assert (weighted - whole).norm() < 0.8 * (repeated - whole).norm()
