@@ -185,9 +185,12 @@ class RayTransform:
 
     @untraced
     def replace(self, **changes: Any) -> RayTransform:
-        return RayTransform(
-            **{"geometry": self.geometry, "backend": self.backend, "weighting": self.weighting} | changes
-        )
+        own: dict[str, Any] = {
+            "geometry": self.geometry,
+            "backend": self.backend,
+            "weighting": self.weighting,
+        }
+        return RayTransform(**own | changes)
 
     def to(self, *_: Any, **__: Any) -> RayTransform:
         """Itself: the transform follows its input's device and precision."""
