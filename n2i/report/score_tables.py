@@ -89,7 +89,8 @@ def study_table(study: Study, name: str) -> Table:
             rows.append([Cell(variant.label), Cell(state(run)), *[Cell(BLANK)] * (len(header) - 2)])
             continue
         bases += [base.label] * (record["psnr_difference"] is not None)
-        p = BLANK if record.get("p") is None else f"{record['p']:.3f}" if record["p"] >= 0.001 else "< 0.001"
+        chance = record.get("p")
+        p = BLANK if chance is None else f"{chance:.3f}" if chance >= 0.001 else "< 0.001"
         more = (
             p,
             str(record.get("seeds", BLANK)),

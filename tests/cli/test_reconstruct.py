@@ -1,3 +1,4 @@
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ import n2i
 from n2i import InputError
 from n2i.cli.console import Console
 from n2i.data.measured import validation_split
+from n2i.scans import read_scan
 from tests.cli.tiny import BEST, checkpoint, metrics, write_scan
 from tests.volumes.volumes import Stopping
 
@@ -104,18 +106,24 @@ def test_someone_elses_folder_is_refused(n2i_here, tmp_path):
         n2i_here("reconstruct", *scan, "--out=.", "--method=fbp")
 
 
-def test_fit_takes_measured_scans_of_different_geometries(n2i_here, real_data):
-    sources = [str(real_data / "tooth/tooth.h5"), str(real_data / "htc2022/htc2022_ta_full.mat")]
-    flags = [*BEST, f"--data.source={sources}", "--model.network.iterations=1", "--model.symmetries=1"]
-    n2i_here("fit", *flags, "--trainer.max_steps=1", "--data.batch_size=3")
+def test_an_experiment_takes_measured_scans_of_different_geometries(n2i_here, tmp_path, monkeypatch):
+    monkeypatch.setattr("n2i.data.measured_module.read_scan", cache(read_scan))  # every command reads them
+    for name, size in ("a", 24), ("b", 31):
+        (tmp_path / name).mkdir()
+        write_scan(tmp_path / name, rows=1, size=size, views=40)
+        np.save(f"{name}/scan.npy", np.load(f"{name}/scan.npy")[0])
+    flags = [
+        *BEST,
+        "--data.source=[a/scan.npy, b/scan.npy]",
+        "--model.network.iterations=1",
+        "--model.symmetries=1",
+    ]
+    n2i_here("fit", *flags, "--trainer.max_steps=1", "--data.batch_size=2")
     n2i_here("predict", *flags)
     assert checkpoint("runs/best", "best")["global_step"] == 1
-    assert len(list(Path("runs/best/predictions").glob("*/*.tiff"))) == 3
-    n2i_here("test", *flags, "--data.views=30")
-    assert (
-        metrics("runs/best")["reference"]
-        == "the full scan's FBP (2) and the data set's own reconstruction (1)"
-    )
+    assert len(list(Path("runs/best/predictions").glob("*/*.tiff"))) == 2
+    n2i_here("test", *flags)
+    assert (metrics("runs/best")["reference"], metrics("runs/best")["views"]) == ("the full scan's FBP", 30)
 
 
 @pytest.mark.parametrize("disc", ["ta", "tb"])

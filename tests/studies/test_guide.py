@@ -53,6 +53,7 @@ def follow(n2i_here, tmp_path, monkeypatch):
         block = re.search(rf"## {section}\..*?```sh\n(.*?)```", PAGE, re.S)[1]
         for line in block.replace("\\\n", "").replace("max_steps 500", "max_steps 2").splitlines():
             _, command, *arguments = shlex.split(line)
+            arguments += ["--model.baseline.tolerance=0.05"] * ("tv" in arguments)
             n2i_here(command, *arguments, *[*QUIET, *flags] * (command != "report"))
 
     yield run

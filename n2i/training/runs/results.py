@@ -159,8 +159,15 @@ def _example(single: Group, image: Tensor) -> Example:
     return Example(name, *(each.where(~images[2].isnan(), 0).numpy() for each in images))
 
 
+def _padded(image: Any, size: int) -> Any:
+    missing = size - len(image)
+    return np.pad(image, (missing // 2, missing - missing // 2))
+
+
 def _write_examples(trainer: Trainer, examples: Sequence[Example], folder: Path) -> None:
-    columns = zip(("names", *Example._fields[1:]), zip(*examples, strict=True), strict=True)
+    size = max(len(each.output) for each in examples)  # measured scans may differ in it
+    padded = [(name, *(_padded(image, size) for image in images)) for name, *images in examples]
+    columns = zip(("names", *Example._fields[1:]), zip(*padded, strict=True), strict=True)
     with atomic(folder / "examples.npz") as partial, partial.open("wb") as file:
         np.savez_compressed(file, allow_pickle=False, **{key: np.array(column) for key, column in columns})
     log_panel(trainer, "test/images", examples, folder / "picture.png")

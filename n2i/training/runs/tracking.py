@@ -60,12 +60,13 @@ def log_checkpoint(run: Any, path: Path) -> None:
     import wandb
 
     artifact = wandb.Artifact(f"model-{run.id}", type="model")
+    failures: tuple[type[Exception], ...] = (OSError, *server_errors())
     is_ours = "WANDB_DATA_DIR" not in os.environ  # by default, copies would pile up in the user's home
     os.environ.setdefault("WANDB_DATA_DIR", str(Path(run.dir).absolute().parent))
     try:
         artifact.add_file(str(path), "model.ckpt", skip_cache=True)
         run.log_artifact(artifact, aliases=["best"])
-    except (OSError, *server_errors()) as error:  # the training is safe, and its test should follow
+    except failures as error:  # the training is safe, and its test should follow
         log.warning("W&B did not take %s: %s", path, error)
     finally:
         if is_ours:
