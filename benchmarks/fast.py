@@ -6,6 +6,7 @@ import subprocess
 import time
 from collections.abc import Callable
 from functools import partial
+from importlib.util import find_spec
 
 import numpy as np
 import torch
@@ -57,21 +58,19 @@ def fourier(setup: Setup) -> str:
 
 def hierarchical(setup: Setup) -> str:
     geometry, rows = cone.scan(32, 47) if setup.quick else cone.scan(512, 751), []
-    y, few = _sphere(geometry), geometry[::DIRECT_SHARE]
-    sparse, scale = y[:, ::DIRECT_SHARE].contiguous(), geometry.views / few.views
+    y = _sphere(geometry)
     for threads in setup.each_thread_count():
         _warm_up()
         ours, found = _timed(partial(RayTransform(geometry, "hierarchical").fbp, y))
-        direct = scale * _timed(partial(RayTransform(few).fbp, sparse))[0]
-        rtk = cone.rtk_operators(few, found, sparse, threads).get("FDK")
-        peer = scale * _timed(rtk)[0] if rtk else None
+        direct = _extrapolated(lambda some, data: partial(RayTransform(some).fbp, data), geometry, y)
+        peer = _extrapolated(partial(_rtk_fdk, found, threads), geometry, y) if find_spec("itk") else None
         rate = found.numel() * geometry.views / ours / 1e9
         rows.append([threads, duration(ours), f"{rate:.1f}", against(peer, ours), against(direct, ours)])
     near_pole = range(geometry.rows * 13 // 16, geometry.rows * 13 // 16 + 8)
     expected = RayTransform(geometry.replace(slices=near_pole)).fbp(y)
     note = (
         f"{geometry.image_size}³ from {geometry.views} views, with no symmetry. The times of RTK and of the "
-        f"direct kernels are scaled from {few.views} views. Near the top of a sphere, under a Gaussian of "
+        f"direct kernels are extrapolated from a few views. Near the top of a sphere, under a Gaussian of "
         f"0.7 voxel, it differs from the direct FDK by {_gap(found[near_pole], expected, 0.7):.2%}."
     )
     return table("FDK by tiles", note, ["Threads", "n2i", "10⁹ updates/s", "RTK", "n2i, direct"], rows)
@@ -93,6 +92,17 @@ def growth(setup: Setup) -> str:
         last = seconds
     note = f"In slabs of {cone.SLAB} slices, on {setup.threads[0]} threads. A direct FDK grows 16-fold."
     return table("FDK by tiles: growth", note, ["Volume", "Views", "FDK", "10⁹ updates/s", "Growth"], rows)
+
+
+def _extrapolated(make: Callable[..., Callable[[], Tensor]], geometry: ConeBeam, y: Tensor) -> float:
+    """Seconds for all the views, on the line through those for one and for a few. The first run warms up."""
+    few = geometry.views // DIRECT_SHARE
+    _, one, some = (_timed(make(geometry[:count], y[:, :count].contiguous()))[0] for count in (1, 1, few))
+    return one + (some - one) * (geometry.views - 1) / (few - 1)
+
+
+def _rtk_fdk(like: Tensor, threads: int, geometry: ConeBeam, y: Tensor) -> Callable[[], Tensor]:
+    return cone.rtk_operators(geometry, like, y, threads)["FDK"]
 
 
 def _warm_up() -> None:
