@@ -130,5 +130,5 @@ class Redundancy:
         return np.stack([before, before + 1]).astype(int) % count, np.stack([1 - share, share])
 
 
-def _ratio(a: Array, b: Array) -> Array:
+def _ratio(a: Array, b: NDArray[np.number]) -> Array:
     return np.where(b > 0, a / np.where(b > 0, b, 1), 0)

@@ -202,7 +202,8 @@ class RayTransform:
     def _kernels(self, device: torch.device) -> backends.Kernels:
         return backends.select(self.backend, device, self.geometry.beam)
 
-    def _fbp(self, device: torch.device) -> RampFBP | OrbitFBP | IteratedFBP:
+    def _fbp(self, device: torch.device) -> Any:
+        """An object with the functions of `RampFBP`."""
         kernels = self._kernels(device)
         if isinstance(self.geometry, VectorBeam):
             return (OrbitFBP if self.geometry.has_local_fbp else IteratedFBP)(kernels)

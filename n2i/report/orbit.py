@@ -26,7 +26,7 @@ def draw_orbit(panels: Sequence[Axes], orbit: OrbitSketch, unit: str) -> None:
         corner, (width, height) = orbit.low[[0, up]], (orbit.high - orbit.low)[[0, up]]
         axes.add_patch(Rectangle(tuple(corner), width, height, color="0.8", label="grid", zorder=0))
         dots = axes.scatter(
-            *orbit.sources[:, [0, up]].T, s=5, c=np.arange(len(orbit.sources)), cmap="viridis"
+            orbit.sources[:, 0], orbit.sources[:, up], s=5, c=np.arange(len(orbit.sources)), cmap="viridis"
         )
         axes.set(title=f"{what}, seen from {side}", xlabel=f"x{unit}", ylabel=f"{'xyz'[up]}{unit}")
         axes.set_aspect("equal", "datalim")

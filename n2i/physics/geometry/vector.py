@@ -51,7 +51,7 @@ class VectorBeam(VolumeGeometry):
     _grid: Grid
     _throw: float  # from the source to the detector
 
-    beam, separable = "vector", False
+    beam, separable, level_row, planar_rows = "vector", False, None, range(0)
     per_view: ClassVar[tuple[str, ...]] = ("angles", "_views")
 
     def __init__(
@@ -114,18 +114,53 @@ class VectorBeam(VolumeGeometry):
         """These views with the rows and the slices that a `part` was cut from."""
         return self._unchecked(rows=self._height, window=range(self._height), slices=self.all_slices)
 
-    image_shape = property(lambda self: (len(self.slices), *self._grid.shape[1:]))
-    image_size = property(lambda self: max(self._grid.shape[1:]))
-    pixel_size = property(lambda self: self._grid.voxel_size[2])
-    slice_spacing = property(lambda self: self._grid.voxel_size[0])
-    all_slices = property(lambda self: range(self._grid.shape[0]))
-    divergence = property(lambda self: 1 / self.orbit.distance)
-    magnification = property(lambda self: 1.0 if self.parallel else self._throw / self.orbit.distance)
-    missing_cone = property(lambda self: self.orbit.tilt)
-    has_local_fbp = property(lambda self: self.orbit.is_round)
-    level_row, planar_rows = None, range(0)
-    complete_slices = property(reach.complete_slices)
-    scanned = swept = property(reach.scanned)
+    @property
+    def image_shape(self) -> tuple[int, ...]:
+        return (len(self.slices), *self._grid.shape[1:])
+
+    @property
+    def image_size(self) -> int:  # type: ignore[override]
+        return max(self._grid.shape[1:])
+
+    @property
+    def pixel_size(self) -> float:  # type: ignore[override]
+        return self._grid.voxel_size[2]
+
+    @property
+    def slice_spacing(self) -> float:  # type: ignore[override]
+        return self._grid.voxel_size[0]
+
+    @property
+    def all_slices(self) -> range:
+        return range(self._grid.shape[0])
+
+    @property
+    def divergence(self) -> float:
+        return 1 / self.orbit.distance
+
+    @property
+    def magnification(self) -> float:
+        return 1.0 if self.parallel else self._throw / self.orbit.distance
+
+    @property
+    def missing_cone(self) -> float:
+        return self.orbit.tilt
+
+    @property
+    def has_local_fbp(self) -> bool:
+        return self.orbit.is_round
+
+    @property
+    def complete_slices(self) -> range:
+        return reach.complete_slices(self)
+
+    @property
+    def swept(self) -> NDArray[np.bool_]:
+        return reach.scanned(self)
+
+    @property
+    def scanned(self) -> NDArray[np.bool_]:
+        return self.swept
 
     @property
     def turns_about_z(self) -> bool:
@@ -253,7 +288,8 @@ class VectorBeam(VolumeGeometry):
     @classmethod
     def _from_plain(cls, values: dict[str, Any]) -> Self:
         views = [view.split() if isinstance(view, str) else view for view in values["vectors"]]
-        return cls(**values | {"vectors": views, "grid": Grid(**values["grid"])})
+        values |= {"vectors": views, "grid": Grid(**values["grid"])}
+        return cls(**values)
 
     def __repr__(self) -> str:
         values = self._arguments() | {"vectors": f"<{self.views} views>"}
