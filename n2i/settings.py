@@ -158,7 +158,7 @@ def is_number(value: Any) -> bool:
 def numbers(value: Any) -> list[float]:
     """Of one number, of several, or of text like `1.5:2`. None are given back if any is not a number."""
     try:
-        parts = value.replace(",", ".").split(":") if isinstance(value, str) else value
+        parts: Any = value.replace(",", ".").split(":") if isinstance(value, str) else value
         found = [float(part) for part in ([parts] if is_number(parts) else parts)]
     except (TypeError, ValueError):
         return []

@@ -16,7 +16,7 @@ from n2i.cli import reconstruct
 from n2i.scans.settings import ScanSettings
 from n2i.settings import setting
 from n2i.volumes.options import Options
-from n2i.volumes.output.destination import FORMAT_2
+from n2i.volumes.output.migration import FORMAT_2
 from tests.scans.simulation import counts, project, write_array
 
 RELEASED = yaml.safe_load((Path(__file__).with_name("stored") / "settings-2.yaml").read_text())

@@ -43,7 +43,8 @@ def thumbnail(image: Array, most: float = THUMBNAIL) -> Array:
 
 def write_batch_page(path: Path, title: str, entries: Sequence[Card], common: Sequence[str] | None) -> None:
     """`common` are the warnings of a time series, whose times share them. A batch of scans has None."""
-    alike, side = defaultdict(list), math.sqrt(PAGE_PIXELS / len(entries))
+    alike: dict[object, list[Array]] = defaultdict(list)
+    side = math.sqrt(PAGE_PIXELS / len(entries))
     for entry in entries:
         alike[entry.scale] += [] if entry.image is None else [entry.image]
     greys = {scale: window(images) for scale, images in alike.items() if images}

@@ -151,7 +151,9 @@ def _export(
     options = replace(options, window=windows.get(source.folder, options.window))
     if not volumes:
         return progress.warn(f"{source.folder} is not finished, and is left out.")
-    asked = {key: stored[key] for key in ("scan", "members", "times", "slices") if key in stored}
+    asked: dict[str, Any] = {
+        key: stored[key] for key in ("scan", "members", "times", "slices") if key in stored
+    }
     asked |= {"output_format": options.format or volumes[0].settings["output_format"], "with_fbp": False}
     asked |= {"dtype": options.dtype or volumes[0].settings["dtype"], "window": options.window}
     asked |= {"strength": options.strength, "box": options.box}

@@ -46,4 +46,4 @@ class Reconstruction:
     def summary(self) -> str:
         lines = [self.verdict, window_sentence(self.settings), f"Slices: {self.slices}"]
         lines += [f"All times: {self.slices / name}" for name in filter(None, [self.settings.get("series")])]
-        return "\n".join(filter(None, [*lines, self.report and f"Report: {self.report}"]))
+        return "\n".join(filter(None, [*lines, f"Report: {self.report}" if self.report else None]))

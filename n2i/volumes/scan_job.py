@@ -89,7 +89,9 @@ class ScanJob:
         box, slices = parse_box(self.request.settings.get("box"), self.shape), self.slices
         seen = evenly_spaced(slices, SURVEYED)
         rows, coarse = (
-            coarse_volume(self._working, self.scan.geometry) if len(slices) > SURVEYED else ((), [])
+            coarse_volume(self._working, self.scan.geometry)
+            if len(slices) > SURVEYED
+            else (range(0), np.empty(0, np.float32))
         )
         if near := [place for place, row in enumerate(rows) if slices[0] <= row <= slices[-1]]:
             densest = rows[max(near, key=lambda place: np.percentile(coarse[place], 99.9))]
@@ -208,7 +210,9 @@ class ScanJob:
         return cutout.cut(engine.volume(fbp_as_asked(self.options), scan, slices, cutout.computed))
 
     def _finish(self, writer: Writer, method: Method, scan: LazyScan, task: Task) -> None:
-        settings = {"recipe": None} | self.out.read() | {"memory": self.options.memory_bytes / GB}
+        settings: dict[str, Any] = (
+            {"recipe": None} | self.out.read() | {"memory": self.options.memory_bytes / GB}
+        )
         settings |= {"versions": versions(), "clipped": settings.get("clipped") or writer.store.clipped()}
         if (above := (settings["clipped"] or {}).get("above", 0)) > MUCH_CLIPPED:
             self.warnings.append(f"{above:.1%} of the voxels lie above the window. Give a wider --window.")

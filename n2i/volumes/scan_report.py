@@ -99,9 +99,9 @@ def _cuts(store: Store, stack: range) -> Cuts:
                 front.append(image[rows // 2].copy())
                 side.append(image[:, columns // 2].copy())
                 coarse += [binned(image, binning).astype(np.float32)] if number in kept else []
-    along = (np.stack(front), np.stack(side)) if len(stack) >= LEAST_HEIGHT else (None, None)
+    fronts, sides = (np.stack(front), np.stack(side)) if len(stack) >= LEAST_HEIGHT else (None, None)
     across, aspect = store.read([index])[0], _aspect(store, read)
-    return Cuts(index, across, read, *along, aspect, store.grid.box, np.stack(coarse), kept)
+    return Cuts(index, across, read, fronts, sides, aspect, store.grid.box, np.stack(coarse), kept)
 
 
 def _coarsening(slices: range, rows: int, columns: int) -> tuple[int, range]:

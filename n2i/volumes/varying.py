@@ -136,7 +136,7 @@ def _options(given: dict[str, Any]) -> Options:
         if name in given and one.method in (None, method)
     }
     weights = {"weights": given.get("weights") or "general"} if method == "learned" else {}
-    return Options(**kept | weights | {"method": method, "devices": 1})
+    return Options.of(kept | weights | {"method": method, "devices": 1})
 
 
 def _slice(scan: Scan, index: int, options: Options) -> Array:

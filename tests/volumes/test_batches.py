@@ -16,7 +16,7 @@ from tests.volumes.volumes import Heard, volume_of, written
 
 DEGREES = np.arange(40) * 9.0
 SMALL = [(1, -1, 9, 0.04), (4, 2, 3, 0.05), (-3, -4, 2, -0.04)]
-QUICK = {"method": "fbp", "report": False, "roll": 0}
+QUICK = {"method": "fbp", "report": False, "roll": 0, "align": False}
 
 
 def write_scan(path, density=1.0, center=15.5, degrees=DEGREES):
@@ -96,7 +96,7 @@ def test_the_tasks_of_an_array_share_a_folder_of_scans_one_fit_and_one_window(mo
         write_scan(f"day/{name}.h5", density)
     Path("day/notes").mkdir()
     monkeypatch.setenv("SLURM_ARRAY_TASK_COUNT", "2")
-    options = QUICK | {"method": "tv", "dtype": "uint16", "progress": (heard := Heard())}
+    options = QUICK | {"center": 15.5, "method": "tv", "dtype": "uint16", "progress": (heard := Heard())}
     for task, done in ("1", ["b"]), ("0", ["a", "b", "c"]):
         monkeypatch.setenv("SLURM_ARRAY_TASK_ID", task)
         result = n2i.reconstruct_scan("day", "out", **options)
@@ -119,11 +119,11 @@ def test_scans_of_one_kind_train_once(monkeypatch):
     trained = []
     monkeypatch.setattr("n2i.volumes.learning.learn", lambda task, *_: trained.append(task.out.folder.name))
     scans = [write_scan("a.h5"), write_scan("b.h5", 2), write_scan("c.h5", degrees=np.arange(60) * 6.0)]
-    options = QUICK | {"method": "learned", "stages": 0, "progress": Heard()}
+    options = QUICK | {"center": 15.5, "method": "learned", "stages": 0, "progress": Heard()}
     result = n2i.reconstruct_scan(scans, "out", **options)
     assert trained == ["a", "c"]
     assert result.members["b"].settings["weights"] == str(Path("out/a/weights.ckpt").resolve())
-    again = n2i.reconstruct_scan("b.h5", "again", like="out", report=False, roll=0)
+    again = n2i.reconstruct_scan("b.h5", "again", like="out", report=False, roll=0, center=15.5)
     np.testing.assert_array_equal(volume_of(again), volume_of(result.members["b"]))
     n2i.reconstruct_scan(scans[:2], "out", overwrite=True, share_training=False, **options)
     assert trained[2:] == ["a", "b"]
@@ -175,7 +175,14 @@ def test_like_takes_each_scans_own_flats():
 
 def test_a_long_rotation_is_a_series_with_one_alpha_in_which_a_change_stays_sudden(monkeypatch):
     path = write_scan("long.h5", np.repeat([1, 1, 2], 40)[:, None], degrees=np.arange(120) * 9.0)
-    options = {"method": "tv", "views_per_frame": 40, "roll": 0, "box": "auto", "progress": Heard()}
+    options = {
+        "method": "tv",
+        "views_per_frame": 40,
+        "roll": 0,
+        "center": 15.5,
+        "box": "auto",
+        "progress": Heard(),
+    }
     failures = [OSError("the disk went away")]
 
     def read_scan(path, **keywords):

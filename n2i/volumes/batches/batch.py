@@ -130,7 +130,7 @@ class ScanBatch:
                 with self._failing_alone(name):
                     writing.enter_context(locked(out.folder))
                     job = self._begin(name, out, team, fitting)
-            if (shared := team.from_first(job and job.shared)) is None:
+            if (shared := team.from_first(job.shared if job else None)) is None:
                 return
             with self._failing_alone(
                 name if team.is_first else None, Exception if team.count == 1 else ScansFailed

@@ -19,6 +19,7 @@ from n2i.folders import Contents, Rules, anything, begins, delete, is_checkpoint
 from n2i.limits import GB
 from n2i.volumes.output.file_stores import is_own_hdf5
 from n2i.volumes.output.formats import store_names
+from n2i.volumes.output.migration import guesses, migrated
 from n2i.volumes.output.request import Request
 from n2i.volumes.output.stores import SCRATCH, SIGNATURE
 
@@ -27,24 +28,6 @@ SETTINGS, SHARDS = "settings.yaml", "training/shards"
 OUTPUTS = (SETTINGS, "report.html", "slices", "volume.ome.zarr", "training", "weights.ckpt", SCRATCH)
 NO_FILE = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
 TIME_FOLDER, ZARR = re.compile(r"time_\d{3,}"), r"(fbp/)?volume\.ome\.zarr"
-# Up to format 2, a result was the whole image in float32, and FBP had the plain ramp.
-FORMAT_2 = {"dtype": "float32", "filter": "ram-lak", "smooth": None, "box": None, "begun_in_format": 2}
-FORMAT_2 |= dict.fromkeys(("auto_box", "mask", "with_fbp"), False)
-UNALIGNED = {"align": False, "yaw": 0.0, "horizontal_axis": False}  # as those releases left the views
-# The release of format 1 had none of these corrections, wrote only TIFFs, and worked slice by slice.
-UNCORRECTED = dict.fromkeys(
-    ("zingers", "interpolate_flats", "fading", "nonlinear", "robust_flats", "unwrap", "match_frames"), False
-) | {"roll": 0.0}
-FORMAT_1 = UNCORRECTED | {
-    "output_format": "tiff",
-    "along_axis": False,
-    "network": "slice",
-    "begun_in_format": 1,
-}
-GUESSED_EARLIER = (
-    *("center", "image_size", "values", "air", "angle_unit", "direction", "layout"),
-    *("source_row", "stripes", "truncated", "slices", "network"),
-)
 
 
 @dataclass(frozen=True)
@@ -174,11 +157,8 @@ class Destination:
     def earlier_guesses(self, scan: Path) -> dict[str, Any]:
         """How an earlier release read the scan in an unfinished run. This one might guess otherwise."""
         stored = self.read()
-        if stored.get("finished") or "begun_in_format" not in stored:
-            return {}
-        if stored.get("scan") != str(scan.resolve()):
-            return {}
-        return UNALIGNED | {key: stored[key] for key in (*GUESSED_EARLIER, *UNCORRECTED) if key in stored}
+        is_begun = "begun_in_format" in stored and not stored.get("finished")
+        return guesses(stored) if is_begun and stored["scan"] == str(scan.resolve()) else {}
 
     def write(self, settings: dict[str, Any]) -> None:
         settings = {"format": FORMAT} | {key: value for key, value in settings.items() if key != "format"}
@@ -195,9 +175,7 @@ class Destination:
         if not {"format", "scan", "finished"} <= settings.keys():
             return {}
         check_format(path, settings["format"], FORMAT)
-        if settings["format"] <= 2:
-            settings |= FORMAT_2
-        return settings | FORMAT_1 if settings["format"] == 1 else settings
+        return migrated(settings)
 
     def _rules(self) -> Rules:
         """Earlier releases, whose results have a `scan_stamp`, signed no slice and noted no weights."""
