@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
+import torch
 import yaml
 
 import n2i
@@ -103,7 +104,8 @@ def test_an_unfinished_folder_of_format_1_goes_on_with_its_own_guesses(n2i_here,
         n2i_here(*command, f"--method={method['method']}", "--center=8")
     n2i_here(*command, f"--method={method['method']}")
     assert tifffile.imread("out/slices/slice_00000.tiff").min() == 1
-    expected = n2i.reconstruct(scan.sinograms[2], scan.geometry, **method)
+    as_then = n2i.baselines.TV(0.05, 1e-3) if "alpha" in method else n2i.baselines.FBP()
+    expected = as_then(torch.tensor(scan.sinograms[2]), n2i.RayTransform(scan.geometry))
     np.testing.assert_allclose(tifffile.imread("out/slices/slice_00002.tiff"), expected, atol=1e-5)
 
 

@@ -14,7 +14,7 @@ def scan(tmp_path):
     return save(tmp_path, y, geometry)
 
 
-@pytest.mark.filterwarnings("ignore:.*slices")
+@pytest.mark.filterwarnings("ignore:.*(slices|axis is given)")
 @pytest.mark.parametrize(
     ("key", "values", "more"),
     [("center", [10.0, 11.5], {"binning": 2}), ("smooth", [0, 1], {}), ("columns", [None, "1:23"], {})],
