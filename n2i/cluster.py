@@ -54,7 +54,7 @@ def array_task() -> ArrayTask:
     return ArrayTask(numbers.index(task), tasks)
 
 
-class Group(NamedTuple):
+class Rendezvous(NamedTuple):
     """Processes that meet at the first one's address, and which of them this is."""
 
     rank: int
@@ -84,7 +84,7 @@ class Group(NamedTuple):
 class Tasks(NamedTuple):
     """The processes that srun or torchrun has started."""
 
-    group: Group
+    group: Rendezvous
     local_rank: int
     local_size: int  # on this node
     owns_node: bool  # every task has a node to itself, and may start processes there
@@ -150,7 +150,7 @@ def memory_each(processes: int) -> float:
 
 
 @cache
-def _store(group: Group) -> Store:
+def _store(group: Rendezvous) -> Store:
     from torch import distributed
 
     is_host = group.rank == 0 and os.environ.get("TORCHELASTIC_USE_AGENT_STORE") != "True"
@@ -178,7 +178,9 @@ def _launched() -> Tasks | None:
         address = _first_host(nodes) if len(counts) > 1 else "127.0.0.1"
         port = PORTS[(101 * _number("SLURM_JOB_ID") + step) % len(PORTS)]  # steps may run side by side
     address, port = _text("MASTER_ADDR") or address, _number("MASTER_PORT", port)
-    return Tasks(Group(rank, size, address, port), local_rank, local_size, owns_node) if size > 1 else None
+    return (
+        Tasks(Rendezvous(rank, size, address, port), local_rank, local_size, owns_node) if size > 1 else None
+    )
 
 
 def _is_shell() -> bool:

@@ -111,7 +111,7 @@ class Processes:
         if distributed.is_initialized():
             distributed.barrier()  # the heartbeat starts with all there
             return
-        group, name = cluster.Group(self.rank, self.count, address, port), f"n2i/{next(_joins)}"
+        group, name = cluster.Rendezvous(self.rank, self.count, address, port), f"n2i/{next(_joins)}"
         group.gathered(f"{name}/joined")
         backend = distributed.Backend.default_device_backend_map[self.accelerator]
         store = distributed.PrefixStore(name, group.store)

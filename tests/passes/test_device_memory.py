@@ -81,12 +81,12 @@ class Counting(Engine):
             (span, *inner), middle = array.extent, len(array.extent[0]) // 2
             [slab, *_] = plan(array, span[max(0, middle - 64) :][:128], tuple(inner), self.budget)
             with Allocations() as allocations:
-                self.executor._compute(slab, self.blocks)
+                self.executor._compute(slab, self.blocks, lambda share: None)
             self.counted[name, array.extent[1:]] = allocations.peak, slab.on_device
         for each in array.inputs:
             self.count(each)
 
-    def blocks(self, step):
+    def blocks(self, step, tick):
         return [torch.empty(shape_of(need), device=META) for need in step.needs]
 
 
