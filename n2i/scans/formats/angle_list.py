@@ -119,7 +119,11 @@ def _title_and_data(text: str) -> tuple[str, list[TextLine]]:
     while start < len(lines) and not _is_data(ORNAMENTS.sub("", lines[start].text), titled=bool(titles)):
         start += 1
     data = [TextLine(line.number, ORNAMENTS.sub("", line.text).strip()) for line in lines[start:]]
-    return lines[start - 1].text if start else "", [line for line in data if line.text]
+    above = [line.text for line in lines[max(0, start - 2) : start]] or [""]
+    has_units = (
+        not ANGLE_TITLE.search(above[-1]) and ANGLE_TITLE.search(above[0]) and re.search(r"[,;\t]", above[0])
+    )
+    return above[0 if has_units else -1], [line for line in data if line.text]
 
 
 def _is_data(text: str, titled: bool) -> bool:

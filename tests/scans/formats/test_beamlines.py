@@ -170,6 +170,7 @@ IMAT = (
         ("TIME STAMP,IMAGE TYPE", "Sun Feb 10 00:22:04 2019,Projection,{0},angle: {1},Monitor 3 before: 4"),
         ("Image no  Time (s)  Angle (deg)", "{0}  {0}.3  {1}"),
         ("Image no Time (s) Rotation angle (deg) Current", "{0} {0}.3 {1} 300"),
+        ("Image,Time,Angle\n,s,-", "{0},{0}.3,{1}"),
         ("Shot Seconds since start Angle", "{0} {0}.3 {1}"),
         ("First angle: 0.5\nLast angle: 9", "{1}"),
     ],

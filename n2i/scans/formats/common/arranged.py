@@ -39,7 +39,7 @@ class Averaged(Frames):
             total[sizes > repeat] += Picked(self.stored, starts[sizes > repeat] + repeat).read(
                 ALL, rows, columns
             )
-        return total / sizes[:, None, None].astype(np.float32)
+        return np.asarray(total / sizes[:, None, None], np.float32)
 
 
 class Flipped(Frames):
