@@ -18,7 +18,7 @@ from n2i.scans.settings import ScanSettings
 from n2i.settings import PathLike, takes
 from n2i.volumes import recipe
 from n2i.volumes.batches.batch import ScanBatch
-from n2i.volumes.batches.members import scans_at
+from n2i.volumes.batches.members import one_of_each_series, scans_at
 from n2i.volumes.batches.series import TimeSeries
 from n2i.volumes.options import Options
 from n2i.volumes.output.destination import Destination
@@ -56,6 +56,8 @@ def reconstruct_scan(
     options, reading = Options.of(replayed), ScanSettings.of(replayed)
     processes = Processes(options, job=[each.resolve() for each in (*listed, destination.folder)])
     progress = (progress or Progress()) if processes.is_first else SilentProgress()
+    if len(distinct := one_of_each_series(listed, reading)) < len(listed):
+        listed, path = distinct, distinct if distinct[1:] else distinct[0]
     scans = [scan for each in listed for scan in scans_at(each, reading, destination.folder, progress)]
     is_batch = len(scans) > 1 or not isinstance(path, str | os.PathLike)
     opener = partial(_open, given, set(), progress)

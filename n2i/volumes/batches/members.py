@@ -11,12 +11,25 @@ from n2i.errors import InputError
 from n2i.passes.progress import Progress
 from n2i.scans.formats import find_scans, read_raw
 from n2i.scans.formats.containers import hdf5
+from n2i.scans.formats.containers.images import is_image
+from n2i.scans.formats.series import numbered_series
 from n2i.scans.settings import ScanSettings
 
 RESERVED = re.compile(r"slices|training|fbp|time_\d{3,}|(report|settings|weights|volume|hyperstack)\..*")
 HDF5_SUFFIXES = (".h5", ".hdf5", ".nxs", ".nx")
 SCAN_SUFFIXES = (*HDF5_SUFFIXES, ".txrm", ".mrc", ".npy")
 PARENTS = 3  # at most so many folders' names go into a name
+
+
+def one_of_each_series(paths: Sequence[Path], given: ScanSettings) -> list[Path]:
+    """Without the other frames of a series that one file selects. A shell makes such lists of a pattern."""
+    others: set[Path] = set()
+    with suppress(InputError, OSError):  # the scan's own reading tells of them
+        for series in numbered_series([path for path in paths if is_image(path)]):
+            first, *rest = series.files
+            if rest and rest[0].absolute() in read_raw(first, given).files:
+                others.update(rest)
+    return [path for path in paths if path not in others]
 
 
 def scans_at(path: Path, given: ScanSettings, out: Path, progress: Progress) -> list[Path]:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from n2i import InputError, limits
+from n2i import InputError, limits, reconstruct_scan
 from n2i.scans.formats.angle_list import read_angles
 from n2i.scans.formats.descriptions import read_description
 from tests.scans.formats.writers import add, raw_scan, steps, write_mrc, write_nxtomo
@@ -92,6 +92,14 @@ def test_one_file_or_a_pattern_selects_its_series(folder, names):
         raw_scan(folder)
     for number in "7", "*":
         assert_holds(raw_scan(folder / f"{names[1].format(number)}.tif"))
+
+
+def test_a_pattern_is_one_scan_whether_or_not_a_shell_expands_it(folder, tmp_path):
+    write_tiffs(write_tiffs(folder, FRAMES[:, :1], "a_{}.tif"), FRAMES[::-1, :1], "b_{}.tif")
+    for name, scan in ("quoted", folder / "a_*.tif"), ("expanded", sorted(folder.glob("a_*.tif"))):
+        reconstruct_scan(scan, tmp_path / name, method="fbp", center=47.5, report=False)
+    quoted, expanded = (tmp_path / name / "slices/slice_00000.tiff" for name in ("quoted", "expanded"))
+    assert quoted.read_bytes() == expanded.read_bytes()
 
 
 def test_a_selected_series_gets_its_own_flats(folder):
