@@ -3,12 +3,13 @@
 import math
 import time
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 
 from n2i.evaluation.held_out import JUDGED_VOXELS, LEAST_SLICES, MARGIN, MOST_SLICES
 from n2i.limits import GB, VALUE_BYTES
+from n2i.networks.base import PostProcessing
 from n2i.passes.arrays import BLOCK_BYTES, LazyArray
 from n2i.passes.engine import Engine
 from n2i.passes.planning import PROGRAM_BYTES, Budget, PlannedSlab, plan
@@ -55,7 +56,8 @@ def estimates(scan: Scan, slices: Sequence[int], budget: Budget, opening: float 
         return []
     lazy = LazyScan.of(working.sinograms, geometry).at(range(slices[0], slices[-1] + 1))
     rates, model = _Rates.measured(lazy, working.sinograms), for_measurements(load("general"), geometry)
-    area, passes, network = math.prod(geometry.image_shape[1:]), model.options.symmetries, model.network
+    area, passes = math.prod(geometry.image_shape[1:]), model.options.symmetries
+    network = cast(PostProcessing, model.network)
     disk = VALUE_BYTES * len(slices) * math.prod(scan.volume_geometry.image_shape[-2:])
     fixed = opening + PAGE_SECONDS + disk / WRITTEN_BYTES_PER_SECOND
 
