@@ -37,6 +37,15 @@ def test_a_discs_span_is_measured_and_its_true_angles_stand(real_data, span):
     assert other_span(sinogram, geometry.angles[:views], fan_step) is None and not scan.warnings
 
 
+def test_no_false_alarm_and_only_the_gel_is_aligned(real_data):
+    """Its centre of mass jumps by half a column from view to view."""
+    half = {"beam": "parallel", "angles": {"first": 0, "last": 180}}
+    for name, geometry in ("savu", half), ("gel/data_72.nxs", None), ("zeiss/txrm_test_chip_tomo.txrm", None):
+        scan = read_scan(real_data / "more_scans" / name, geometry=geometry, stripes=False)
+        assert not scan.warnings and not scan.settings["yaw"] and not scan.settings["horizontal_axis"]
+        assert bool(scan.settings["shifts"]) == ("gel" in name)
+
+
 def test_the_diamond_file(real_data):
     scan = read_scan(real_data / "diad" / "k11-18014.nxs")
     assert scan.sinograms.shape == (22, 3001, 26)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -108,10 +109,9 @@ def given_shifts(given: Any, views: Views, shape: tuple[int, int, int]) -> NDArr
     name, (rows, frames, columns) = "--shifts", shape
     if isinstance(given, str | os.PathLike):
         name = f"--shifts {given}"
-        lines = (
-            line.partition("#")[0].replace(",", " ").split() for line in read_text(Path(given)).splitlines()
-        )
-        given = [[to_number(word) for word in words] for words in lines if words]
+        lines = (line.partition("#")[0].strip(" \t,;") for line in read_text(Path(given)).splitlines())
+        given = [_numbers(line) for line in lines if line]
+        given = given[1:] if given and set(given[0]) == {None} else given  # a line of titles
     try:
         shifts = np.array(given, np.float64)
     except (TypeError, ValueError):
@@ -124,3 +124,9 @@ def given_shifts(given: Any, views: Views, shape: tuple[int, int, int]) -> NDArr
     if len(shifts) not in (frames, len(views)):
         raise InputError(f"{name}: there are {len(shifts)} pairs for {frames} views. Give one for each.")
     return shifts[views] if len(shifts) == frames else shifts
+
+
+def _numbers(line: str) -> list[float | None]:
+    """A comma is a decimal one if something else parts the numbers."""
+    words = re.split(r",?[;\s][,;\s]*", line)
+    return [to_number(word) for word in (words if words[1:] else line.split(","))]

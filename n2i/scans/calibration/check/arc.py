@@ -34,7 +34,8 @@ def arc_warning(sinogram: Floats, geometry: Geometry) -> str | None:
     arcs = binned(sinogram, max(1, len(sinogram) // 16), axis=0)
     low, high = value_range(arcs)
     clear = clear_sides(sinogram)
-    shaded = arcs.max(axis=0) >= low + SHADOW * (high - low)
+    air = arcs[:, [0, -1]][:, list(clear)].max(initial=low)  # which a flawed flat leaves uneven
+    shaded = arcs.max(axis=0) >= air + SHADOW * (high - low)
     shaded[[0, -1]] = np.logical_not(clear)
     reach = np.abs(np.flatnonzero(shaded) - center).max(initial=0)
     for radius in np.linspace(0, reach - THINNEST * geometry.detectors, RADII).clip(0):

@@ -15,7 +15,8 @@ LINEAR = 0.1  # radians of the copy's highest frequency. A shorter step needs no
 LEAST_SIGNAL = (0.8, 0.35)  # of the curvature, the rest being noise: if no object shows, and if one does
 LEAST_YAW = 0.3  # columns that it moves the object's edges by, in the root mean square
 FLAT_TILT = 0.01  # of the signal's range, from one side of the detector to the other
-SYSTEMATIC = 0.001  # of the detector's width: the least error of an axis from so small a copy
+SYSTEMATIC = 0.001  # of the detector's width: the error that flawed values may hide in so small a copy
+LEAST_ERROR = 0.13  # columns
 
 
 class AxisFit(NamedTuple):
@@ -66,7 +67,9 @@ def _fitted(y: Floats, copy: SmallCopy, clear: tuple[bool, bool], yaw: float, fr
         if (abs(shift) + abs(turn) * copy.fan_step * width**2 / 4) * copy.frequency < LINEAR:
             residual = residual - np.tensordot(steps, patterns, 1)
             misfit = copy.misfit(y, residual)
-            error = math.hypot(_solved(patterns, residual, misfit)[1][0] / signal, SYSTEMATIC * width)
+            flawed = min(1, max(misfit.total - misfit.chance - misfit.noise, 0) / max(misfit.noise, 1e-30))
+            hidden = max(SYSTEMATIC * width * math.sqrt(flawed), LEAST_ERROR)
+            error = math.hypot(_solved(patterns, residual, misfit)[1][0] / signal, hidden)
             return AxisFit(geometry, error, yaw, misfit, copy, residual)
         copy = SmallCopy(geometry, clear, yaw)
     assert first
