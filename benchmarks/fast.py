@@ -66,7 +66,7 @@ def hierarchical(setup: Setup) -> str:
         peer = _extrapolated(partial(_rtk_fdk, found, threads), geometry, y) if find_spec("itk") else None
         rate = found.numel() * geometry.views / ours / 1e9
         rows.append([threads, duration(ours), f"{rate:.1f}", against(peer, ours), against(direct, ours)])
-    near_pole = range(geometry.rows * 13 // 16, geometry.rows * 13 // 16 + 8)
+    near_pole = range(geometry.rows * 13 // 16, geometry.rows)[:8]
     expected = RayTransform(geometry.replace(slices=near_pole)).fbp(y)
     note = (
         f"{geometry.image_size}³ from {geometry.views} views, with no symmetry. The times of RTK and of the "
