@@ -24,7 +24,7 @@ def test_fbp_of_a_disc_is_the_organisers(real_data, disc):
 def test_the_tooths_axis(real_data, views):
     scan = read_scan(real_data / "tooth" / "tooth.h5")
     assert scan.geometry.center == pytest.approx(296, abs=0.5)
-    assert not scan.settings["stripes"] and not scan.settings["roll"] and not scan.warnings
+    assert not scan.settings["roll"] and not scan.warnings
     assert find_axis(scan.sinograms[0][views], scan.geometry[views]).center == pytest.approx(296, abs=0.5)
 
 

@@ -20,6 +20,8 @@ FINE = 3  # of those across
 # The least ratio to the higher moments where the object may be. Over a half turn, a thing near the axis has
 # 4.3 times as much of its displacement in the mean as in any of them.
 PLAIN = 5.0
+MOST_GROWTH = 25.0  # of the variance, to the next coarser band. What is only coarse is the object's outline
+LEAKS = 0.003  # of the power of a slope across a patch, into the finer frequencies
 MOST_EXCESS = 4.0
 
 
@@ -37,17 +39,19 @@ def pattern_spectrum(images: Array, mirrors: Array, layered: bool = False) -> Sp
         for place, across in enumerate(ACROSS):
             band = np.stack([whole[:, :, down, across], odd[:, :, down, across]])
             activity = band[0, 2::2].mean(axis=(0, 2, 3))  # other moments than give `usual`, or it reads low
-            quiet = band[:, :, activity <= np.median(activity)]
+            is_quiet = activity <= np.median(activity)
+            quiet, slope = band[:, :, is_quiet], np.median(whole[0, is_quiet, down, 1]) / MEDIAN_SQUARE
             powers = np.median(quiet, axis=(2, 3, 4)) / MEDIAN_SQUARE  # [whole or odd, moment]
             own, usual = powers[:, 0].min(), powers[0, 1::2].mean()
             finer, chance = max(variance, above[across.start]), math.exp(CHANCE / math.sqrt(quiet[0, 0].size))
             variance = min(finer, powers[0, 0])
-            if down.start > 0 and place < FINE and not finer:
-                variance = own - usual if own > chance * usual else 0.0
-            elif (down.start > 0 or not layered) and all(
-                powers[:, 0] > max(PLAIN, chance) * powers[:, 1:].max(axis=1)
-            ):
+            is_leak, is_first = own < LEAKS * slope, down.start > 0 and place < FINE and not finer
+            is_plain = all(powers[:, 0] > max(PLAIN, chance) * powers[:, 1:].max(axis=1))
+            if is_first:
+                variance = own - usual if own > chance * usual and not is_leak else 0.0
+            elif is_plain and not is_leak and (down.start > 0 or not layered):
                 variance = max(own - 2 * usual, min(finer, own))
+                variance = variance if place < FINE else min(variance, MOST_GROWTH * finer)
             pattern[down, across] = above[across] = variance
             excess[down, across] = np.clip((powers[0, 0] - variance) / (usual + 1e-20), 1, MOST_EXCESS)
     pattern[0, 0] = 0
