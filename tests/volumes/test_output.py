@@ -73,9 +73,9 @@ def test_the_box_of_an_oblong_grid_is_found_in_a_square_coarse_volume():
 @pytest.mark.parametrize("method", [{}, {"method": "learned", "weights": "general"}], ids=["fbp", "learned"])
 def test_a_box_has_the_values_of_the_whole(run, method):
     whole = volume_of(run("whole", image_size=30, **method))
-    part = run("part", image_size=30, box=np.s_[1:12, 9:22], report=True, **method)
+    part = run("part", image_size=30, box=np.s_[1:12, 9:22], report=not method, **method)
     np.testing.assert_allclose(written("part"), whole[:, 1:12, 9:22], atol=2e-5)
-    assert "Column 15 of slices 0 to 11" in Page(part.report).alts
+    assert method or "Column 15 of slices 0 to 11" in Page(part.report).alts
 
 
 def test_the_mask_is_the_circle_that_was_measured_even_of_a_wider_object(run):

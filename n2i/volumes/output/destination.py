@@ -4,6 +4,7 @@ import re
 import shutil
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -162,8 +163,7 @@ class Destination:
 
     def write(self, settings: dict[str, Any]) -> None:
         settings = {"format": FORMAT} | {key: value for key, value in settings.items() if key != "format"}
-        text = yaml.safe_dump(settings, sort_keys=False, allow_unicode=True, default_flow_style=None)
-        write_text(self.folder / SETTINGS, text)
+        write_text(self.folder / SETTINGS, _dumped(settings))
 
     def read(self) -> dict[str, Any]:
         """Empty if there is no settings.yaml, or only someone else's."""
@@ -243,6 +243,16 @@ class Destination:
         raise InputError(f"{self.folder} {state}. Name another --out, or pass --overwrite.")
 
 
-@lru_cache(maxsize=1)
+@lru_cache(maxsize=8)
 def _parsed(text: str) -> dict[str, Any]:
+    """libyaml is many times faster, but may be absent, and refuses a path that is not UTF-8."""
+    with suppress(AttributeError, yaml.YAMLError):
+        return dict(yaml.load(text, yaml.CSafeLoader))
     return dict(yaml.safe_load(text))
+
+
+def _dumped(settings: dict[str, Any]) -> str:
+    style: dict[str, Any] = {"sort_keys": False, "allow_unicode": True, "default_flow_style": None}
+    with suppress(AttributeError, UnicodeError):
+        return str(yaml.dump(settings, Dumper=yaml.CSafeDumper, **style))
+    return str(yaml.safe_dump(settings, **style))

@@ -258,6 +258,11 @@ def test_without_a_lock_a_run_stops_when_another_takes_its_folder(run):
     assert len(written(OUT)) == 1
 
 
+def test_settings_hold_a_path_that_is_not_utf_8(tmp_path):
+    Destination(tmp_path).write({"scan": "caf\udce9/µ.h5", "finished": True})
+    assert Destination(tmp_path).read()["scan"] == "caf\udce9/µ.h5"
+
+
 def test_an_out_with_a_tilde_is_a_folder(run):
     assert run(out="./~x", slices=0).slices == Path.cwd() / "~x/slices"
 
