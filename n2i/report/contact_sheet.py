@@ -20,14 +20,14 @@ SEARCHED = 256  # pixels along a side, about, in which that part is looked for
 MARK = "tab:orange"
 
 
-class Panel(NamedTuple):
+class VariedSlice(NamedTuple):
     label: str
     number: int  # of the slice
     image: Array
     pixel_size: float
 
 
-def draw_contact_sheet(panels: Sequence[Panel], title: str, unit: str | None, path: Path) -> None:
+def draw_contact_sheet(panels: Sequence[VariedSlice], title: str, unit: str | None, path: Path) -> None:
     rows = math.ceil(len(panels) / ACROSS)
     across = math.ceil(len(panels) / rows)
     figure = Figure(figsize=(across * INCHES + 1.2, rows * (2 * INCHES + 0.3) + 0.4), layout="constrained")
@@ -55,7 +55,7 @@ def draw_contact_sheet(panels: Sequence[Panel], title: str, unit: str | None, pa
         figure.savefig(partial, format="png", dpi=120, metadata={"Software": SIGNATURE})
 
 
-def _detail(panels: Sequence[Panel]) -> tuple[float, float, float]:
+def _detail(panels: Sequence[VariedSlice]) -> tuple[float, float, float]:
     """The corner and the side of the square where the slices differ most, or else have most structure."""
     first = panels[0]
     shape, binning = np.array(first.image.shape), math.ceil(min(first.image.shape) / SEARCHED)

@@ -15,7 +15,7 @@ from n2i.passes.engine import Array, Engine
 from n2i.passes.progress import Progress, SilentProgress
 from n2i.passes.transform import LazyScan
 from n2i.process_state import preserved
-from n2i.report.contact_sheet import Panel, draw_contact_sheet
+from n2i.report.contact_sheet import VariedSlice, draw_contact_sheet
 from n2i.report.preview import check_replaceable
 from n2i.scans import Scan, read_scan
 from n2i.scans.settings import ScanSettings
@@ -75,7 +75,7 @@ def contact_sheet(
         warnings |= dict.fromkeys([*scan.warnings, *unused_flags({key: value}, options, scan)])
         slices = scan.select(indices_text(options.slices))
         index = slices[len(slices) // 2]
-        panels.append(Panel(label, index, _slice(scan, index, options), scan.geometry.pixel_size))
+        panels.append(VariedSlice(label, index, _slice(scan, index, options), scan.geometry.pixel_size))
     for text in warnings:
         progress.warn(text)
     if out is not None:
