@@ -18,7 +18,6 @@ from n2i.passes.engine import Array, Engine, Method
 from n2i.passes.regions import overlap, within
 from n2i.passes.transform import LazyScan
 from n2i.physics.transform import RayTransform
-from n2i.scans.working import fit_to
 from n2i.volumes.methods.fbp import fbp
 
 RESULT_MARGIN = 2  # slices about those judged are the method's too, and the others a smoothed FBP
@@ -60,8 +59,8 @@ class Trial:
 
         final = volume[within([judged], [crossed])].copy()
         written = engine.volume(method, self.whole, judged) if written is None else written
-        size = min(written.shape[-1], geometry.image_size)
-        fit_to(final, size)[:] = fit_to(written, size)
+        shared = np.minimum(written.shape[1:], final.shape[1:])
+        _central(final, shared)[:] = _central(written, shared)
         reference = HeldOutTruth(sinograms, geometry, judged, volume, final)
         self.result, self.judgement = reference.result, judge(reference, self.fbp, self._place(judged))
         self.middle = judged[max(0, (len(judged) - PLANTED_SLICES) // 2) :][:PLANTED_SLICES]
@@ -113,3 +112,8 @@ class Trial:
 
     def _place(self, slices: range) -> slice:
         return within([slices], [self.near])[0]
+
+
+def _central(images: Array, shape: Any) -> Array:
+    top, left = (images.shape[1:] - shape) // 2
+    return images[:, top : top + shape[0], left : left + shape[1]]

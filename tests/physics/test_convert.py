@@ -101,7 +101,7 @@ def test_what_cannot_be_converted_is_refused():
     projection, volume = to_astra(fan(evenly(5)))
     curved = tomo.FanBeamGeometry(ANGLES, odl.uniform_partition(-1, 1, 8), 2, 1, det_curvature_radius=3)
     for convert, message in [
-        (lambda: from_astra(volume, projection), "2D projection geometry"),
+        (lambda: from_astra(volume, projection), "a projection geometry"),
         (lambda: from_astra(projection, astra.create_vol_geom(8, 9)), "square"),
         (lambda: from_astra(projection, astra.create_vol_geom(8, 8, 0, 2, 0, 2)), "centred"),
         (lambda: from_odl(tomo.RayTransform(SPACE, curved, impl="astra_cpu")), "flat"),

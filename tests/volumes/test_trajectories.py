@@ -12,7 +12,7 @@ from n2i.report.preview import draw_preview
 from n2i.volumes.preview import preview
 from tests.physics import spheres
 from tests.physics.cases import difference, evenly
-from tests.physics.test_vectors import GRID, ROUND, beam, blobs, circle, voxels
+from tests.physics.test_vectors import GRID, ROUND, beam, blobs, circle, helix, voxels
 from tests.scans.formats.writers import NIKON
 
 PLAIN = {"values": "line_integrals", "stripes": False, "nonlinear": False, "zingers": False}
@@ -132,3 +132,13 @@ def test_what_needs_a_sinogram_of_a_slice_is_refused(tmp_path):
     for flags, message in ({"network": "slice"}, "slice network"), ({"roll": 2}, "--roll does not suit"):
         with pytest.raises(InputError, match=message):
             n2i.reconstruct_scan(path, tmp_path / "out", **PLAIN | flags)
+
+
+def test_tv_chooses_its_weight_and_solves_a_slab_of_a_helix(tmp_path):
+    geometry = helix(13, 6, 16).binned(2, 2).replace(grid=Grid((36, 16, 16), 2))
+    text = LISTED + "grid: {shape: [36, 16, 16], voxel_size: 2}"
+    flags = PLAIN | {"method": "tv", "slices": "16:20", "report": False}
+    files = sorted(
+        n2i.reconstruct_scan(write(tmp_path, geometry, text), tmp_path / "out", **flags).slices.iterdir()
+    )
+    assert difference(np.stack([tifffile.imread(file) for file in files]), truth(geometry)[16:20]) < 0.25
