@@ -27,6 +27,7 @@ MIN_VALIDATION_SLICES = 8
 FREE_VOXELS = 2**21  # a block of so few gets all its splits, however short the time
 THINNEST = 4  # slices; fewer cost as much
 BYTES_PER_VOXEL, BYTES_PER_SPLIT = 36, 12  # of the blocks, at the peak: the data, inputs and targets
+TRAJECTORY_WORK = 2  # times a circle's: its FBP goes sector by sector, and its rays cross more slices
 CANDIDATES = 9  # heights whose rows are looked at
 MAX_ROWS_PER_SLICE = 4  # a cone's slabs far from the source's plane need more
 
@@ -74,6 +75,8 @@ class ScanPatches(PatchData):
         # A target projects and backprojects its held-out views. Only an FBP is shared by the splits.
         more = 2 * (PostProcessing().work(geometry) - 1) * self.splitting.held / self.splitting.sets
         more += 0 if network.refines_fbp else work
+        if not self.volume.planar_rows:
+            work, more = TRAJECTORY_WORK * work, TRAJECTORY_WORK * more
 
         def affordable(count: int) -> tuple[float, float]:
             """The slices with so many splits that the time allows, and of those, how many at once."""
@@ -88,7 +91,8 @@ class ScanPatches(PatchData):
         self.splits = [splits[index] for index in evenly_spaced(range(len(splits)), count)]
         in_time, at_once = affordable(count)  # more slices teach more than refreshes
         total = int(np.clip(at_once, least, len(self.span)))
-        self.count = max(1, total // max(HEIGHTS[1], thinnest))
+        usual = HEIGHTS[1 if self.volume.planar_rows else 2]  # steep rays would leave a thinner block
+        self.count = max(1, total // max(usual, thinnest))
         self.height = total // self.count
         self.refreshes = int(np.clip(in_time / total, 1, MAX_REFRESHES))
         self.preparation = self.height * area * (work + count * more) / (minutes * WORK)
