@@ -34,7 +34,7 @@ def total_variation(
     f = engine.store(A.fbp(y, tall=True))
     slices, *plane = f.extent
     level = max(cp.LEAST_LEVEL, _rms(engine, Apply(cp.coarse, f, shape=[-(-len(plane[0]) // cp.POOL)] * 2)))
-    ramp = cp.unit_ramp(A.geometry, "auto", engine.device)
+    ramp = cp.unit_ramp(A.geometry, A.backend, engine.device)
     tau = cp.primal_step(A.geometry, ramp, alpha, level)
 
     def denoised(target: Tensor, state: Tensor) -> Tensor:

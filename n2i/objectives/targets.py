@@ -116,6 +116,7 @@ class Targets(Callback):
         A, size = quickest(model.transform(block.geometry), y.device), trusted_square(block.geometry, columns)
         seen, held = splits[0]
         guessed_from = seen if len(held) >= len(seen) else np.union1d(seen, held)
+        inputs: Sequence[Sequence[Sequence[Tensor]]]
         if teacher.refines_fbp:
             inner = A.replace(geometry=A.geometry.stacked(len(y)).inner((A.geometry.image_size - size) // 2))
             subsets = [split.seen for split in splits] + [guessed_from] * (guessed_from is not seen)

@@ -62,6 +62,7 @@ class ScanReport:
         voxel: Its lengths along the axis, a column and a row, in `unit`.
         command: That repeats the run.
         residuals: Of the check of the geometry.
+        scan_is_doubtful: Whether any of the warnings is about the scan's data or geometry.
     """
 
     title: str
@@ -82,6 +83,7 @@ class ScanReport:
     unit: str | None = None
     command: str | None = None
     residuals: "Residuals | None" = None
+    scan_is_doubtful: bool = False
 
     @property
     def label(self) -> str:
@@ -93,7 +95,8 @@ class ScanReport:
             self.settings.get("smooth") or self.settings.get("filter", RAMP) != RAMP
         ):
             return Verdict("plain", "This is smoothed FBP.", "Nothing was learned.")
-        return verdict_on(self.method, self.judgement, self.judged)
+        verdict = verdict_on(self.method, self.judgement, self.judged)
+        return verdict.doubted() if self.scan_is_doubtful and self.judgement else verdict
 
     @property
     def resolutions(self) -> dict[str, float | None]:

@@ -18,6 +18,11 @@ class Verdict(NamedTuple):
     def __str__(self) -> str:
         return f"{self.headline} {self.reason}"
 
+    def doubted(self) -> "Verdict":
+        """It is then never green."""
+        reason = f"{self.reason} Read the warnings first: the held-out views share the scan's faults."
+        return Verdict("mixed" if self.style == "good" else self.style, self.headline, reason)
+
 
 def verdict_on(method: str, judgement: "Judgement | None", slices: Sequence[int]) -> Verdict:
     """The words "did not" stand in it if, and only if, the result is worse than smoothing."""

@@ -225,7 +225,7 @@ class ScanJob:
             )
             report = report_on(replace(report, command=command), writer, scan, method, task)
             write_scan_page(self.out.report, report)
-        findings = findings_of(report) | {"warnings": self.warnings}
+        findings = findings_of(report) | {"warnings": self.warnings, "backend": scan.A.backend}
         geometries = {"calibrated_geometry": self.scan.geometry.to_dict()}
         if not task.geometry.separable:
             geometries["volume_geometry"] = self.scan.volume_geometry.to_dict()

@@ -39,6 +39,7 @@ def bare_report(scan: Scan, store: Store, settings: dict[str, Any], warnings: Se
         steps=list(scan.steps),
         warnings=warnings,
         residuals=scan.residuals,
+        scan_is_doubtful=bool(scan.warnings),
         settings={key: value for key, value in settings.items() if key not in ("finished", "fitted")},
         slices_written=len(store.grid.slices),
         voxel=store.grid.voxel,

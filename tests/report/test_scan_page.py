@@ -74,6 +74,11 @@ def test_the_verdict_says_did_not_only_of_what_is_worse_than_smoothing(tmp_path,
     assert str(report.verdict) in Page(tmp_path / "report.html").text
 
 
+def test_a_warning_on_the_scan_takes_the_green_from_the_verdict():
+    doubted = replace(REPORT, scan_is_doubtful=True).verdict
+    assert (REPORT.verdict.style, doubted.style) == ("good", "mixed") and "warnings" in doubted.reason
+
+
 def test_the_end_of_the_search_is_not_shown_as_a_gain(tmp_path):
     judgement = JUDGEMENT._replace(exposure_factor=MOST_FACTOR, material_factors={"dense": 50, "faint": 3})
     write_scan_page(tmp_path / "report.html", replace(REPORT, judgement=judgement))

@@ -14,7 +14,7 @@ import numpy as np
 from numba import prange
 
 from n2i.physics.backends.hierarchical import views
-from n2i.physics.backends.hierarchical.views import BEFORE, SPLINE_REACH, TAPS, TOGETHER, Orbit, Tile
+from n2i.physics.backends.hierarchical.views import BEFORE, SPLINE_REACH, TAPS, TOGETHER, Orbit, TileLayout
 from n2i.physics.backends.numba.joseph import Array, Width
 from n2i.physics.backends.numba.lanes import inner
 from n2i.physics.backends.numba.threads import Kernel
@@ -74,7 +74,9 @@ def _fill_tile(volume: Array, data: Array, orbit: Orbit, top: int, left: int, wi
 
 
 @inner
-def _laid_out(x: float, y: float, slices: int, like: Array, orbit: Orbit, lanes: int) -> tuple[Tile, float]:
+def _laid_out(
+    x: float, y: float, slices: int, like: Array, orbit: Orbit, lanes: int
+) -> tuple[TileLayout, float]:
     """The tile about that point, and the angle between its merged views."""
     radius, away = (orbit.side - 1) / math.sqrt(2), math.hypot(x, y)
     scale = 1 / (1 - (away + radius) * orbit.divergence)  # the largest
@@ -85,7 +87,7 @@ def _laid_out(x: float, y: float, slices: int, like: Array, orbit: Orbit, lanes:
     columns, height = TOGETHER * math.ceil((2 * reach + 1.1) / TOGETHER), -(-(slices + 2 * halo) // lanes)
     lines = _zeros(GROUP, (int((height + 1) * scale) + 4) * lanes, like, lanes)
     tents = _zeros(height * (int(lanes * (scale - 1)) + 3), lanes, like, lanes)
-    tile = Tile(x, y, columns, halo, height, lines, tents, np.empty(height + GROUP, np.int64))
+    tile = TileLayout(x, y, columns, halo, height, lines, tents, np.empty(height + GROUP, np.int64))
     return tile, math.tau / math.ceil(math.tau * orbit.density * travel)
 
 

@@ -48,7 +48,7 @@ class Orbit(NamedTuple):
     power: int
 
 
-class Tile(NamedTuple):
+class TileLayout(NamedTuple):
     x: float  # of its middle
     y: float
     columns: int  # of its views
@@ -60,7 +60,7 @@ class Tile(NamedTuple):
 
 
 @inner
-def move(moved: Array, data: Array, tile: Tile, orbit: Orbit, view: int, width: Width) -> float:
+def move(moved: Array, data: Array, tile: TileLayout, orbit: Orbit, view: int, width: Width) -> float:
     """One view as the tile's middle sees it, and its distance weight there.
 
     Rows are interpolated linearly, as the direct kernels do: by shifted loads, each under its tent.
@@ -147,7 +147,14 @@ def sharpen(ready: Array, merged: Array, width: Width) -> None:
 
 @inner
 def shade(
-    sums: Array, ready: Array, middles: Array, tile: Tile, orbit: Orbit, box: Any, count: int, width: Width
+    sums: Array,
+    ready: Array,
+    middles: Array,
+    tile: TileLayout,
+    orbit: Orbit,
+    box: Any,
+    count: int,
+    width: Width,
 ) -> None:
     """Add sharpened views to `count` vectors of each column of voxels in the box.
 
