@@ -72,8 +72,15 @@ def total_variation(
 
 def _weights(scan: LazyScan, engine: Engine) -> LazyArray:
     """Stored only if some ray lacks its full weight."""
-    lacking = engine.sum((scan.weights - 1) ** 2)
-    return engine.store(scan.weights) if lacking else Constant(scan.weights.extent, 1)
+    weights = Apply(_with_margins, scan.weights)
+    return engine.store(weights) if engine.sum((weights - 1) ** 2) else Constant(weights.extent, 1)
+
+
+def _with_margins(weights: Tensor) -> Tensor:
+    """Views that are continued past the detector count there. Left free, TV needs five times as long."""
+    measured = weights.amax(1, keepdim=True) > 0
+    between = (measured.cumsum(-1) > 0) & (measured.flip(-1).cumsum(-1).flip(-1) > 0)
+    return weights.where(between | ~measured.any(-1, keepdim=True), 1.0)
 
 
 def _share(changes: list[float], tolerance: float) -> float:
