@@ -35,7 +35,8 @@ class IteratedFBP(NamedTuple):
 
     def share(self, y: Tensor, geometry: VectorBeam, views: range, settings: FBPSettings) -> Tensor:
         whole = _solved(geometry)
-        A, largest = _operator(self.kernels, whole), _largest_eigenvalue(self, whole, y.device)
+        A = _operator(self.kernels, whole)
+        largest = _largest_eigenvalue(self.kernels, whole, y.device)  # type: ignore[arg-type]
         middle, half = largest * (1 + 1 / CONDITION) / 2, largest * (1 - 1 / CONDITION) / 2
         some = _operator(self.kernels, whole[views.start : views.stop : views.step])
         residual = some.T(_filtered(y, whole, settings.filter, settings.cutoff))
@@ -91,11 +92,11 @@ def _response(
 
 
 @lru_cache(maxsize=32)
-def _largest_eigenvalue(fbp: IteratedFBP, geometry: VectorBeam, device: torch.device) -> float:
+def _largest_eigenvalue(kernels: Kernels, geometry: VectorBeam, device: torch.device) -> float:
     """With a margin, since the iteration diverges past it."""
     from scipy.sparse.linalg import LinearOperator, eigsh  # slow to import, and no other orbit needs it
 
-    A, size = _operator(fbp.kernels, geometry), math.prod(geometry.image_shape)
+    A, size = _operator(kernels, geometry), math.prod(geometry.image_shape)
 
     def normal(f: NDArray[np.float32]) -> NDArray[np.float32]:
         volume = torch.tensor(f, dtype=torch.float32, device=device).view(geometry.image_shape)

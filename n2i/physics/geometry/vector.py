@@ -119,11 +119,11 @@ class VectorBeam(VolumeGeometry):
         return (len(self.slices), *self._grid.shape[1:])
 
     @property
-    def image_size(self) -> int:  # type: ignore[override]
+    def image_size(self) -> int:  # type: ignore[misc, override]
         return max(self._grid.shape[1:])
 
     @property
-    def pixel_size(self) -> float:  # type: ignore[override]
+    def pixel_size(self) -> float:  # type: ignore[misc, override]
         return self._grid.voxel_size[2]
 
     @property
