@@ -4,6 +4,7 @@ import argparse
 import re
 import shlex
 from pathlib import Path
+from typing import Any
 
 from n2i.cli.console import Console
 from n2i.cli.main import command_parser, dispatch
@@ -26,7 +27,7 @@ def run(argv: list[str]) -> None:
 
     from n2i.studies.sweep import run_sweep
 
-    own = vars(arguments) | {"vary": vary, "settings": _settings(rest)}
+    own: dict[str, Any] = vars(arguments) | {"vary": vary, "settings": _settings(rest)}
     with Console() as console:
         if page := run_sweep(dispatch, **own, progress=console):
             announce(page)

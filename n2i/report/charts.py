@@ -91,16 +91,17 @@ def score_against(study: Study, key: str) -> str | None:
         )
     if key == "config" and len(series) == len(tested):  # its experiments share no other setting
         return None
-    ax, lines = axes(key.replace("$", ""), "PSNR (dB)"), []
+    ax, lines = axes(key.replace("$", ""), "PSNR (dB)"), list[Any]()
     for i, variants in enumerate(series.values()):
         if key not in variants[0].values:
             lines.append(ax.axhline(_mean_and_error(variants[0])[0], **_pen(i) | {"linestyle": ":"}))
             continue
-        places = numbers or np.arange(len(values)) + 0.4 * ((i + 0.5) / len(series) - 0.5)
+        places: Any = numbers or np.arange(len(values)) + 0.4 * ((i + 0.5) / len(series) - 0.5)
         points = sorted((places[values.index(one.values[key])], *_mean_and_error(one)) for one in variants)
         marker = MARKERS[i // len(COLOURS) % len(MARKERS)]
         pen = _pen(i) | ({} if numbers else {"linestyle": ""})
-        lines.append(ax.errorbar(*zip(*points, strict=True), marker=marker, markersize=4, capsize=3, **pen))
+        x, y, error = np.array(points).T
+        lines.append(ax.errorbar(x, y, error, marker=marker, markersize=4, capsize=3, **pen))
     if numbers:
         _scale(ax, "x", min(numbers), max(numbers))
     if not numbers or len(values) <= MOST_TICKS:
@@ -129,7 +130,7 @@ def _mean_and_error(variant: Variant) -> tuple[float, float]:
     return mean if math.isfinite(mean) else math.nan, standard_error(scores) or math.nan
 
 
-def _pen(i: int) -> dict[str, Any]:
+def _pen(i: int) -> Any:
     dash = DASHES[i // len(COLOURS) % len(DASHES)]
     return {"color": COLOURS[i % len(COLOURS)], "linestyle": dash, "linewidth": 1.3}
 

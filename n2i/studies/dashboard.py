@@ -61,7 +61,7 @@ def log_results(runs: Path) -> str | None:
     import wandb
 
     with run:
-        columns = list(dict.fromkeys(key for row in rows for key in row))
+        columns: list[Any] = list(dict.fromkeys(key for row in rows for key in row))
         data = [[row.get(key) for key in columns] for row in rows]
         run.log({TABLE: wandb.Table(columns, data, allow_mixed_types=True)})
     return run.id

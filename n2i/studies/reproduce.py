@@ -48,7 +48,7 @@ def run_study(
     todo = [job for job in chosen if not is_done(runs, job)]
     workers = Workers.available(jobs)
     read_plan(runs, budget)
-    _announce(chosen, todo, limits, max(1, workers.count), progress)
+    _announce(chosen, todo, limits, max(1, workers.processes), progress)
     if dry_run:
         return None
     source = walnuts or closing.fetch_walnuts(runner, limits.every, budget == "paper" and not scan)

@@ -157,7 +157,7 @@ def _check_keys(shared: Settings, axes: Mapping[str, Sequence[str]]) -> None:
 
 def _seeds(configs: Sequence[str], first: Any, listed: Sequence[str] | None, count: int) -> Sequence[int]:
     stored = [read_config(find_config(name)).get("seed_everything") for name in reversed(configs)]
-    given = listed or [next(seed for seed in (first, *stored, 0) if seed is not None)]
+    given: Sequence[Any] = listed or [next(seed for seed in (first, *stored, 0) if seed is not None)]
     if not all(str(seed).isdecimal() for seed in given) or (listed and count != 1):
         raise InputError("Give --seeds N, or else whole numbers from 0 in --vary seed_everything=A,B.")
     return list(map(int, listed)) if listed else range(int(given[0]), int(given[0]) + count)

@@ -32,7 +32,7 @@ KILLED = "Its process was killed, perhaps for want of memory. Try fewer --jobs."
 
 
 class Workers(NamedTuple):
-    count: int  # 0 runs the jobs in this process
+    processes: int  # 0 runs the jobs in this process
     threads: int
     gpus: int
 
@@ -64,8 +64,8 @@ def run_jobs(
     """Do those that are not done, or a SLURM array task's share of them. Returns those that failed."""
     own = array_task().share(list(dict.fromkeys(job.after or job.folder for job in jobs)))
     todo = [job for job in jobs if (job.after or job.folder) in own and not is_done(runs, job)]
-    todo.sort(key=lambda job: bool(job.after and not workers.count))
-    failed, ended = [], _side_by_side if workers.count else _in_turn
+    todo.sort(key=lambda job: bool(job.after and not workers.processes))
+    failed, ended = [], _side_by_side if workers.processes else _in_turn
     with _wandb_group(runs.resolve().name):
         for job in ended(runner, runs, todo, flags, workers):
             if is_done(runs, job):
@@ -119,7 +119,7 @@ def _side_by_side(
     with ExitStack() as stack:
         while waiting or running:
             unfinished = {job.folder for job in waiting} | {job.folder for job, _ in running.values()}
-            free = set(range(workers.count)) - {slot for _, slot in running.values()}
+            free = set(range(workers.processes)) - {slot for _, slot in running.values()}
             for slot, job in zip(free, [job for job in waiting if job.after not in unfinished], strict=False):
                 if slot not in pools:
                     pool = ProcessPoolExecutor(1, context, _start_worker, (workers.threads,))
