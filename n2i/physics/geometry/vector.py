@@ -118,12 +118,12 @@ class VectorBeam(VolumeGeometry):
     def image_shape(self) -> tuple[int, ...]:
         return (len(self.slices), *self._grid.shape[1:])
 
-    @property
-    def image_size(self) -> int:  # type: ignore[misc, override]
+    @property  # type: ignore[misc]
+    def image_size(self) -> int:  # type: ignore[override]
         return max(self._grid.shape[1:])
 
-    @property
-    def pixel_size(self) -> float:  # type: ignore[misc, override]
+    @property  # type: ignore[misc]
+    def pixel_size(self) -> float:  # type: ignore[override]
         return self._grid.voxel_size[2]
 
     @property
