@@ -17,7 +17,8 @@ from n2i.errors import InputError
 from n2i.files import user_path
 from n2i.fingerprints import digest
 from n2i.physics.geometry import Geometry
-from n2i.scans import Scan, read_scan
+from n2i.scans import Scan
+from n2i.scans.reading import read_circle
 from n2i.scans.working import working_scan
 
 Measurement = str | os.PathLike[str] | Scan | Rows
@@ -136,5 +137,5 @@ class MeasuredSinograms(ShardedData):
 def _opened(given: Measurement, number: int) -> Rows:
     if isinstance(given, Rows):
         return given
-    scan = working_scan(given if isinstance(given, Scan) else read_scan(given))
+    scan = working_scan(given if isinstance(given, Scan) else read_circle(given))
     return Rows(f"{number}_{scan.path.stem}", scan.sinograms, scan.geometry, scan.default_slices, scan)

@@ -18,6 +18,7 @@ from n2i.scans.corrections.choosing import find_corrections
 from n2i.scans.corrections.flats import without_zingers
 from n2i.scans.corrections.survey import Survey
 from n2i.scans.formats import read_raw
+from n2i.scans.formats.datasets.cwi import middle_orbit
 from n2i.scans.raw import Origin, Step
 from n2i.scans.scan import Scan
 from n2i.scans.settings import ScanSettings
@@ -33,6 +34,12 @@ def read_scan(path: PathLike, **keywords: Any) -> Scan:
         path: A file or folder in one of the formats of docs/formats.md.
     """
     return _read(user_path(path), ScanSettings.of(keywords))
+
+
+def read_circle(path: PathLike, **keywords: Any) -> Scan:
+    """For methods that take each detector row for a slice: of a walnut's three orbits, the middle one."""
+    path = user_path(path)
+    return dataclasses.replace(read_scan(middle_orbit(path) or path, **keywords), path=path)
 
 
 def _read(path: Path, asked: ScanSettings, turned_as: Origin = "given") -> Scan:

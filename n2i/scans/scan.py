@@ -95,7 +95,7 @@ class Scan:
         if not self.volume_geometry.stacked(rows).planar_rows:
             raise InputError(
                 f"{self.path}: on its trajectory no detector row is the sinogram of a slice. Use `n2i "
-                "reconstruct`, or a volume experiment. Of a walnut, name one orbit: Projections/tubeV2."
+                "reconstruct`, or a volume experiment."
             )
         return self.cone.near_rows(rows) if self.cone else list(range(rows))
 

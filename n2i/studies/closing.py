@@ -16,7 +16,8 @@ from n2i.passes.progress import Progress
 from n2i.physics.geometry import Geometry
 from n2i.physics.transform import RayTransform
 from n2i.report.study_page import write_report
-from n2i.scans import Scan, is_scan, read_scan
+from n2i.scans import Scan, is_scan
+from n2i.scans.reading import read_circle
 from n2i.studies.dashboard import log_results
 from n2i.studies.workers import Runner
 from n2i.training.loading import load
@@ -41,9 +42,11 @@ def open_scan(path: Path | None, walnuts: str, coarse: bool, progress: Progress)
             "No measured scan is named (--scan, or SCAN=), so the report will have no generalisation study."
         )
         return None
-    scan = read_scan(path or own)
+    scan = read_circle(path or own)
     return (
-        read_scan(path or own, binning=max(1, scan.geometry.detectors // COARSE_COLUMNS)) if coarse else scan
+        read_circle(path or own, binning=max(1, scan.geometry.detectors // COARSE_COLUMNS))
+        if coarse
+        else scan
     )
 
 

@@ -14,6 +14,8 @@ from n2i.folders import locked
 from n2i.passes.progress import Progress, SilentProgress
 from n2i.process_state import preserved
 from n2i.scans import read_scan
+from n2i.scans.formats.datasets.cwi import middle_orbit
+from n2i.scans.reading import read_circle
 from n2i.scans.settings import ScanSettings
 from n2i.settings import PathLike, takes
 from n2i.volumes import recipe
@@ -100,7 +102,7 @@ def _open(
     reading = ScanSettings.among(earlier | keywords)
     if options.method == "learned" and reading.get("deblur") is None:  # it bears the noise that FBP does not
         reading["deblur"] = "wide"
-    scan = read_scan(path, **reading)
+    scan = (read_circle if middle_orbit(path) and _sees_slices(options) else read_scan)(path, **reading)
     for text in unused_flags(given, Options.of(replayed), scan):
         if text not in warned:
             warned.add(text)
@@ -109,3 +111,11 @@ def _open(
     if scan.times > 1 and "time" not in reading:
         return TimeSeries(job, partial(_open, given, warned, progress))
     return job
+
+
+def _sees_slices(options: Options) -> bool:
+    from n2i.training.loading import load  # FBP needs no networks
+
+    if options.weights:
+        return not load(options.weights, trust=options.trust).sees_volumes
+    return options.network == "slice"

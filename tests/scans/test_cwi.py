@@ -6,6 +6,7 @@ import tifffile
 import torch
 
 from n2i import InputError, RayTransform
+from n2i.data.measured_module import MeasuredSinograms
 from n2i.scans import find_scans, read_scan
 from tests.scans.simulation import project
 
@@ -73,6 +74,7 @@ def test_three_orbits_are_one_trajectory(walnut):
         exact = trace(*geometry.vectors[view].reshape(4, 3))
         assert np.abs(scan.sinograms[:, view] - exact)[3:-3, 3:-3].mean() < 0.005
     assert read_scan(walnut / "Projections" / "tubeV3", stripes=False).volume_geometry.beam == "cone"
+    assert MeasuredSinograms(walnut).scans[0].geometry.views == VIEWS  # slices come from the middle orbit
 
 
 def test_the_source_plane_is_a_fan_beam_sinogram(walnut):

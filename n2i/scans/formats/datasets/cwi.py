@@ -54,11 +54,11 @@ class UprightFrames(Frames):
 
 
 def recognises(path: Path) -> bool:
-    return _orbit(path) is not None
+    return middle_orbit(path) is not None
 
 
 def read(path: Path, setup: Setup | None, given: ScanSettings) -> RawScan:
-    middle = _orbit(path) or path
+    middle = middle_orbit(path) or path
     every = (
         [path]
         if middle == path
@@ -111,7 +111,7 @@ def _read_orbit(orbit: Path, given: ScanSettings) -> tuple[RawScan, NDArray[np.f
     return scan, upright
 
 
-def _orbit(path: Path) -> Path | None:
+def middle_orbit(path: Path) -> Path | None:
     folders = (path, path / MIDDLE_ORBIT, path / "Projections" / MIDDLE_ORBIT)
     return next((folder for folder in folders if (folder / GEOMETRY_FILE).is_file()), None)
 
