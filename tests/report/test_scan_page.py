@@ -105,7 +105,7 @@ def test_the_worst_cost_stands_beside_the_gain_and_the_resolution_is_in_the_scan
     assert all(text in rest for text in (">71%<", "Resolution (mm)", ">0.75<", "Where the halves disagree"))
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore::ResourceWarning")  # which earlier tests may leave
 def test_the_slice_that_opens_is_not_one_of_air(tmp_path):
     examples = [(index, np.eye(16), np.eye(16) * level) for index, level in enumerate([0.01, 0.02, 1])]
     write_scan_page(tmp_path / "report.html", replace(REPORT, examples=examples))

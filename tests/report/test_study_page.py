@@ -20,7 +20,7 @@ def write_studies(runs, *studies):
     (runs / "studies.json").write_text(json.dumps({"format": 1, "studies": studies}))
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore::ResourceWarning")  # which earlier tests may leave
 def test_the_command_writes_one_self_contained_page_and_its_tables(tmp_path, capsys):
     make_run(tmp_path / "lpd_min", images=nuts(), steps=100)
     add_sweep(make_run(tmp_path / "tv_u", [27.0, 28.0, 29.0], nuts(), uses_ground_truth="to pick α"))
@@ -46,7 +46,7 @@ def test_the_command_writes_one_self_contained_page_and_its_tables(tmp_path, cap
     }
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore::ResourceWarning")  # which earlier tests may leave
 def test_names_stay_text_everywhere(tmp_path):
     name = '=1+1 <script>"a|b_$\\bad{$&\n胡桃'
     make_run(tmp_path / name, images=nuts(), steps=20)

@@ -22,7 +22,7 @@ def test_fbp_of_a_disc_is_the_organisers(real_data, disc):
 
 @pytest.mark.parametrize("views", [slice(None), slice(0, None, 2), slice(1, None, 2)])
 def test_the_tooths_axis(real_data, views):
-    scan = read_scan(real_data / "tooth" / "tooth.h5")
+    scan = read_scan(real_data / "tooth" / "tooth.h5", stripes=False)  # as the search for the axis sees it
     assert scan.geometry.center == pytest.approx(296, abs=0.5)
     assert not scan.settings["roll"] and not scan.warnings
     assert find_axis(scan.sinograms[0][views], scan.geometry[views]).center == pytest.approx(296, abs=0.5)

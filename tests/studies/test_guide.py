@@ -98,7 +98,8 @@ def test_a_datamodule_of_ones_own_works_in_every_command(follow, n2i_here):
         n2i_here("predict", *run)
     n2i_here("predict", *run, "--trust")
     assert len(list(Path("runs/own/unet/predictions/test").iterdir())) == 2
-    arrays = np.load("arrays/test.npz")
+    with np.load("arrays/test.npz") as file:
+        arrays = dict(file)
     errors = (n2i.load("runs/own/unet").reconstruct(arrays["sinograms"], GEOMETRY) - arrays["images"]) ** 2
     assert -10 * np.log10(errors.mean((1, 2))).mean() == pytest.approx(
         metrics("runs/own/unet")["psnr"], abs=0.01

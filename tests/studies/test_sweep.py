@@ -47,7 +47,7 @@ def rows(name="results"):
     return read_rows(Path(f"out/report/{name}.csv"))
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore::ResourceWarning")  # which earlier tests may leave
 def test_seeds_are_grouped_and_paired_with_the_baselines(sweep):
     sweep(*RATES, "--seeds=3")
     assert [(row["model.learning_rate"], int(row["seed"]), float(row["psnr"])) for row in rows()] == [

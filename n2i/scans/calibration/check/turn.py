@@ -95,7 +95,7 @@ def find_turn(
 
 
 def _tried(sinogram: Floats, listed: Geometry, sign: int, given: ScanSettings) -> Turn:
-    """In the direction `sign` or, if that is open and the other fits clearly better, in that."""
+    """In the direction `sign` or, if that is open and the other fits well and clearly better, in that."""
     geometry, yaw = listed.replace(angles=sign * listed.angles), given.yaw and math.radians(given.yaw)
     paired = find_axis(sinogram, geometry)
     if not is_checkable(geometry):
@@ -107,7 +107,8 @@ def _tried(sinogram: Floats, listed: Geometry, sign: int, given: ScanSettings) -
     other_paired = None if paired else find_axis(sinogram, other)
     start = other_paired.center if other_paired else fit.geometry.axis_column
     rival = fit_axis(sinogram, other.replace(center=start), yaw)
-    if given.direction or not rival.misfit.beats(fit.misfit, margin=ONE_WAY):
+    is_better = rival.misfit.beats(fit.misfit, margin=ONE_WAY)
+    if given.direction or not is_better or rival.misfit.is_large(sinogram, rival.copy.whole):
         return Turn(geometry, paired, fit, sign, rival)
     return Turn(other, other_paired or find_axis(sinogram, other), rival, -sign, fit)
 
@@ -181,7 +182,7 @@ def _describe_direction(turn: Turn, raw: RawScan, given: ScanSettings) -> Step:
     if fit and rival and fit.misfit.beats(rival.misfit, margin=ONE_WAY):
         return Step("Direction", f"{finding}: the other direction fits clearly worse.", "measured")
     finding += ", as is this format's convention" * bool(stated and stated.reversed)
-    why = "these views fit both directions" if rival else "no view can tell"
+    why = "neither direction fits clearly better" if rival else "no view can tell"
     return Step(
         "Direction", f"{finding}. It is not confirmed: {why}. The other gives a mirror image.", "assumed"
     )
