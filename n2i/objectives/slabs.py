@@ -16,9 +16,9 @@ from n2i.physics.geometry import VolumeGeometry
 from n2i.physics.support import scanned_circle
 from n2i.physics.transform import RayTransform
 
-# A cone's projector interpolates between slices, which moves up to a twelfth of each into its neighbours. A
-# detector's row has no such blur. Left in, it would have the views ask for edges that overshoot.
-AXIAL_BLUR = 0.04
+# The projector interpolates between voxels, which moves up to a twelfth of each into its neighbours. Left in,
+# that has a cone's views ask for edges that overshoot. In a parallel beam, undoing it cost 0.2 dB.
+INTERPOLATION_BLUR = 0.04
 
 
 def slab_error(model: Any, batch: Batch, columns: range | None = None) -> Tensor:
@@ -59,7 +59,9 @@ def projected(f: Tensor, A: RayTransform) -> Tensor:
 
 def sharpened(f: Tensor, A: RayTransform) -> Tensor:
     """Each voxel's mean, as the projector needs it to give what a detector would measure."""
-    return f if A.geometry.separable else f - AXIAL_BLUR * f.diff(2, -3, f[..., :1, :, :], f[..., -1:, :, :])
+    for axis in () if A.geometry.separable else (-3, -2, -1):
+        f = f - INTERPOLATION_BLUR * f.diff(2, axis, f.narrow(axis, 0, 1), f.narrow(axis, -1, 1))
+    return f
 
 
 def quickest(A: RayTransform, device: torch.device) -> RayTransform:
