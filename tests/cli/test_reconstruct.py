@@ -107,7 +107,7 @@ def test_someone_elses_folder_is_refused(n2i_here, tmp_path):
 
 
 def test_an_experiment_takes_measured_scans_of_different_geometries(n2i_here, tmp_path, monkeypatch):
-    monkeypatch.setattr("n2i.data.measured_module.read_scan", cache(read_scan))  # every command reads them
+    monkeypatch.setattr("n2i.data.measured_module.read_circle", cache(read_scan))  # every command reads them
     for name, size in ("a", 24), ("b", 31):
         (tmp_path / name).mkdir()
         write_scan(tmp_path / name, rows=1, size=size, views=40)

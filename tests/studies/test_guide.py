@@ -75,7 +75,7 @@ def test_an_objective_of_ones_own_reaches_a_table_with_error_bars(follow):
 
 def test_measured_scans_give_each_method_a_row_and_name_their_reference(follow, monkeypatch):
     monkeypatch.setattr(
-        "n2i.data.measured_module.read_scan", cache(n2i.read_scan)
+        "n2i.data.measured_module.read_circle", cache(n2i.read_scan)
     )  # every command reads them
     Path("data").mkdir()
     write_discs(Path("data/htc2022"))
