@@ -89,8 +89,13 @@ def sessions(folder: Path) -> list[Session]:
             file.parent,
             not file.parent.name.startswith("offline") or file.with_suffix(".wandb.synced").exists(),
         )
-        for file in sorted(files, key=lambda file: file.parent.name.removeprefix("offline-"))
+        for file in sorted(files, key=_start)
     ]
+
+
+def _start(file: Path) -> tuple[str, bool]:
+    """Folders are named by the second, within which an offline session can follow one that was refused."""
+    return file.parent.name.removeprefix("offline-"), file.parent.name.startswith("offline-")
 
 
 def project() -> str:
