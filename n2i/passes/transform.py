@@ -226,7 +226,8 @@ class _Backprojection(_Traced):
         if self.A.backend == "fourier" or self.is_whole:  # then the values depend on the image's size
             spare = 0
         geometry = self.A.geometry.inner(spare)
-        box = slice(None), *within(plane, [range(spare, side - spare) for side in sides])
+        own = tuple(range(span.start - spare, span.stop - spare) for span in plane)
+        box = slice(None), *(slice(span.start, span.stop) for span in own)
         rays = geometry.rays(slices)
         if not (rows := overlap(rays.rows, present)):
             return []
@@ -238,6 +239,6 @@ class _Backprojection(_Traced):
                 some = A[views.start : views.stop]
                 return Computation(needs, lambda y: some.T(y)[box], some.memory("transpose", self.A.device))
             memory = A.memory("fbp", self.A.device, len(views), options.get("tall", False))
-            return Computation(needs, lambda y: A.fbp_share(y, views, **options)[box], memory)
+            return Computation(needs, lambda y: A.fbp_share(y, views, **options, box=own)[box], memory)
 
         return [step(views) for views in divided(rays.views, parts)]

@@ -48,6 +48,7 @@ class FBPSettings(NamedTuple):
     cutoff: float = 1.0
     extend: bool = False
     tall: bool = False
+    box: tuple[range, ...] | None = None
 
 
 class RampFBP(NamedTuple):
@@ -66,6 +67,8 @@ class RampFBP(NamedTuple):
             some, lines = views[first : first + step], y[..., first : first + step, :]
             data, seen = _filtered(lines, geometry, slice(some.start, some.stop, some.step), settings)
             pair = self.kernels.backproject, self.kernels.backproject_transpose
+            if settings.box and hasattr(self.kernels, "backproject_box"):
+                pair = partial(self.kernels.backproject_box, box=settings.box), pair[1]
             forth, back = (partial(f, geometry=seen, power=DEPTH_POWERS[settings.weighting]) for f in pair)
             return Linear(forth, back, len(seen.image_shape))(data)
 

@@ -113,20 +113,22 @@ class RayTransform:
         cutoff: float = 1.0,
         extend: bool = False,
         tall: bool | Literal["rows"] = False,
+        box: tuple[range, ...] | None = None,
     ) -> Values:
         """What these views, which are all that y holds, add to `fbp`. They weigh as in the whole scan.
 
-        With `tall="rows"` the rows are repeated, but all voxels weigh their views alike.
+        With `tall="rows"` the rows are repeated, but all voxels weigh their views alike. With a `box` of
+        rows and columns, the values outside it mean nothing, and a back end may skip them.
         """
         if isinstance(y, np.ndarray):
-            return self.fbp_share(as_tensor(y), views, filter, cutoff, extend, tall).numpy()
+            return self.fbp_share(as_tensor(y), views, filter, cutoff, extend, tall, box).numpy()
         if not (isinstance(views, range) and views and 0 <= views[0] <= views[-1] < self.geometry.views):
             raise InputError(
                 f"views is {views!r}. Give an ascending range within the {self.geometry.views} views."
             )
         y = checked(y, (*self.geometry.sinogram_shape[:-2], len(views), self.geometry.detectors), "sinogram")
         traced, before, after, _ = stages.unstacked(self.geometry)
-        settings = FBPSettings(self.weighting, filter, cutoff, extend, bool(tall))
+        settings = FBPSettings(self.weighting, filter, cutoff, extend, bool(tall), box)
         share = partial(self._fbp(y.device).share, views=views, settings=settings)
         x = share(after.T(y) if after else y, traced)
         if tall is True and self.weighting == "exact":

@@ -51,6 +51,8 @@ def test_slabs_crops_shares_and_threads_agree_with_the_whole():
     whole, (rows, slab) = A.fbp(y), SHUFFLED.slab(range(11, 18))
     assert difference(A.replace(geometry=slab).fbp(y[rows.start : rows.stop]), whole[11:18]) < 1e-3
     assert torch.equal(A.replace(geometry=SHUFFLED.replace(image_size=22)).fbp(y), whole[:, 13:35, 13:35])
+    boxed = A.fbp_share(y, range(150), box=(range(3, 17), range(30, 48)))
+    assert torch.equal(boxed[:, 3:17, 30:], whole[:, 3:17, 30:]) and not boxed[:, 24:].any()
     shares = (A.fbp_share(y[:, part.start : part.stop], part) for part in (range(40), range(40, 150)))
     assert difference(sum(shares), whole) < 1e-5
     torch.set_num_threads(2)

@@ -28,6 +28,7 @@ class Kernels(Protocol):
     """Two linear maps and their transposes, on contiguous [batch, ...] tensors, without autograd.
 
     They may bring an FBP of their own, as `fbp`: an object with the functions of `n2i.physics.fbp.RampFBP`.
+    Their `backproject_box`, if they have one, also takes some rows and columns, and is right only in those.
     """
 
     def project(self, x: Tensor, geometry: Geometry) -> Tensor:

@@ -43,11 +43,15 @@ def pays(geometry: ConeBeam) -> bool:
 
 
 def backproject(y: Tensor, geometry: ConeBeam, power: int) -> Tensor:
+    return backproject_box(y, geometry, power, (range(geometry.image_size),) * 2)
+
+
+def backproject_box(y: Tensor, geometry: ConeBeam, power: int, box: tuple[range, ...]) -> Tensor:
     if not _is_far(geometry):
         return direct.backproject(y, geometry, power)
     y = y.detach()
     dtype, (rows, views, columns) = y.numpy().dtype, geometry.sinogram_shape
-    result, stride = np.empty((len(y), *geometry.image_shape), dtype), _stride(rows)
+    result, stride = np.zeros((len(y), *geometry.image_shape), dtype), _stride(rows)
     data = aligned_zeros((views * columns + 1, stride), dtype)
     table = torch.from_numpy(data[1:, :rows]).unflatten(0, (views, columns))
     angles = geometry.angles % math.tau
@@ -66,9 +70,10 @@ def backproject(y: Tensor, geometry: ConeBeam, power: int) -> Tensor:
         source_slice=geometry.plane_row - geometry.slices.start,
         power=power,
     )
+    ends = np.array([(span.start, span.stop) for span in box])
     for given, wanted in zip(y, result, strict=True):
         turn_into(table, given.transpose(0, 1))
-        tiles.backproject(wanted, data, orbit, NATIVE, torch.get_num_threads())
+        tiles.backproject(wanted, data, orbit, ends, NATIVE, torch.get_num_threads())
     return torch.from_numpy(result)
 
 

@@ -23,15 +23,19 @@ BATCH, GROUP = 6, 6  # views that are merged at a time, and merged ones that are
 
 
 @Kernel
-def backproject(volume: Array, data: Array, orbit: Orbit, width: Width, threads: int) -> None:
-    """Fill the volume [slice, row, column] from data [1 + view · detectors + column, row]."""
+def backproject(volume: Array, data: Array, orbit: Orbit, box: Array, width: Width, threads: int) -> None:
+    """Fill the volume [slice, row, column] from data [1 + view · detectors + column, row].
+
+    Only the tiles that meet the `box` are filled. It has the start and the stop of rows, and of columns.
+    """
     size, side = volume.shape[1], orbit.side
-    each_way = -(-(size - size // 2) // side)
+    first_row = box[0, 0] - (box[0, 0] - size // 2) % side
+    first_column = box[1, 0] - (box[1, 0] - size // 2) % side
+    down, across = -((first_row - box[0, 1]) // side), -((first_column - box[1, 1]) // side)
     for thread in prange(threads):
-        for number in range(np.int64(thread), 4 * each_way**2, threads):
-            i, j = divmod(number, 2 * each_way)
-            top, left = size // 2 + (i - each_way) * side, size // 2 + (j - each_way) * side
-            _fill_tile(volume, data, orbit, top, left, width)
+        for number in range(np.int64(thread), down * across, threads):
+            i, j = divmod(number, across)
+            _fill_tile(volume, data, orbit, first_row + i * side, first_column + j * side, width)
 
 
 @inner
