@@ -12,12 +12,13 @@ import numpy as np
 from numba import njit, prange
 
 from n2i.physics.backends.numba.joseph import Array, Width
-from n2i.physics.backends.numba.lanes import accumulate, load, spread, store
+from n2i.physics.backends.numba.lanes import accumulate, load, prefetch, spread, store
 from n2i.physics.backends.numba.threads import Kernel
 
 ROWS = 6  # of a product, at once: with two vectors of columns, twelve sums stay in registers
 BLOCK = 8 * ROWS  # tiles at once
 SPACE = BLOCK + 3  # holds the taps' overhang too, and being odd, spreads the coefficients over the cache
+AHEAD = 6  # tiles: a tile's rows are too short for the processor to foresee
 
 helper = njit(forceinline=True, error_model="numpy")
 
@@ -29,8 +30,8 @@ def convolve(x: Array, weights: Array, bias: Array, result: Array, parts: int, l
     gap = terms // inputs // 2
     blocks = -(-_count(x, gap) // BLOCK)
     for part in prange(parts):
-        given, found = np.zeros((36, SPACE, inputs), x.dtype), np.empty((36, SPACE, outputs), x.dtype)
-        scratch = np.empty(36 * len(lanes), x.dtype)
+        given, found = _aligned(SPACE, inputs, x), _aligned(SPACE, outputs, x)
+        scratch = _aligned(1, len(lanes), x)
         for block in range(np.int64(part) * blocks // parts, (np.int64(part) + 1) * blocks // parts):
             _analyse(x, block * BLOCK, gap, given, scratch, lanes)
             _multiply(given, inputs, 1, weights, terms, found, BLOCK, False, lanes)
@@ -45,12 +46,20 @@ def correlate(x: Array, gradient: Array, gap: int, sums: Array, lanes: Width) ->
     """
     inputs, parts, blocks = x.shape[4], len(sums), -(-_count(x, gap) // BLOCK)
     for part in prange(parts):
-        given, back = np.zeros((36, SPACE, inputs), x.dtype), np.zeros((36, SPACE, sums.shape[3]), x.dtype)
-        scratch = np.empty(36 * len(lanes), x.dtype)
+        given, back = _aligned(SPACE, inputs, x), _aligned(SPACE, sums.shape[3], x)
+        scratch = _aligned(1, len(lanes), x)
         for block in range(np.int64(part) * blocks // parts, (np.int64(part) + 1) * blocks // parts):
             _analyse(x, block * BLOCK, gap, given, scratch, lanes)
             _synthesise_transposed(gradient, block * BLOCK, gap, back, scratch, lanes)
             _multiply(given, 1, inputs, back, BLOCK, sums[part], sums.shape[2], True, lanes)
+
+
+@njit
+def _aligned(tiles: int, channels: int, like: Array) -> Array:
+    """Zeros for each coefficient. In half of Numba's own arrays, a vector would straddle two cache lines."""
+    memory = np.zeros(36 * tiles * channels + 16, like.dtype)
+    first = -np.int64(memory.ctypes.data) % 64 // memory.itemsize
+    return memory[first : first + 36 * tiles * channels].reshape(36, tiles, channels)
 
 
 @helper
@@ -82,6 +91,13 @@ def _write(x: Array, plane: int, row: int, column: int, group: int, value: Any, 
     height, width, groups = x.shape[2], x.shape[3], x.shape[4] // len(lanes)
     if row < height and column < width:
         store(x, ((plane * height + row) * width + column) * groups + group, value)
+
+
+@helper
+def _prefetch(x: Array, tile: tuple[int, int, int], line: int, group: int, lanes: Width) -> None:
+    (plane, top, left), groups = tile, x.shape[4] // len(lanes)
+    for column in range(4):
+        prefetch(x, ((plane * x.shape[2] + top + line) * x.shape[3] + left + column) * groups + group, lanes)
 
 
 @helper
@@ -134,8 +150,10 @@ def _analyse(x: Array, first: int, gap: int, given: Array, scratch: Array, lanes
     groups = x.shape[4] // len(lanes)
     for slot in range(BLOCK + 2 * gap):
         plane, top, left = _locate(x, first + slot - gap, gap)
+        coming = _locate(x, first + slot + AHEAD, gap)
         for group in range(groups):
             for line in range(6):
+                _prefetch(x, coming, line - 1, group, lanes)
                 row = top + line - 1
                 pixels = (
                     _read(x, plane, row, left - 1, group, lanes),
@@ -158,12 +176,14 @@ def _synthesise(
     groups = found.shape[2] // len(lanes)
     for slot in range(BLOCK):
         plane, top, left = _locate(x, first + slot, gap)
+        coming = _locate(x, first + slot + AHEAD, gap)
         for group in range(x.shape[4] // len(lanes)):
             for line in range(6):
                 values = _six(found, (line * SPACE + slot) * groups + group, 6 * SPACE * groups, lanes)
                 _put(scratch, line, 6, _pixels(values, x, lanes))
             offset = load(bias, group, lanes)
             for line in range(4):
+                _prefetch(x, coming, line, group, lanes)
                 pixels = _pixels(_six(scratch, 6 * line, 1, lanes), x, lanes)
                 for column in range(4):
                     _write(x, plane, top + line, left + column, group, pixels[column] + offset, lanes)
@@ -174,8 +194,10 @@ def _synthesise_transposed(x: Array, first: int, gap: int, back: Array, scratch:
     groups = back.shape[2] // len(lanes)
     for slot in range(BLOCK):
         plane, top, left = _locate(x, first + slot, gap)
+        coming = _locate(x, first + slot + AHEAD, gap)
         for group in range(x.shape[4] // len(lanes)):
             for line in range(4):
+                _prefetch(x, coming, line, group, lanes)
                 pixels = (
                     _read(x, plane, top + line, left, group, lanes),
                     _read(x, plane, top + line, left + 1, group, lanes),

@@ -8,8 +8,10 @@ import numpy as np
 from numba import prange
 
 from n2i.physics.backends.numba.joseph import Array, Width
-from n2i.physics.backends.numba.lanes import accumulate, load, spread, store, total, where_positive
+from n2i.physics.backends.numba.lanes import accumulate, load, prefetch, spread, store, total, where_positive
 from n2i.physics.backends.numba.threads import Kernel
+
+AHEAD = 64  # vectors. The processor's own prefetching stops at the end of each page
 
 
 @Kernel
@@ -87,27 +89,30 @@ def prelu(many: Array, slopes: Array, result: Array, lanes: Width) -> None:
     batch, height, width, channels = many.shape
     groups = channels // len(lanes)
     for line in prange(batch * height):
-        for group in range(groups):
-            slope = load(slopes, group, lanes)
-            for column in range(width):
+        for column in range(width):
+            for group in range(groups):
                 at = (line * width + column) * groups + group
+                prefetch(many, at + AHEAD, lanes)
+                prefetch(result, at + AHEAD, lanes)
                 value = load(many, at, lanes)
-                store(result, at, where_positive(value, value, value * slope))
+                store(result, at, where_positive(value, value, value * load(slopes, group, lanes)))
 
 
 @Kernel
 def prelu_backward(
     many: Array, slopes: Array, gradient: Array, result: Array, by_row: Array, lanes: Width
 ) -> None:
+    """by_row [line, channel] += the row's part of the slopes' gradient."""
     batch, height, width, channels = many.shape
     groups = channels // len(lanes)
     for line in prange(batch * height):
-        for group in range(groups):
-            slope = load(slopes, group, lanes)
-            to_slope = zero = spread(0, many, lanes)
-            for column in range(width):
+        zero = spread(0, many, lanes)
+        for column in range(width):
+            for group in range(groups):
                 at = (line * width + column) * groups + group
+                prefetch(many, at + AHEAD, lanes)
+                prefetch(gradient, at + AHEAD, lanes)
+                prefetch(result, at + AHEAD, lanes)
                 value, change = load(many, at, lanes), load(gradient, at, lanes)
-                store(result, at, where_positive(value, change, change * slope))
-                to_slope += where_positive(value, zero, value * change)
-            store(by_row, line * groups + group, to_slope)
+                store(result, at, where_positive(value, change, change * load(slopes, group, lanes)))
+                accumulate(by_row, line * groups + group, where_positive(value, zero, value * change))
