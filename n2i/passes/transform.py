@@ -228,6 +228,7 @@ class _Backprojection(_Traced):
         geometry = self.A.geometry.inner(spare)
         own = tuple(range(span.start - spare, span.stop - spare) for span in plane)
         box = slice(None), *(slice(span.start, span.stop) for span in own)
+        part = None if tuple(map(len, own)) == geometry.image_shape[1:] else own
         rays = geometry.rays(slices)
         if not (rows := overlap(rays.rows, present)):
             return []
@@ -239,6 +240,6 @@ class _Backprojection(_Traced):
                 some = A[views.start : views.stop]
                 return Computation(needs, lambda y: some.T(y)[box], some.memory("transpose", self.A.device))
             memory = A.memory("fbp", self.A.device, len(views), options.get("tall", False))
-            return Computation(needs, lambda y: A.fbp_share(y, views, **options, box=own)[box], memory)
+            return Computation(needs, lambda y: A.fbp_share(y, views, **options, box=part)[box], memory)
 
         return [step(views) for views in divided(rays.views, parts)]

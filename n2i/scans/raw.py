@@ -15,7 +15,7 @@ from n2i.physics.geometry import Grid
 from n2i.scans.frames import Array, Frames
 
 Origin: TypeAlias = Literal["given", "read", "measured", "assumed"]
-MILLIMETRES = {"m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3, "nm": 1e-6, "inch": 25.4}
+MILLIMETRES = {"m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3, "nm": 1e-6, "angstrom": 1e-7, "inch": 25.4}
 LENGTHS = ("source_distance", "detector_distance", "detector_spacing", "row_spacing", "propagation", "rise")
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from n2i.errors import InputError
 from n2i.fingerprints import fingerprint
 from n2i.indices import parse_indices
-from n2i.physics.geometry import Geometry
+from n2i.physics.geometry import Geometry, VolumeGeometry
 from n2i.scans.frames import Array
 from n2i.scans.raw import Reference, Step
 from n2i.scans.sinograms import Projections
@@ -89,10 +89,15 @@ class Scan:
         return self.sinograms.weights
 
     @property
+    def stacked_geometry(self) -> VolumeGeometry:
+        """`volume_geometry`, in three dimensions for every beam."""
+        return self.volume_geometry.stacked(len(self.sinograms), self.row_spacing)
+
+    @property
     def default_slices(self) -> list[int]:
         """The rows that `geometry` describes: all or, with a point source, those near its plane."""
         rows = len(self.sinograms)
-        if not self.volume_geometry.stacked(rows).planar_rows:
+        if not self.stacked_geometry.planar_rows:
             raise InputError(
                 f"{self.path}: on its trajectory no detector row is the sinogram of a slice. Use `n2i "
                 "reconstruct`, or a volume experiment."
@@ -108,7 +113,7 @@ class Scan:
 
         None names all. Where the grid is placed apart from the detector, they are its slices.
         """
-        count = len(self.volume_geometry.stacked(len(self.sinograms)).all_slices)
+        count = len(self.stacked_geometry.all_slices)
         if text is None:
             return list(range(count))
         return parse_indices(

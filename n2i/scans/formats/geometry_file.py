@@ -169,7 +169,7 @@ def _refuse_other_orbits(path: Path, values: Mapping[str, Any]) -> None:
 
 def _unit(path: Path, word: str) -> str:
     if not (unit := length_unit(word)):
-        raise InputError(f"{path}: unit is '{word[:40]}'. Give m, cm, mm, um, nm or inch, or leave it out.")
+        raise InputError(f"{path}: unit is '{word[:40]}'. Give m, cm, mm, um, nm, Å or inch, or omit it.")
     return unit
 
 

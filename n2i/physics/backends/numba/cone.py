@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from numba import prange
 from torch import Tensor
+from torch.nn.functional import pad
 
 from n2i.physics.backends.numba import cone_kernels as kernels
 from n2i.physics.backends.numba.heights import LANES, margin
@@ -31,6 +32,12 @@ def backproject(y: Tensor, geometry: VolumeGeometry, power: int) -> Tensor:
     return _run(kernels.backproject, y, geometry, power, to_volume=True)
 
 
+def backproject_box(y: Tensor, geometry: VolumeGeometry, power: int, box: tuple[range, ...]) -> Tensor:
+    (rows, columns), (_, height, width) = box, geometry.image_shape
+    x = _run(kernels.backproject, y, geometry, power, to_volume=True, box=box)
+    return pad(x, (columns.start, width - columns.stop, rows.start, height - rows.stop))
+
+
 def backproject_transpose(x: Tensor, geometry: VolumeGeometry, power: int) -> Tensor:
     return _run(kernels.backproject_transpose, x, geometry, power, to_volume=False)
 
@@ -44,15 +51,22 @@ def workspace(operator: str, geometry: VolumeGeometry, views: int, batch: int) -
 
 
 def _run(
-    kernel: Callable[..., None], source: Tensor, geometry: VolumeGeometry, power: int | None, to_volume: bool
+    kernel: Callable[..., None],
+    source: Tensor,
+    geometry: VolumeGeometry,
+    power: int | None,
+    to_volume: bool,
+    box: tuple[range, ...] = (),
 ) -> Tensor:
     """Without a `power`, the kernel steps along rays."""
     given, matrices = source.detach().numpy(), tables.matrices(geometry)
     cone, sizes = _describe(geometry, matrices, power or 0), np.array(geometry.grid.voxel_size)
+    if box:
+        matrices[..., 3] += matrices[..., 1:3] @ [span.start for span in box]
+        cone = cone._replace(lines=len(box[0]), columns=len(box[1]))
     views = tables.ray_table(geometry) if power is None else matrices
-    wanted = np.empty(
-        (len(given), *(geometry.image_shape if to_volume else geometry.sinogram_shape)), given.dtype
-    )
+    shape = (cone.slices, cone.lines, cone.columns) if to_volume else geometry.sinogram_shape
+    wanted = np.empty((len(given), *shape), given.dtype)
     data = _table(min(VIEWS_TOGETHER, geometry.views), cone.detectors, cone.ray_stride, given.dtype)
     for x, y in zip(*((wanted, given) if to_volume else (given, wanted)), strict=True):
         volume = _table(cone.lines + 2 * BORDER, cone.columns, cone.voxel_stride, given.dtype)

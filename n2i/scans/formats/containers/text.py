@@ -26,6 +26,7 @@ UNIT_NAMES = {
     "mm": r"mm|millimet(er|re)s?",
     "um": r"(u|â?μ)m|microns?|micromet(er|re)s?",  # â is UTF-8 read as a code page
     "nm": r"nm|nanomet(er|re)s?",
+    "angstrom": r"å|[aå]ngstr(o|ö|oe)ms?",
     "inch": r"in|inch(es)?",
 }
 LOOK_ALIKES = str.maketrans({"−": "-", "–": "-", "“": '"', "”": '"', "‘": "'", "’": "'", "\u00a0": " "})
