@@ -1,11 +1,7 @@
 """Training any network by any objective."""
 
-import math
 import os
 import statistics
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import asdict
 from inspect import signature
 from pathlib import Path
@@ -15,30 +11,28 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from n2i.data.batches import DROPOUT, STEP, Group, run_seed
+from n2i.data.batches import STEP, Group, run_seed
 from n2i.data.samples import as_groups
 from n2i.data.truth import content_mark
 from n2i.errors import InputError
 from n2i.objectives import Objective, Supervised
 from n2i.physics.backends import BackendName
-from n2i.physics.backends.numba.threads import compiling
 from n2i.physics.fbp import Weighting
 from n2i.physics.geometry import Geometry
 from n2i.physics.splits import Splitting
 from n2i.physics.symmetry import SYMMETRIES, Symmetry
-from n2i.training import internals, loading, losses, schedule
+from n2i.training import loading, losses
 from n2i.training.blocks import BatchMaker
 from n2i.training.callbacks import FiniteLoss, Provenance
 from n2i.training.history import History, chosen_by
 from n2i.training.model import Inference, Model
-from n2i.training.muon import Muon
-from n2i.training.scored import ScoredModule, SliceKey
+from n2i.training.schedule import ScheduledModule
+from n2i.training.scored import SliceKey
 
 LATE_RELU = "The final ReLU follows the mean over the splits. In the paper it comes before."
-BETAS = (0.9, 0.99)  # the paper's
 
 
-class Learned(ScoredModule):
+class Learned(ScheduledModule):
     """A network and the objective that trains it, under any Lightning Trainer.
 
     It logs `train_loss`, `val_loss`, the objective's named terms and, with ground truth, PSNR and SSIM.
@@ -80,22 +74,15 @@ class Learned(ScoredModule):
         late_relu: bool = Inference.late_relu,
         pad_detector: bool = Inference.pad_detector,
     ) -> None:
-        super().__init__()
-        if not 0 < learning_rate < math.inf:
-            raise InputError(
-                f"model.learning_rate is {learning_rate}. Give a number above zero, such as 0.001."
-            )
+        super().__init__(optimizer, learning_rate, warmup_steps)
         options = Inference(weighting, backend, constrained, nonnegative, symmetries, late_relu, pad_detector)
         self.model = Model(
             network, objective, Splitting() if split is None else Splitting.parse(split), options
         )
-        self.augment, self.optimizer, self.split = augment, optimizer, split
-        self.learning_rate, self.warmup_steps = learning_rate, warmup_steps
-        self.steps, self.seconds, self.history = 0, 0.0, History()
+        self.augment, self.split, self.history = augment, split, History()
         self.last_losses: list[tuple[str, float]] = []  # of the last step or validation, with their slices
         self._validated: list[dict[SliceKey, dict[str, float]]] = []
         self._maker = BatchMaker(self.model)
-        self._share_of_time, self._step_before = 0.0, 0
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
@@ -160,51 +147,22 @@ class Learned(ScoredModule):
             self._maker = BatchMaker(self.model)
 
     def configure_callbacks(self) -> list[Any]:
-        kinds: list[type] = [FiniteLoss, Provenance, schedule.LastValidation]
-        if self.trainer.state.fn == "fit" and internals.validation_seconds(self.trainer) is not None:
-            kinds.append(schedule.TimedValidation)
         present = set(map(type, self.trainer.callbacks))  # type: ignore[attr-defined]
-        return [kind() for kind in kinds if kind not in present]
-
-    def make_optimizer(self) -> torch.optim.Optimizer:
-        kind = Muon if self.optimizer == "muon" else torch.optim.Adam
-        return kind(self.parameters(), self.learning_rate, BETAS)
-
-    def configure_optimizers(self) -> Any:
-        optimizer = self.make_optimizer()
-        scheduler = schedule.FollowingRate(optimizer, self._scheduled_rate)
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
-
-    def progress(self) -> float:
-        """From 0 to 1, and the same on all processes: by steps, or else by the time when the batch began."""
-        share = schedule.share_of_steps(self.trainer)
-        return self._share_of_time if share is None else share
-
-    @property
-    def has_stepped(self) -> bool:
-        """Whether the last batch changed the weights, and did not only accumulate gradients."""
-        return self.global_step != self._step_before
+        wanted = [FiniteLoss(), Provenance(), *super().configure_callbacks()]
+        return [each for each in wanted if type(each) not in present]
 
     def on_train_start(self) -> None:
         if self.steps and not self.global_step:  # weights that were loaded, or that another Trainer fitted
             self.history.start_anew("an earlier fit", self.state_dict(), self.steps, self.seconds)
             self.steps, self.seconds = 0, 0.0
         self.history.saw_truth |= isinstance(self.model.objective, Supervised)
-        self._started = _work_clock() - self.seconds
-        self._read_clock()
-        for config in self.trainer.lr_scheduler_configs:
-            if isinstance(config.scheduler, schedule.FollowingRate):
-                config.scheduler.start()
-
-    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
-        self._step_before = self.global_step
-        self._read_clock()
+        super().on_train_start()
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         groups = self.groups(self._maker(self.model, batch, self.progress(), self.augment), batch_idx)
         names = [name for group in groups for name in group.names]
         terms: dict[str, Tensor] = {}
-        with self._seeded(batch_idx):
+        with self.seeded(batch_idx):
             for group in groups:
                 for key, value in losses.training_terms(self.model, group, self._move(group)).items():
                     terms[key] = terms.get(key, 0) + value * len(group.names) / len(names)
@@ -216,15 +174,11 @@ class Learned(ScoredModule):
         self.history.note("train", [mark for *_, marks in shares for mark in marks])
         self.last_losses = [(name, each["loss"]) for name, each, _ in shares]
         means = {key: statistics.fmean(each[key] for _, each, _ in shares if key in each) for key in terms}
-        self.train_loss, self.seconds = means["loss"], _work_clock() - self._started
-        self.rate = float(self.trainer.optimizers[0].param_groups[0]["lr"])
+        self.train_loss = means["loss"]
         for key, mean in means.items():
             self.log(f"train_{key}", mean, prog_bar=key == "loss", batch_size=1)
-        self.log_dict({"learning_rate": self.rate, "seconds": self.seconds}, batch_size=1)
+        self.log_schedule()
         return terms["loss"]
-
-    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
-        self.steps = self.global_step
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         groups = self.groups(batch, batch_idx)
@@ -289,26 +243,3 @@ class Learned(ScoredModule):
             return Symmetry()
         self.follow(group.splitting)
         return SYMMETRIES[group.seed % len(SYMMETRIES)] if self.augment else Symmetry()
-
-    def _scheduled_rate(self) -> float:
-        return schedule.rate(self.global_step, self.progress(), self.learning_rate, self.warmup_steps)
-
-    def _read_clock(self) -> None:
-        if schedule.share_of_steps(self.trainer) is None:
-            self._share_of_time = schedule.share_of_time(self.trainer)
-
-    @contextmanager
-    def _seeded(self, batch_idx: int) -> Iterator[None]:
-        """Dropout too depends only on the seed and the step, so that a run resumes exactly."""
-        place = [self.global_step, batch_idx % self.trainer.accumulate_grad_batches, self.global_rank]
-        seed = int(np.random.default_rng([run_seed(), DROPOUT, *place]).integers(2**62))
-        gpus = [self.device.index or 0] if self.device.type == "cuda" else []
-        with torch.random.fork_rng(gpus):
-            for generator in torch.default_generator, *(torch.cuda.default_generators[gpu] for gpu in gpus):
-                generator.manual_seed(seed)
-            yield
-
-
-def _work_clock() -> float:
-    """Seconds, without those that went to compiling."""
-    return time.monotonic() - compiling.seconds - internals.seconds_compiling()

@@ -1,23 +1,106 @@
-"""How far a run is, and the learning rate that follows from that.
+"""How far a run is, and what follows from that: the learning rate, the random numbers, validation.
 
 Only the first process's clock decides anything. By their own, one would validate while another trains.
 """
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from datetime import timedelta
-from typing import Any
+from typing import Any, Literal
 
+import numpy as np
+import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import Timer
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
+from n2i.data.batches import DROPOUT, run_seed
+from n2i.errors import InputError
 from n2i.physics.backends.numba.threads import compiling
-from n2i.training.internals import set_validation_due, validation_seconds
+from n2i.training.internals import seconds_compiling, set_validation_due, validation_seconds
+from n2i.training.muon import Muon
+from n2i.training.scored import ScoredModule
 
 WARMUP_SHARE = 0.1  # of the run, at most
+BETAS = (0.9, 0.99)  # the paper's
+
+
+class ScheduledModule(ScoredModule):
+    """The optimiser and the clocks of `Learned`, which describes the arguments."""
+
+    def __init__(self, optimizer: Literal["adam", "muon"], learning_rate: float, warmup_steps: int) -> None:
+        super().__init__()
+        if not 0 < learning_rate < math.inf:
+            raise InputError(
+                f"model.learning_rate is {learning_rate}. Give a number above zero, such as 0.001."
+            )
+        self.optimizer, self.learning_rate, self.warmup_steps = optimizer, learning_rate, warmup_steps
+        self.steps, self.seconds = 0, 0.0
+        self._share_of_time, self._step_before = 0.0, 0
+
+    def configure_callbacks(self) -> list[Any]:
+        is_timed = self.trainer.state.fn == "fit" and validation_seconds(self.trainer) is not None
+        return [LastValidation(), *[TimedValidation()] * is_timed]
+
+    def make_optimizer(self) -> Optimizer:
+        kind = Muon if self.optimizer == "muon" else torch.optim.Adam
+        return kind(self.parameters(), self.learning_rate, BETAS)
+
+    def configure_optimizers(self) -> Any:
+        optimizer = self.make_optimizer()
+        scheduler = FollowingRate(optimizer, self._scheduled_rate)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
+
+    def progress(self) -> float:
+        """From 0 to 1, and the same on all processes: by steps, or else by the time when the batch began."""
+        share = share_of_steps(self.trainer)
+        return self._share_of_time if share is None else share
+
+    @property
+    def has_stepped(self) -> bool:
+        """Whether the last batch changed the weights, and did not only accumulate gradients."""
+        return self.global_step != self._step_before
+
+    def on_train_start(self) -> None:
+        self._started = _work_clock() - self.seconds
+        self._read_clock()
+        for config in self.trainer.lr_scheduler_configs:
+            if isinstance(config.scheduler, FollowingRate):
+                config.scheduler.start()
+
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        self._step_before = self.global_step
+        self._read_clock()
+
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        self.steps = self.global_step
+
+    def log_schedule(self) -> None:
+        """In a training step, while the rate is still that step's."""
+        self.seconds = _work_clock() - self._started
+        self.rate = float(self.trainer.optimizers[0].param_groups[0]["lr"])
+        self.log_dict({"learning_rate": self.rate, "seconds": self.seconds}, batch_size=1)
+
+    @contextmanager
+    def seeded(self, batch_idx: int) -> Iterator[None]:
+        """Dropout too depends only on the seed and the step, so that a run resumes exactly."""
+        place = [self.global_step, batch_idx % self.trainer.accumulate_grad_batches, self.global_rank]
+        seed = int(np.random.default_rng([run_seed(), DROPOUT, *place]).integers(2**62))
+        gpus = [self.device.index or 0] if self.device.type == "cuda" else []
+        with torch.random.fork_rng(gpus):
+            for generator in torch.default_generator, *(torch.cuda.default_generators[gpu] for gpu in gpus):
+                generator.manual_seed(seed)
+            yield
+
+    def _scheduled_rate(self) -> float:
+        return rate(self.global_step, self.progress(), self.learning_rate, self.warmup_steps)
+
+    def _read_clock(self) -> None:
+        if share_of_steps(self.trainer) is None:
+            self._share_of_time = share_of_time(self.trainer)
 
 
 class FollowingRate(LRScheduler):
@@ -120,3 +203,8 @@ def rate(step: int, done: float, peak: float, warmup_steps: int) -> float:
     """A short linear rise, under a cosine that falls to zero at the end of the run."""
     warm = min(1.0, max((step + 1) / max(1, warmup_steps), (1 / WARMUP_SHARE) * done))
     return peak * warm * (1 + math.cos(math.pi * done)) / 2
+
+
+def _work_clock() -> float:
+    """Seconds, without those that went to compiling."""
+    return time.monotonic() - compiling.seconds - seconds_compiling()
