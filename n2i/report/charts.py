@@ -59,13 +59,18 @@ def legend(figure: Any, lines: Sequence[Any], labels: Sequence[str], columns: in
         text.set(text=short, parse_math=False, color=INK)
 
 
-def embedded(ax: Axes) -> str:
-    """The axes' figure as a `data:` address; the same curves give the same bytes."""
+def svg(ax: Axes) -> bytes:
+    """The axes' figure; the same curves give the same bytes."""
     file = io.BytesIO()
     with rc_context({"svg.hashsalt": "n2i", "svg.fonttype": "none"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser's fonts draw the text
-        ax.figure.figure.savefig(file, format="svg", metadata={"Date": None, "Creator": None})
-    return data_address("image/svg+xml", file.getvalue())
+        ax.figure.figure.savefig(file, format="svg", metadata={"Date": None, "Creator": "n2i"})
+    return file.getvalue()
+
+
+def embedded(chart: Axes | bytes) -> str:
+    """As a `data:` address."""
+    return data_address("image/svg+xml", chart if isinstance(chart, bytes) else svg(chart))
 
 
 def losses(curves: Sequence[tuple[str, Curve]]) -> dict[str, str]:
@@ -78,7 +83,7 @@ def losses(curves: Sequence[tuple[str, Curve]]) -> dict[str, str]:
     return charts
 
 
-def score_against(study: Study, key: str) -> str | None:
+def score_against(study: Study, key: str) -> bytes | None:
     """A series for each combination of the other keys. A baseline that the key does not touch is level."""
     tested = [variant for variant in study.variants if variant.tested]
     values = list(dict.fromkeys(variant.values[key] for variant in tested if key in variant.values))
@@ -113,7 +118,7 @@ def score_against(study: Study, key: str) -> str | None:
         ax.set_xlim(-0.5, len(values) - 0.5)
     if 1 < len(series) <= len(COLOURS) * len(MARKERS):
         legend(ax.figure, lines, [variant_label(dict(others)) for others in series])
-    return embedded(ax)
+    return svg(ax)
 
 
 def _numbers(values: Sequence[str]) -> list[float]:

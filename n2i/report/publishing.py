@@ -17,18 +17,19 @@ UNRECORDED = {
     r".*\.csv": begins(rb"method,psnr,ssim(,psnr_ci95,|\s*$)|variant,run,|first,second,|method,kind,|\s*$"),
     r".*\.md": begins(rb"\| [^\n]*\n\| :-- \|"),
     r".*\.tex": begins(rb"% Needs \\usepackage\{booktabs\}"),
+    r".*\.svg": lambda path: b"<dc:title>n2i</dc:title>" in path.read_bytes(),
 }
 
 
 def publish(draft: Path, runs: Path) -> None:
-    """Copy the files of `draft` into `runs`. An earlier report's tables go, lest they pass for this one's."""
+    """Copy the files of `draft` into `runs`. An earlier report's others go, lest they pass for this one's."""
     new = {file.relative_to(draft).as_posix(): fingerprint([file], draft) for file in files_at(draft)}
     recorded = _recorded(runs)
     rules = {".*": lambda path: fingerprint([path], runs) in recorded} if recorded else UNRECORDED
     replaced = survey(runs, new, rules)
     refuse_foreign(replaced.foreign)
     # A copy that the user has made of a table begins as the table does.
-    tables = survey(runs, ["report/tables"], rules).own if recorded else []
+    tables = survey(runs, ["report/tables", "report/figures"], rules).own if recorded else []
     earlier = {*replaced.own, *tables}
     _record(runs, [*new.values(), *(fingerprint([file], runs) for file in earlier)])  # in case of a kill
     for name in new:

@@ -28,7 +28,7 @@ GREY = (0.0, 1.0)  # the data range of the scores
 
 
 def write_report(runs: Path) -> Path:
-    """Write RUNS/report/index.html, which is returned, with results.csv and tables/ beside it."""
+    """Write RUNS/report/index.html, which is returned, with results.csv, tables/ and figures/ beside it."""
     with TemporaryDirectory(prefix="n2i-") as draft:
         _draft(Path(runs), Path(draft))
         publish(Path(draft), Path(runs))
@@ -44,7 +44,7 @@ def _draft(runs: Path, draft: Path) -> None:
     tested = [run for run in found if run.metrics]
     main = results(tested) if tested else None
     feature_table = feature_charts.table(points) if points else None
-    sections = _study_sections(studies)
+    sections = _study_sections(studies, draft / "report")
     write_page(
         draft / PAGE,
         "study.html",
@@ -65,8 +65,6 @@ def _draft(runs: Path, draft: Path) -> None:
     )
     for table in filter(None, [main, measured.table if measured else None, feature_table]):
         table.write(draft / "report/tables")
-    for section in sections:
-        section["table"].write(draft / "report/tables")
     records = main_table(runs)
     for path in (draft / "report/results.csv", draft / "results.csv"):
         if records:
@@ -136,23 +134,31 @@ def _alpha_charts(runs: Sequence[StoredRun]) -> dict[str, Any] | None:
     return None
 
 
-def _study_sections(studies: Sequence[Study]) -> list[dict[str, Any]]:
+def _study_sections(studies: Sequence[Study], report: Path) -> list[dict[str, Any]]:
+    """Their tables and figures are written too."""
     sections: dict[str, dict[str, Any]] = {}
     for study in studies:
-        name = "study-" + re.sub(r"[^a-z0-9_]+", "-", study.name.lower())[:60].strip("-")
+        name = f"study-{_slug(study.name)}"
         while name in sections:
             name += "_"
-        drawn = {
-            f"PSNR against {key}": chart for key in study.plots if (chart := charts.score_against(study, key))
-        }
+        table, drawn = study_table(study, name), {}
+        table.write(report / "tables")
+        for key in study.plots:
+            if figure := charts.score_against(study, key):
+                write_text(report / f"figures/{name}-{_slug(key)}.svg", figure.decode())
+                drawn[f"PSNR against {key}"] = charts.embedded(figure)
         if study.curves:
             curves = [(one.label, curve) for one in study.variants if (curve := one.runs[0][1].curve())]
             drawn |= charts.losses(curves)
         sections[name] = {
             "title": study.title,
             "note": study.note,
-            "table": study_table(study, name),
+            "table": table,
             "charts": drawn,
             "failed": [run.name for one in study.variants for _, run in one.runs if state(run) == "failed"],
         }
     return list(sections.values())
+
+
+def _slug(text: str) -> str:
+    return re.sub(r"[^a-z0-9_]+", "-", text.lower())[:60].strip("-")
