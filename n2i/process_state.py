@@ -8,8 +8,8 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
 
 _lock, _restore, _calls = threading.Lock(), ExitStack(), 0
@@ -27,10 +27,15 @@ def library_settings() -> dict[str, str]:
     return {name: value for name, value in wanted.items() if name not in os.environ}
 
 
-@contextmanager
-def brief_spinning() -> Iterator[None]:
+def brief_spinning() -> AbstractContextManager[None]:
     """For a block that may load torch or Numba."""
-    os.environ.update(added := library_settings())
+    return environment_defaults(library_settings())
+
+
+@contextmanager
+def environment_defaults(variables: Mapping[str, str]) -> Iterator[None]:
+    """Within the block, set those that the user has not."""
+    os.environ.update(added := {name: value for name, value in variables.items() if name not in os.environ})
     try:
         yield
     finally:

@@ -4,7 +4,7 @@ import argparse
 
 from n2i.cli.console import Console
 from n2i.cli.main import dispatch
-from n2i.cli.sweep import announce
+from n2i.cli.sweep import add_worker_flags, announce
 from n2i.files import user_path
 from n2i.studies.plan import BUDGETS
 from n2i.studies.reproduce import run_study
@@ -30,9 +30,6 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument(
         "--scan", type=user_path, help="a measured scan to try the networks on; default: a walnut's own"
     )
-    parser.add_argument(
-        "--jobs", type=int, help="runs at a time; default: one a GPU or core; 0 uses this process"
-    )
     parser.add_argument("--only", nargs="+", metavar="PATTERN", help="just these runs, like 'studies/lpd*'")
-    parser.add_argument("--dry_run", action="store_true", help="say what would run, and stop")
+    add_worker_flags(parser)
     return parser

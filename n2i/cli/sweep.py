@@ -38,6 +38,13 @@ def announce(page: Path) -> None:
     print(f"For a W&B dashboard: n2i dashboard {shlex.quote(str(page.parent.parent))}")
 
 
+def add_worker_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--jobs", type=int, metavar="N", help="runs at a time (default, or 0: one a GPU or core)")
+    add("--in_process", action="store_true", help="do the runs in turn in this process, for a debugger")
+    add("--dry_run", action="store_true", help="say what would run, and stop")
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = command_parser("sweep", SUMMARY, EXAMPLE)
     parser.allow_abbrev = False
@@ -53,13 +60,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--seeds", type=int, default=1, metavar="N", help="runs of each combination (default: 1)")
     add("--out", type=user_path, default=Path("runs/sweep"), metavar="DIR", help="default: %(default)s")
-    add(
-        "--jobs",
-        type=int,
-        metavar="N",
-        help="runs at a time (default: one a GPU or core); 0 uses this process",
-    )
-    add("--dry_run", action="store_true", help="say what would run, and stop")
+    add_worker_flags(parser)
     return parser
 
 
@@ -85,6 +86,11 @@ def _settings(words: list[str]) -> dict[str, str | None]:
     for word in words:
         if word.startswith("--"):
             key, has_value, value = word[2:].partition("=")
+            if key.endswith("+") and key in settings:
+                raise InputError(
+                    f"--{key} is given twice, and a sweep takes each flag once. Give one list, such as "
+                    f"--{key}='[A,B]', or put them in a file for a second --config."
+                )
             settings[key] = value if has_value else None
         elif key and settings[key] is None:
             settings[key] = word

@@ -21,6 +21,7 @@ def run_study(
     runs: Path | None = None,
     scan: Path | None = None,
     jobs: int | None = None,
+    in_process: bool = False,
     only: Sequence[str] | None = None,
     dry_run: bool = False,
     progress: Progress | None = None,
@@ -33,7 +34,8 @@ def run_study(
         walnuts: A walnut folder, or any other source of data. None downloads them.
         runs: The folder of the runs. None is runs/BUDGET.
         scan: A measured scan to try the networks on. None is a walnut's own.
-        jobs: Runs at a time. None is one for each GPU, or else each core; 0 runs them in this process.
+        jobs: Runs at a time. None or 0 is one for each GPU, or else each core.
+        in_process: Do the runs in turn in this process, as a debugger needs.
         only: Patterns that name the runs to do.
         dry_run: Say what would run, and stop.
         progress: Is told the plan, and each run's scores.
@@ -46,7 +48,7 @@ def run_study(
     planned = studies(limits)
     chosen = _jobs(limits, planned, only)
     todo = [job for job in chosen if not is_done(runs, job)]
-    workers = Workers.available(jobs)
+    workers = Workers.available(jobs, in_process)
     read_plan(runs, budget)
     _announce(chosen, todo, limits, max(1, workers.processes), progress)
     if dry_run:

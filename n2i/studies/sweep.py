@@ -42,6 +42,7 @@ def run_sweep(
     vary: Mapping[str, Sequence[str]] | None = None,
     seeds: int = 1,
     jobs: int | None = None,
+    in_process: bool = False,
     dry_run: bool = False,
     progress: Progress | None = None,
 ) -> Path | None:
@@ -54,7 +55,8 @@ def run_sweep(
         settings: The flags of `n2i fit` that all runs share, without their dashes.
         vary: The values of some such flags, or of `config`. The first of each make the baseline.
         seeds: How many, counted from `seed_everything`.
-        jobs: Runs at a time. None is one for each GPU, or else each core; 0 runs them in this process.
+        jobs: Runs at a time. None or 0 is one for each GPU, or else each core.
+        in_process: Do the runs in turn in this process, as a debugger needs.
         dry_run: Say what would run, and stop.
         progress: Is told the plan, and each run's scores.
     """
@@ -63,7 +65,7 @@ def run_sweep(
     progress, shared = progress or Progress(), dict(settings or {})
     axes = {key: list(dict.fromkeys(values)) for key, values in (vary or {}).items()}
     if trial := os.environ.get("WANDB_SWEEP_ID") and os.environ.get("WANDB_RUN_ID"):
-        axes, jobs = _agents_choice(shared, is_single=not axes and seeds == 1), 0
+        axes, in_process = _agents_choice(shared, is_single=not axes and seeds == 1), True
     rows = _rows(configs, shared, axes, seeds)
     if trial:
         rows = [row._replace(job=row.job._replace(folder=f"runs/{trial}")) for row in rows]
@@ -81,7 +83,7 @@ def run_sweep(
         earlier = [row for study in read_plan(out, None).get("studies", []) for row in study["rows"]]
         plan["rows"][:0] = [row for row in earlier if trial and row["run"] != f"runs/{trial}"]
         write_plan(out, None, [plan], recipes=_checked_recipes(out, planned))
-    workers = Workers.available(jobs, use_gpus=shared.get("trainer.accelerator") != "cpu")
+    workers = Workers.available(jobs, in_process, use_gpus=shared.get("trainer.accelerator") != "cpu")
     failed = run_jobs(runner, out, planned, [], workers, progress)
     with FileLock(out / ".sweep.lock"):
         page = write_report(out)

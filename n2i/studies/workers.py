@@ -11,7 +11,7 @@ import traceback
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
+from contextlib import ExitStack, redirect_stderr, redirect_stdout
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
@@ -23,6 +23,7 @@ from n2i.evaluation.sweeps import FAILURE
 from n2i.files import write_text
 from n2i.limits import usable_cores
 from n2i.passes.progress import Progress
+from n2i.process_state import environment_defaults
 from n2i.studies.grid import Job
 
 Runner: TypeAlias = Callable[[str, list[str]], None]
@@ -37,12 +38,12 @@ class Workers(NamedTuple):
     gpus: int
 
     @classmethod
-    def available(cls, count: int | None, use_gpus: bool = True) -> "Workers":
-        """By default, one for each GPU or else each core."""
+    def available(cls, count: int | None, in_process: bool = False, use_gpus: bool = True) -> "Workers":
+        """Without a count, one for each GPU or else each core."""
         import torch  # not at the top, so that `--help` need not wait for it
 
         gpus, cores = torch.cuda.device_count() * use_gpus, min(torch.get_num_threads(), usable_cores())
-        count = gpus or cores if count is None else max(0, count)
+        count = 0 if in_process else max(1, count or gpus or cores)
         return cls(count, max(1, cores // max(1, count)), gpus)
 
     def device(self, slot: int) -> str:
@@ -66,7 +67,7 @@ def run_jobs(
     todo = [job for job in jobs if (job.after or job.folder) in own and not is_done(runs, job)]
     todo.sort(key=lambda job: bool(job.after and not workers.processes))
     failed, ended = [], _side_by_side if workers.processes else _in_turn
-    with _wandb_group(runs.resolve().name):
+    with environment_defaults({"WANDB_RUN_GROUP": runs.resolve().name}):
         for job in ended(runner, runs, todo, flags, workers):
             if is_done(runs, job):
                 metrics = json.loads((runs / job.folder / "metrics.json").read_text(encoding="utf-8"))
@@ -89,17 +90,6 @@ def raise_failures(runs: Path, failed: Sequence[Job], page: Path | None = None) 
 
 def _cause(runs: Path, job: Job) -> str:
     return (runs / job.folder / FAILURE).read_text(encoding="utf-8").partition("\n")[0]
-
-
-@contextmanager
-def _wandb_group(name: str) -> Iterator[None]:
-    is_ours = "WANDB_RUN_GROUP" not in os.environ
-    os.environ.setdefault("WANDB_RUN_GROUP", name)
-    try:
-        yield
-    finally:
-        if is_ours:
-            del os.environ["WANDB_RUN_GROUP"]
 
 
 def _in_turn(

@@ -30,7 +30,7 @@ DEFAULTS: dict[str, Any] = {
 def make_trainer(settings: dict[str, Any]) -> Trainer:
     """From the Trainer's arguments, of which `default_root_dir` is the run's folder."""
     settings = DEFAULTS | settings
-    callbacks, loggers = _listed(settings.get("callbacks")), _listed(settings.get("logger"))
+    callbacks, loggers = as_list(settings.get("callbacks")), as_list(settings.get("logger"))
     for switch, kind, ours in (
         ("enable_progress_bar", ProgressBar, RunProgress),
         ("enable_checkpointing", Checkpoints, Checkpoints),
@@ -40,7 +40,7 @@ def make_trainer(settings: dict[str, Any]) -> Trainer:
     settings |= {
         "callbacks": [Curves(), *callbacks],
         "logger": [CurveLogger(Path(settings["default_root_dir"])), *loggers],
-        "plugins": [*_listed(settings.get("plugins")), AtomicIO()],
+        "plugins": [*as_list(settings.get("plugins")), AtomicIO()],
         "precision": _precision(settings),
     }
     is_on_mps = settings.get("accelerator", "auto") in ("auto", "gpu", "mps") and torch.mps.is_available()
@@ -63,7 +63,8 @@ def _precision(settings: dict[str, Any]) -> Any:
     return precision
 
 
-def _listed(value: Any) -> list[Any]:
+def as_list(value: Any) -> list[Any]:
+    """Of a Trainer's argument that may be a switch, one thing or several."""
     if value is None or isinstance(value, bool):
         return []
     return list(value) if isinstance(value, list | tuple) else [value]

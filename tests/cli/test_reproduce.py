@@ -43,7 +43,7 @@ def test_it_announces_runs_skips_what_is_done_and_keeps_budgets_apart(n2i_here, 
         "reproduce",
         "--budget=smoke",
         "--walnuts=phantoms",
-        "--jobs=0",
+        "--in_process",
         "--only",
         "*/*heldout*_arc_90",
     ]

@@ -62,7 +62,7 @@ def follow(n2i_here, tmp_path, monkeypatch):
 
 
 def test_an_objective_of_ones_own_reaches_a_table_with_error_bars(follow):
-    follow(2, *DATA, "--data.phantoms=2", "--seeds=2", "--jobs=0")
+    follow(2, *DATA, "--data.phantoms=2", "--seeds=2", "--in_process")
     runs = read_rows(Path("runs/simulated/report/results.csv"))
     assert [(row["model.objective"], row["seed"]) for row in runs[1:3]] == [
         ("HeldOutViews", "1"),
@@ -79,7 +79,7 @@ def test_measured_scans_give_each_method_a_row_and_name_their_reference(follow, 
     )  # every command reads them
     Path("data").mkdir()
     write_discs(Path("data/htc2022"))
-    follow(3, "--seeds=1", "--jobs=0")
+    follow(3, "--seeds=1", "--in_process")
     rows = read_rows(Path("runs/measured/report/results.csv"))
     assert [(row["config"], row["slices"], row["views"]) for row in rows] == [
         (config, "2", "60") for config in ("fbp_tuned", "unet_min", "unet_min")

@@ -40,7 +40,7 @@ def calls(n2i_here, monkeypatch):
 
 @pytest.fixture
 def sweep(n2i_here, calls):
-    return lambda *arguments: n2i_here("sweep", "--jobs=0", "--out=out", *arguments)
+    return lambda *arguments: n2i_here("sweep", "--in_process", "--out=out", *arguments)
 
 
 def rows(name="results"):
@@ -60,6 +60,7 @@ def test_seeds_are_grouped_and_paired_with_the_baselines(sweep):
     )
     assert r"31.90 $\pm$ 0.78" in Path("out/report/tables/study-sweep.tex").read_text()
     assert "Chart: PSNR against model.learning_rate" in Page(Path("out/report/index.html")).alts
+    assert "model.learning_rate" in Path("out/report/figures/study-sweep-model-learning_rate.svg").read_text()
 
 
 def test_a_baseline_runs_once_for_each_data_and_is_compared_with_on_those(sweep, calls):
@@ -89,6 +90,10 @@ def test_a_worker_that_is_killed_takes_no_other_run_with_it(tmp_path):
     jobs = [Job("dies", "fbp"), Job("needs_it", "fbp", after="dies"), Job("lives", "fbp")]
     assert run_jobs(dies_or_scores, tmp_path, jobs, [], Workers(1, 1, 0), Progress()) == jobs[:2]
     assert "killed" in (tmp_path / "dies/failure.txt").read_text()
+
+
+def test_no_number_of_jobs_puts_the_runs_in_this_process():
+    assert Workers.available(0) == Workers.available(None) and Workers.available(-1).processes == 1
 
 
 def test_the_tasks_of_an_array_share_the_runs_whenever_they_start(sweep, calls, monkeypatch):
@@ -128,6 +133,7 @@ def test_any_value_is_one_flag_and_has_a_folder_of_its_own_inside_the_sweep(swee
         ([*RATES, "--trainer.devices=2"], "--jobs"),
         ([*RATES, "--overwrite"], "never deletes"),
         ([*RATES, "0.3"], "no spaces"),
+        ([*RATES, "--trainer.callbacks+=Timer", "--trainer.callbacks+=ModelSummary"], "one list"),
         (["--vary", "config=fbp,tv", *RATES[1:]], "changes none"),
         (["--vary", "config=lpd_mni"], "lpd_min"),
         (RATES[1:2] + ["data.noise=1"], "Name an experiment"),  # noqa: RUF005

@@ -35,7 +35,7 @@ from n2i.training.runs.folder import Run
 from n2i.training.runs.logs import finish_wandb, wandb_logger
 from n2i.training.runs.results import Results, nothing_new
 from n2i.training.runs.writer import InputLikeWriter, SliceWriter, file_name
-from n2i.training.trainer import make_trainer
+from n2i.training.trainer import as_list, make_trainer
 
 
 def run(command: str, argv: list[str]) -> None:
@@ -146,9 +146,11 @@ class Experiment:
         if self.command == "test":
             self._check_overlap()
             self.results.record = record_of_test(self.cli, fingerprints.get(self.data.test_on))
-        given = self.settings["callbacks"] or []
-        callbacks = [*(given if isinstance(given, list) else [given]), *self._callbacks(fingerprints)]
-        callbacks.append(HeartbeatCallback())
+        callbacks = [
+            *as_list(self.settings["callbacks"]),
+            *self._callbacks(fingerprints),
+            HeartbeatCallback(),
+        ]
         try:
             trainer = make_trainer(self.settings | {"callbacks": callbacks})
         except (MisconfigurationException, ValueError, TypeError) as error:

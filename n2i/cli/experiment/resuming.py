@@ -10,6 +10,7 @@ from typing import Any
 from n2i.errors import InputError
 from n2i.training.experiments import read_config
 from n2i.training.loading import Checkpoint
+from n2i.training.trainer import as_list
 
 OF_OPTIMIZING = ("optimizer", "lr_scheduler", "lr_scheduler_interval")
 OF_TRAINER = {"min_steps", "min_epochs", "check_val_every_n_epoch", "log_every_n_steps", "callbacks"}
@@ -38,7 +39,7 @@ def training_layer(checkpoint: Checkpoint, path: Path, given: Collection[str], t
 
 
 def warn_of_dropped_callbacks(checkpoint: Checkpoint, path: Path, config: Mapping[str, Any]) -> None:
-    kept = set(map(_name, _listed(config["trainer"]["callbacks"])))
+    kept = set(map(_name, as_list(config["trainer"]["callbacks"])))
     if dropped := [name for name in map(_name, callbacks_of(checkpoint, path)) if name not in kept]:
         warnings.warn(
             f"The run goes on without its {', '.join(dropped)}. To keep it, give --trainer.callbacks.",
@@ -52,7 +53,7 @@ def callbacks_of(checkpoint: Checkpoint, path: Path) -> list[Any]:
     if "callbacks" not in trainer and path.absolute().parent.name == "checkpoints":
         with suppress(OSError, InputError):
             trainer = read_config(path.absolute().parents[1] / "config.yaml").get("trainer", {})
-    return _listed(trainer.get("callbacks"))
+    return as_list(trainer.get("callbacks"))
 
 
 def _is_harmless(value: Any, key: object = "") -> bool:
@@ -81,7 +82,3 @@ def _untrusted(path: Path, spec: Any, flag: str) -> InputError:
 
 def _name(spec: Any) -> str:
     return str(spec.get("class_path") if isinstance(spec, Mapping) else spec).rpartition(".")[2]
-
-
-def _listed(specs: Any) -> list[Any]:
-    return list(specs) if isinstance(specs, list) else [specs] if specs else []

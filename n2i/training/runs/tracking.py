@@ -7,6 +7,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from n2i.process_state import environment_defaults
+
 STEP_KEY = "trainer/global_step"  # as Lightning names the step in W&B
 SEED_SUFFIX = re.compile(r"_seed\d+$")  # of a run's name, which without it is the method's
 log = logging.getLogger(__name__)
@@ -61,16 +63,12 @@ def log_checkpoint(run: Any, path: Path) -> None:
 
     artifact = wandb.Artifact(f"model-{run.id}", type="model")
     failures: tuple[type[Exception], ...] = (OSError, *server_errors())
-    is_ours = "WANDB_DATA_DIR" not in os.environ  # by default, copies would pile up in the user's home
-    os.environ.setdefault("WANDB_DATA_DIR", str(Path(run.dir).absolute().parent))
-    try:
-        artifact.add_file(str(path), "model.ckpt", skip_cache=True)
-        run.log_artifact(artifact, aliases=["best"])
+    try:  # by default, copies would pile up in the user's home
+        with environment_defaults({"WANDB_DATA_DIR": str(Path(run.dir).absolute().parent)}):
+            artifact.add_file(str(path), "model.ckpt", skip_cache=True)
+            run.log_artifact(artifact, aliases=["best"])
     except failures as error:  # the training is safe, and its test should follow
         log.warning("W&B did not take %s: %s", path, error)
-    finally:
-        if is_ours:
-            del os.environ["WANDB_DATA_DIR"]
 
 
 def server_errors() -> tuple[type[Exception], ...]:
