@@ -9,18 +9,16 @@ channel], and a plane has a depth of 1.
 from typing import Any
 
 import numpy as np
-from numba import njit, prange
+from numba import prange
 
 from n2i.physics.backends.numba.joseph import Array, Width
-from n2i.physics.backends.numba.lanes import accumulate, load, prefetch, spread, store
+from n2i.physics.backends.numba.lanes import accumulate, inlined, inner, load, prefetch, spread, store
 from n2i.physics.backends.numba.threads import Kernel
 
 ROWS = 6  # of a product, at once: with two vectors of columns, twelve sums stay in registers
 BLOCK = 8 * ROWS  # tiles at once
 SPACE = BLOCK + 3  # holds the taps' overhang too, and being odd, spreads the coefficients over the cache
 AHEAD = 6  # tiles: a tile's rows are too short for the processor to foresee
-
-helper = njit(forceinline=True, error_model="numpy")
 
 
 @Kernel
@@ -54,7 +52,7 @@ def correlate(x: Array, gradient: Array, gap: int, sums: Array, lanes: Width) ->
             _multiply(given, 1, inputs, back, BLOCK, sums[part], sums.shape[2], True, lanes)
 
 
-@njit
+@inner
 def _aligned(tiles: int, channels: int, like: Array) -> Array:
     """Zeros for each coefficient. In half of Numba's own arrays, a vector would straddle two cache lines."""
     memory = np.zeros(36 * tiles * channels + 16, like.dtype)
@@ -62,12 +60,12 @@ def _aligned(tiles: int, channels: int, like: Array) -> Array:
     return memory[first : first + 36 * tiles * channels].reshape(36, tiles, channels)
 
 
-@helper
+@inlined
 def _count(x: Array, gap: int) -> int:
     return len(x) * (x.shape[1] + gap) * -(-x.shape[2] // 4) * -(-x.shape[3] // 4)
 
 
-@helper
+@inlined
 def _locate(x: Array, tile: int, gap: int) -> tuple[int, int, int]:
     """The number of a tile's plane, its top row and its left column. An empty tile is below its plane."""
     depth, down, across = x.shape[1], -(-x.shape[2] // 4), -(-x.shape[3] // 4)
@@ -78,7 +76,7 @@ def _locate(x: Array, tile: int, gap: int) -> tuple[int, int, int]:
     return image * depth + level, place // across * 4, place % across * 4
 
 
-@helper
+@inlined
 def _read(x: Array, plane: int, row: int, column: int, group: int, lanes: Width) -> Any:
     height, width, groups = x.shape[2], x.shape[3], x.shape[4] // len(lanes)
     if np.uint64(row) < np.uint64(height) and np.uint64(column) < np.uint64(width):
@@ -86,39 +84,39 @@ def _read(x: Array, plane: int, row: int, column: int, group: int, lanes: Width)
     return spread(0, x, lanes)
 
 
-@helper
+@inlined
 def _write(x: Array, plane: int, row: int, column: int, group: int, value: Any, lanes: Width) -> None:
     height, width, groups = x.shape[2], x.shape[3], x.shape[4] // len(lanes)
     if row < height and column < width:
         store(x, ((plane * height + row) * width + column) * groups + group, value)
 
 
-@helper
+@inlined
 def _prefetch(x: Array, tile: tuple[int, int, int], line: int, group: int, lanes: Width) -> None:
     (plane, top, left), groups = tile, x.shape[4] // len(lanes)
     for column in range(4):
         prefetch(x, ((plane * x.shape[2] + top + line) * x.shape[3] + left + column) * groups + group, lanes)
 
 
-@helper
+@inlined
 def _four(array: Array, at: int, step: int, lanes: Width) -> Any:
     a, b = load(array, at, lanes), load(array, at + step, lanes)
     return a, b, load(array, at + 2 * step, lanes), load(array, at + 3 * step, lanes)
 
 
-@helper
+@inlined
 def _six(array: Array, at: int, step: int, lanes: Width) -> Any:
     a, b, c, d = _four(array, at, step, lanes)
     return a, b, c, d, load(array, at + 4 * step, lanes), load(array, at + 5 * step, lanes)
 
 
-@helper
+@inlined
 def _put(array: Array, at: int, step: int, values: Any) -> None:
     for number in range(len(values)):
         store(array, at + number * step, values[number])
 
 
-@helper
+@inlined
 def _coefficients(pixels: Any, like: Array, lanes: Width) -> Any:
     """Bᵀ, in the paper's letters."""
     a, b, c, d, e, f = pixels
@@ -127,7 +125,7 @@ def _coefficients(pixels: Any, like: Array, lanes: Width) -> Any:
     return four * a + (e - five * c), p + q, p - q, r + two * s, r - two * s, four * b + (f - five * d)
 
 
-@helper
+@inlined
 def _pixels(coefficients: Any, like: Array, lanes: Width) -> Any:
     """Aᵀ."""
     a, b, c, d, e, f = coefficients
@@ -136,7 +134,7 @@ def _pixels(coefficients: Any, like: Array, lanes: Width) -> Any:
     return a + p + r, q + two * s, p + four * r, q + eight * s + f
 
 
-@helper
+@inlined
 def _pixels_transposed(pixels: Any, like: Array, lanes: Width) -> Any:
     """A."""
     a, b, c, d = pixels
@@ -145,7 +143,7 @@ def _pixels_transposed(pixels: Any, like: Array, lanes: Width) -> Any:
     return a, p + q, p - q, r + two * s, r - two * s, d
 
 
-@njit(error_model="numpy")
+@inner
 def _analyse(x: Array, first: int, gap: int, given: Array, scratch: Array, lanes: Width) -> None:
     groups = x.shape[4] // len(lanes)
     for slot in range(BLOCK + 2 * gap):
@@ -169,7 +167,7 @@ def _analyse(x: Array, first: int, gap: int, given: Array, scratch: Array, lanes
                 _put(given, (line * SPACE + slot) * groups + group, 6 * SPACE * groups, values)
 
 
-@njit(error_model="numpy")
+@inner
 def _synthesise(
     found: Array, first: int, gap: int, bias: Array, x: Array, scratch: Array, lanes: Width
 ) -> None:
@@ -189,7 +187,7 @@ def _synthesise(
                     _write(x, plane, top + line, left + column, group, pixels[column] + offset, lanes)
 
 
-@njit(error_model="numpy")
+@inner
 def _synthesise_transposed(x: Array, first: int, gap: int, back: Array, scratch: Array, lanes: Width) -> None:
     groups = back.shape[2] // len(lanes)
     for slot in range(BLOCK):
@@ -210,7 +208,7 @@ def _synthesise_transposed(x: Array, first: int, gap: int, back: Array, scratch:
                 _put(back, (line * SPACE + slot) * groups + group, 6 * SPACE * groups, values)
 
 
-@njit(error_model="numpy")
+@inner
 def _multiply(
     left: Array,
     down: int,
@@ -250,7 +248,7 @@ def _multiply(
                 _keep(out, place + 1, groups, (a1, b1, c1, d1, e1, f1), add)
 
 
-@helper
+@inlined
 def _keep(array: Array, at: int, step: int, values: Any, add: bool) -> None:
     if add:
         for number in range(len(values)):

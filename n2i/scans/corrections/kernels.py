@@ -10,11 +10,13 @@ import numpy as np
 from n2i.scans.frames import Array
 
 MEDIAN_REACH = 3  # of `running_median`, on each side
+OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "nsz"}, "no_cfunc_wrapper": True}
+inner = numba.njit(no_cpython_wrapper=True, **OPTIONS)  # for functions that only kernels call
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compiled on first use, and cached where Numba finds a folder that it can write to."""
-    serial: Any = numba.njit(function, nogil=True, error_model="numpy", fastmath={"reassoc", "nsz"})
+    serial: Any = numba.njit(function, nogil=True, **OPTIONS)
     with contextlib.suppress(RuntimeError):
         serial.enable_caching()
     return serial
@@ -45,7 +47,7 @@ def _medians(lines: Array, medians: Array) -> None:
             out[k] = max(min(a, b), min(max(a, b), c))
 
 
-@kernel
+@inner
 def _middle_three(a: float, b: float, c: float, d: float, e: float) -> tuple[float, float, float]:
     a, b, c, d = min(a, b), max(a, b), min(c, d), max(c, d)
     low, second, third, high = min(a, c), max(a, c), min(b, d), max(b, d)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from n2i.scans.calibration.margins import MAD_TO_SIGMA
 from n2i.scans.corrections.gaps import filled
-from n2i.scans.corrections.kernels import kernel
+from n2i.scans.corrections.kernels import inner, kernel
 from n2i.scans.frames import Array
 
 RING = 3  # pixels from a spot to the square that it is compared with
@@ -65,7 +65,7 @@ def _search(y: Array, strictness: float, hit: NDArray[np.bool_]) -> None:
                     _examine(y[:, view], row, column, noise, strictness, hit[:, view])
 
 
-@kernel
+@inner
 def _depths(line: Array, padded: Array, depths: Array) -> None:
     """How much brighter each pixel is than both its sides. Of two pixels a side, one may be a zinger too."""
     reach, count = RING + 1, len(line)
@@ -78,21 +78,22 @@ def _depths(line: Array, padded: Array, depths: Array) -> None:
         depths[k] = min(left, right) - line[k]
 
 
-@kernel
+@inner
 def _examine(
     frame: Array, row: int, column: int, noise: float, strictness: float, hit: NDArray[np.bool_]
 ) -> None:
+    wide, narrow = np.int64(RING), np.int64(1)  # or Numba would compile `_limit` for each constant
     # One row cannot tell a spot from a gap between two things.
-    limit = _limit(frame, row, column, RING, noise, strictness) if len(frame) > 1 else -np.inf
+    limit = _limit(frame, row, column, wide, noise, strictness) if len(frame) > 1 else -np.inf
     if limit > -np.inf:
         for r in range(max(row - HALO, 0), min(row + HALO + 1, len(frame))):
             for c in range(max(column - HALO, 0), min(column + HALO + 1, frame.shape[1])):
                 hit[r, c] |= frame[r, c] < limit
-    elif _limit(frame, row, column, 1, noise, strictness) > -np.inf:
+    elif _limit(frame, row, column, narrow, noise, strictness) > -np.inf:
         hit[row, column] = True
 
 
-@kernel
+@inner
 def _limit(frame: Array, row: int, column: int, radius: int, noise: float, strictness: float) -> float:
     """If a zinger of this radius peaks at the pixel, the value below which others are part of it."""
     here = frame[row, column]
@@ -101,7 +102,7 @@ def _limit(frame: Array, row: int, column: int, radius: int, noise: float, stric
     around = _crossing(frame, row, column, radius)
     if around - here <= least:
         return -np.inf
-    near, far = _square(frame, row, column, radius), _square(frame, row, column, RING)
+    near, far = _square(frame, row, column, radius), _square(frame, row, column, np.int64(RING))
     around = min(around, near[len(near) // 4])  # a bright corner covers a quarter of the square
     relief = (far[len(far) // 2] - around) * (2 if radius == 1 else 1)  # a pore's walls rise gradually
     noise = max(noise, _local_noise(frame, row, column, radius))
@@ -109,7 +110,7 @@ def _limit(frame: Array, row: int, column: int, radius: int, noise: float, stric
     return around - 2 * noise if stands_out else -np.inf
 
 
-@kernel
+@inner
 def _crossing(frame: Array, row: int, column: int, radius: int) -> float:
     """The brightest level on two opposite sides of a square around the pixel, as a line through it has."""
     top, bottom = max(row - radius, 0), min(row + radius, len(frame) - 1)
@@ -124,10 +125,10 @@ def _crossing(frame: Array, row: int, column: int, radius: int) -> float:
     return min(level, upright) if bottom > top else level
 
 
-@kernel
+@inner
 def _square(frame: Array, row: int, column: int, radius: int) -> Array:
     """The values on that square, brightest first."""
-    values, count = np.empty(8 * radius, np.float32), 0
+    values, count = np.empty(8 * radius, np.float32), np.int64(0)
     for r in range(max(row - radius, 0), min(row + radius + 1, len(frame))):
         for c in range(max(column - radius, 0), min(column + radius + 1, frame.shape[1])):
             if max(abs(r - row), abs(c - column)) == radius:
@@ -135,7 +136,7 @@ def _square(frame: Array, row: int, column: int, radius: int) -> Array:
     return values[:count]
 
 
-@kernel
+@inner
 def _line_noise(line: Array) -> float:
     """From second differences, which are clipped so that zingers and edges count little."""
     limit = np.float32(np.inf)
@@ -147,18 +148,18 @@ def _line_noise(line: Array) -> float:
     return total / (len(line) - 2) * np.sqrt(np.pi / 12)
 
 
-@kernel
+@inner
 def _local_noise(frame: Array, row: int, column: int, lag: int) -> float:
     first = min(max(column - NOISE_REACH, 0), frame.shape[1] - 2 * NOISE_REACH - 1)
     patch = frame[max(row - 2, 0) : row + 3, first : first + 2 * NOISE_REACH + 1]
-    sizes, count = np.empty(patch.size, np.float32), 0
+    sizes, count = np.empty(patch.size, np.float32), np.int64(0)
     for line in patch:
         for k in range(len(line) - lag):
             count = _insert(sizes, count, abs(line[k + lag] - line[k]))
     return MAD_TO_SIGMA * sizes[count // 2] / np.sqrt(2)
 
 
-@kernel
+@inner
 def _insert(ordered: Array, count: int, value: float) -> int:
     """Keeps the first `count` values in order. Numba takes seconds to compile its own sort."""
     place = count

@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import prange
 
-from n2i.physics.backends.numba.heights import LANES, LINK, inlined, inner, pull, push, vectors
+from n2i.physics.backends.numba.heights import LANES, LINK, pull, push, vectors
 from n2i.physics.backends.numba.joseph import BITS, BORDER, ONE, Array
+from n2i.physics.backends.numba.lanes import inlined, inner
 from n2i.physics.backends.numba.threads import Kernel
 from n2i.physics.geometry import NEAREST_DEPTH
 

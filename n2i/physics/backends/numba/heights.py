@@ -15,12 +15,12 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from n2i.physics.backends.numba.joseph import BITS, ONE, Array
 from n2i.physics.backends.numba.lanes import (
     accumulate,
     centred,
+    inlined,
     load,
     load_from,
     magnitude,
@@ -43,9 +43,6 @@ LINK = np.dtype(
         *((name, "i8") for name in ("first", "stop", "taps", "place", "advance")),
     ]
 )
-
-OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "no_cpython_wrapper": True}
-inner, inlined = njit(**OPTIONS), njit(forceinline=True, **OPTIONS)
 
 
 def margin(depths: tuple[float, float]) -> int:

@@ -19,8 +19,10 @@ from numba.extending import models, overload, register_model
 intrinsic: Any = extending.intrinsic  # callers leave out the first argument, which its type does not say
 
 NATIVE = (0,) * (16 if torch.backends.cpu.get_cpu_capability() == "AVX512" else 8)  # the width that suits
-OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}, "no_cpython_wrapper": True}
-inner, inlined = njit(**OPTIONS), njit(forceinline=True, **OPTIONS)  # for functions that only kernels call
+# For functions that only kernels call. Wrappers for Python and C would take much of the time to compile them.
+OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+inner = njit(fastmath={"contract"}, **OPTIONS)
+inlined = njit(fastmath={"contract"}, forceinline=True, **OPTIONS)
 
 
 class Lanes(types.Type):

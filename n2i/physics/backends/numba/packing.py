@@ -6,8 +6,8 @@ lane for each slice and move.
 """
 
 import math
-from collections.abc import Iterator
 from functools import lru_cache
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,7 +32,7 @@ class Pack(NamedTuple):
     """The (slice, move) of each lane of one pass of a kernel."""
 
     plan: Plan
-    lanes: list[tuple[int, int]]
+    lanes: Array
 
     @property
     def width(self) -> int:
@@ -46,33 +46,32 @@ class Pack(NamedTuple):
 
     def exchange_images(self, images: Array, packed: Array, unpack: bool) -> None:
         """Add the images to their lanes, or the lanes to their images."""
-        for lane, (index, move) in enumerate(self.lanes):
-            moved = np.rot90(images[index], -(move % MIRRORED))
-            moved = moved[:, ::-1] if move >= MIRRORED else moved
-            inner = packed[BORDER:-BORDER, BORDER:-BORDER, lane]
-            _add(*((moved, inner) if unpack else (inner, moved)))
+        _exchange_images(images.reshape(-1), packed, self.lanes, unpack)
 
     def exchange_sinograms(self, sinograms: Array, packed: Array, unpack: bool) -> None:
         """Add the views to their lanes, or the lanes to their views."""
-        _exchange_views(sinograms, packed, np.array(self.lanes), self.plan.traced, self.plan.moves, unpack)
+        _, traced, moves = self.plan
+        order = np.argsort(traced, kind="stable")  # Numba takes seconds to compile a sort
+        _exchange_views(sinograms, packed, self.lanes, order, traced, moves, unpack)
 
 
-def packs(geometry: Geometry, slices: int) -> Iterator[Pack]:
+def packs(geometry: Geometry, slices: int) -> list[Pack]:
     """The cheapest passes that together cover every view of every slice."""
-    options = [list(_packs(plan, slices)) for plan in _plans(geometry.angles.tobytes(), geometry.is_centered)]
-    yield from min(options, key=lambda option: sum(len(p.plan.angles) * COSTS[p.width] for p in option))
+    return _cheapest(geometry.angles.tobytes(), geometry.is_centered, slices)
 
 
-def _packs(plan: Plan, slices: int) -> Iterator[Pack]:
-    moves = np.unique(plan.moves).tolist()
-    lanes = [(index, move) for index in range(slices) for move in moves]
-    for first in range(0, len(lanes), max(COSTS)):
-        yield Pack(plan, lanes[first : first + max(COSTS)])
+@lru_cache(maxsize=128)
+def _cheapest(angles: bytes, centered: bool, slices: int) -> list[Pack]:
+    options = [_packs(plan, slices) for plan in _plans(np.frombuffer(angles), centered)]
+    return min(options, key=lambda option: sum(len(p.plan.angles) * COSTS[p.width] for p in option))
 
 
-@lru_cache(maxsize=64)
-def _plans(angle_bytes: bytes, centered: bool) -> list[Plan]:
-    angles = np.frombuffer(angle_bytes)
+def _packs(plan: Plan, slices: int) -> list[Pack]:
+    lanes = np.array(list(product(range(slices), np.unique(plan.moves))), np.int64)
+    return [Pack(plan, lanes[first : first + max(COSTS)]) for first in range(0, len(lanes), max(COSTS))]
+
+
+def _plans(angles: Array, centered: bool) -> list[Plan]:
     turns = np.floor((angles + SAME_ANGLE) / (math.pi / 2)).astype(np.int64)
     rest = angles - turns * (math.pi / 2)
     plans = [Plan(angles, np.arange(len(angles)), np.zeros_like(turns)), Plan(*distinct(rest), turns % 4)]
@@ -95,19 +94,32 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
 
 
 @compiled
-def _add(target: Array, source: Array) -> None:
-    for row in range(target.shape[0]):
-        for column in range(target.shape[1]):
-            target[row, column] += source[row, column]
+def _exchange_images(pixels: Array, packed: Array, lanes: Array, unpack: bool) -> None:
+    """`pixels` are the flattened images. A move is another corner to start from, and other steps."""
+    size = len(packed) - 2 * BORDER
+    for lane in range(len(lanes)):
+        corner, down, across = lanes[lane, 0] * size * size, size, 1
+        for _ in range(lanes[lane, 1] % MIRRORED):
+            corner, down, across = corner + (size - 1) * down, across, -down
+        if lanes[lane, 1] >= MIRRORED:
+            corner, across = corner + (size - 1) * across, -across
+        for row in range(size):
+            inner, first = packed[BORDER + row, BORDER:, lane], corner + row * down
+            for column in range(size):
+                pixel = np.uint64(first + column * across)
+                if unpack:
+                    pixels[pixel] += inner[column]
+                else:
+                    inner[column] += pixels[pixel]
 
 
 @compiled
 def _exchange_views(
-    sinograms: Array, packed: Array, lanes: Array, traced: Array, moves: Array, unpack: bool
+    sinograms: Array, packed: Array, lanes: Array, order: Array, traced: Array, moves: Array, unpack: bool
 ) -> None:
     detectors = sinograms.shape[2]
     border = (packed.shape[1] - detectors) // 2
-    for view in np.argsort(traced, kind="mergesort"):
+    for view in order:
         for lane in range(len(lanes)):
             if lanes[lane, 1] != moves[view]:
                 continue

@@ -44,11 +44,11 @@ def compiled(function: Callable[..., None], parallel: bool = False) -> Callable[
     """Numba caches beside the source, or else in the user's cache folder. Where it can write to neither,
     each process compiles for itself.
     """
-    options: dict[str, Any] = {"parallel": parallel, "nogil": True, "error_model": "numpy"}
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
-        return numba.njit(cache=True, **options)(function)
+        return numba.njit(cache=True, parallel=parallel, **options)(function)
     except RuntimeError:
-        return numba.njit(**options)(function)
+        return numba.njit(parallel=parallel, **options)(function)
 
 
 class Kernel:
