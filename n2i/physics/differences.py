@@ -47,7 +47,7 @@ class Differences:
         This is Beck and Teboulle's fast gradient projection (2009). Returns u and the new field. It works in
         the memory of `f` and `edges`.
         """
-        is_fused = self.axes == 3 and f.device.type == "cpu" and f.dtype == torch.float32
+        is_fused = f.device.type == "cpu" and f.dtype == torch.float32
         u, edges = (self._fused if is_fused else self._plain)(f.div_(weight), edges, floor)
         return u.mul_(weight), edges
 
@@ -63,6 +63,10 @@ class Differences:
         """The same, in two sweeps over the memory for each iteration, and not twenty."""
         from n2i.physics.backends.numba.denoising import dual, primal
 
+        if self.axes == 2:  # the batch, as one volume whose slices do not affect each other
+            field = torch.cat([torch.zeros_like(f)[None], edges.transpose(0, 1)])
+            volume, field = Differences(0.0)._fused(f[None], field[None], floor)
+            return volume[0], edges.copy_(field[0, 1:].transpose(0, 1))
         f, edges = f.contiguous(), edges.contiguous()
         axial, step, least = map(np.float32, (self.weights[0], 1 / self.norm_squared, floor))
         result = torch.empty_like(f)

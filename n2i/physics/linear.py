@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import nullcontext
+from inspect import signature
 from typing import Any, NamedTuple
 
 import torch
@@ -50,3 +51,7 @@ class _Function(torch.autograd.Function):
     @staticmethod
     def vmap(_: Any, dims: tuple[Any, ...], x: Tensor, *linear: Any) -> tuple[Tensor, int]:  # type: ignore[override]
         return Linear(*linear)(x.movedim(dims[0], 0)), 0
+
+
+# torch asks for it at each call, and making it takes as long as projecting a small image.
+_Function.forward.__signature__ = signature(_Function.forward)  # type: ignore[attr-defined]

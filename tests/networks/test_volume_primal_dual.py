@@ -22,8 +22,9 @@ def network(stages):
 
 
 @pytest.mark.parametrize("floor", [0, -math.inf])
-def test_the_fused_denoising_is_torchs(floor):
-    f, differences = noise(2, 5, 7, 9).float(), Differences(0.7)
+@pytest.mark.parametrize(("shape", "axial"), [((2, 5, 7, 9), 0.7), ((3, 7, 9), None)])
+def test_the_fused_denoising_is_torchs(shape, axial, floor):
+    f, differences = noise(*shape).float(), Differences(axial)
     fused, plain = (
         differences.denoised(x, 0.3, differences.zeros(x), floor) for x in (f.clone(), f.double())
     )
