@@ -5,20 +5,30 @@ import socket
 import subprocess
 import sys
 import tempfile
-from functools import lru_cache
+from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
 
 import pytest
 
+from tests.memo import remember
+
 # Test processes run side by side, and idle OpenMP threads would spin on each other's cores.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+
+# In a new environment, an import is mostly compiling bytecode. The second process does these while the first
+# does torch, and each then finds the other's work done.
+WITHOUT_TORCH = "scipy.signal numba matplotlib.pyplot sympy wandb pydicom nibabel ome_zarr.reader"
 
 
 @pytest.hookimpl(wrapper=True)
 def pytest_collection():
     """The libraries bring a million lasting objects, which the collector would search again and again."""
     gc.disable()
+    for name in WITHOUT_TORCH.split() * (os.environ.get("PYTEST_XDIST_WORKER") == "gw1"):
+        with suppress(ImportError):
+            import_module(name)
     try:
         return (yield)
     finally:
@@ -49,13 +59,17 @@ def no_user_state(tmp_path_factory):
 
 
 @pytest.fixture(scope="session", autouse=True)
-def phantoms_drawn_once():
-    """Most runs start from the same thirty phantoms, which take longer to draw than the run to train."""
-    from n2i.data.phantoms import PhantomSlice
+def common_inputs_worked_out_once():
+    """Many tests start from the same phantoms and scans, whose drawing and checking outlast the test."""
+    from n2i.data.phantoms import phantom
+    from n2i.scans.calibration.axis.center import find_axis
+    from n2i.scans.calibration.axis.span import other_span
+    from n2i.scans.calibration.check.trial import fit_axis
 
-    load = lru_cache(maxsize=512)(PhantomSlice.load)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(PhantomSlice, "load", lambda self: load(self).copy())
+        remember(patch, phantom, most=512)
+        for function in find_axis, other_span, fit_axis:
+            remember(patch, function, most=64)
         yield
 
 

@@ -1,6 +1,7 @@
 import ast
 import re
 from collections import Counter
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -13,14 +14,25 @@ ORDER += ["evaluation", "report", "volumes", "studies", "cli"]
 KNOW_LIGHTNING = {"data", "training", "volumes", "studies", "cli"}
 
 
+@cache
 def imports(folder):
+    found = []
     for path in (PACKAGE / folder).rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
+        for node in statements(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.Import):
-                yield from ((path.name, alias.name.split(".")) for alias in node.names)
+                found += [(path.name, alias.name.split(".")) for alias in node.names]
             elif isinstance(node, ast.ImportFrom):
                 assert not node.level, f"{path} has a relative import"
-                yield from ((path.name, [*node.module.split("."), alias.name]) for alias in node.names)
+                found += [(path.name, [*node.module.split("."), alias.name]) for alias in node.names]
+    return found
+
+
+def statements(node):
+    """At any depth. Unlike `ast.walk`, it does not go through the expressions."""
+    for child in ast.iter_child_nodes(node):
+        if not isinstance(child, ast.expr):
+            yield child
+            yield from statements(child)
 
 
 def test_every_folder_has_its_place():

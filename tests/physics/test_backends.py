@@ -2,7 +2,6 @@ import math
 import os
 import shutil
 import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -78,7 +77,7 @@ def test_numba_gives_the_same_on_any_number_of_threads_and_keeps_the_setting():
     try:
         for threads in 1, 3:
             torch.set_num_threads(threads)
-            found.append(results(numba_backend, geometry))
+            found.append(results(numba_backend, geometry, batch=8, dtype=torch.float32))
             assert torch.get_num_threads() == threads
     finally:
         torch.set_num_threads(before)
@@ -91,7 +90,7 @@ def test_numba_can_be_called_from_several_threads():
         assert difference(torch.stack(list(pool.map(A, images))), A(images)) < 1e-5
 
 
-def test_kernels_compile_once_and_say_so_where_the_package_is_read_only(tmp_path):
+def test_kernels_compile_once_and_say_so_where_the_package_is_read_only(tmp_path, warm_python):
     package = shutil.copytree(
         Path(n2i.__file__).parent, tmp_path / "n2i", ignore=shutil.ignore_patterns("__pycache__", "*.ckpt")
     )
@@ -106,7 +105,7 @@ def test_kernels_compile_once_and_say_so_where_the_package_is_read_only(tmp_path
     environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"} | home
 
     def compiled_kernels(compiles):
-        command = [sys.executable, "-c", script]
+        command = [warm_python, "-c", script]
         done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
         assert done.stdout.strip() == f"16 {package / '__init__.py'}", done.stderr
         assert done.stderr.count("Compiling kernels") == compiles

@@ -1,6 +1,7 @@
 """If one of these fails, Lightning has changed a private part that n2i/training/internals.py uses."""
 
 import ast
+import re
 import subprocess
 import sys
 from datetime import timedelta
@@ -51,14 +52,19 @@ def test_lightnings_launchers_still_list_their_processes(kind):
 
 
 def test_no_other_file_reaches_into_lightning():
+    owners = {"trainer", "strategy", "logger", "fabric", "fit_loop"}
+
     def is_private(node):
         if isinstance(node, ast.ImportFrom):
             return node.module.startswith("lightning") and any(each.name[0] == "_" for each in node.names)
-        owners = {"trainer", "strategy", "logger", "fabric", "fit_loop"}
         is_hidden = isinstance(node, ast.Attribute) and node.attr[0] == "_" and node.attr[-1] != "_"
         return is_hidden and owners & set(ast.unparse(node.value).split("."))
 
+    texts = {path: path.read_text("utf-8") for path in PACKAGE.rglob("*.py")}
     users = [
-        path for path in PACKAGE.rglob("*.py") if any(map(is_private, ast.walk(ast.parse(path.read_text()))))
+        path
+        for path, text in texts.items()
+        if re.search("|".join(["lightning", *owners]), text)
+        and any(map(is_private, ast.walk(ast.parse(text))))
     ]
     assert users == [Path(internals.__file__)]
