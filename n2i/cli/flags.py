@@ -12,7 +12,7 @@ from n2i.settings import Setting, Settings
 SWITCHES = (
     {"none": None} | dict.fromkeys(("on", "true", "yes"), True) | dict.fromkeys(("off", "false", "no"), False)
 )
-NEGATIVE = re.compile(r"-[.,]?\d")
+NEGATIVE, FLAG = re.compile(r"-[.,]?\d"), re.compile(r"^--(no[-_])?([\w-]+)")
 
 
 def add_flags(
@@ -36,9 +36,11 @@ def add_flags(
 
 
 def parse(parser: argparse.ArgumentParser, argv: Sequence[str]) -> dict[str, Any]:
-    """argparse alone would take the value in `--window -1:2` for a flag."""
+    """Unlike argparse alone, it takes `--window -1:2`, and `--with-fbp` or `--no_report`."""
     words: list[str] = []
-    for word in argv:
+    for word in (
+        FLAG.sub(lambda flag: f"--{'no-' * bool(flag[1])}{flag[2].replace('-', '_')}", w) for w in argv
+    ):
         is_value = NEGATIVE.match(word) and words and re.fullmatch(r"--\w+", words[-1])
         words.append(f"{words.pop()}={word}" if is_value else word)
     return vars(parser.parse_args(words))
@@ -49,7 +51,10 @@ def varied(text: str, *settings: type[Settings]) -> tuple[str, list[Any]]:
     key, _, listed = (part.strip() for part in text.partition("="))
     if not listed:
         raise InputError(f"--vary {text}: give a setting and its values, like center=29,30,31.")
-    key, words = key.lstrip("-"), filter(None, map(str.strip, listed.split(";" if ";" in listed else ",")))
+    key, words = (
+        key.lstrip("-").replace("-", "_"),
+        filter(None, map(str.strip, listed.split(";" if ";" in listed else ","))),
+    )
     one = next(
         (one for cls in settings for one in cls.declared().values() if key in (one.name, one.alias)), None
     )

@@ -18,6 +18,7 @@ from n2i.volumes.options import OF_ONE_SLICE, Options
 
 SUMMARY = "Say what is read, measured and assumed of a scan, draw it, and estimate the cost of a run."
 HARDWARE = ("memory", "threads")  # the options that the estimates follow
+OF_THE_SHEET = (*OF_ONE_SLICE, "box", "like")
 EXAMPLES = """examples:
   n2i inspect tooth.h5
   n2i inspect projections/ --geometry geometry.yaml --center 1012.5 --out preview.png
@@ -32,7 +33,7 @@ def run(argv: list[str]) -> None:
         console.say(str(args.scan))
         if args.vary:
             return _vary(args, console)
-        for name in vars(args).keys() & OF_ONE_SLICE:
+        for name in vars(args).keys() & OF_THE_SHEET:
             console.warn(f"--{name} has no effect without --vary.")
         _inspect(args, console)
 
@@ -48,10 +49,8 @@ def _vary(args: argparse.Namespace, console: Console) -> None:
 
 
 def _inspect(args: argparse.Namespace, console: Console) -> None:
-    start, options = (
-        time.perf_counter(),
-        Options.of({key: vars(args)[key] for key in vars(args).keys() & HARDWARE}),
-    )
+    options = Options.of({key: value for key, value in vars(args).items() if key in HARDWARE})
+    start = time.perf_counter()
     from n2i.scans import read_scan
     from n2i.volumes.estimate import estimates
 
@@ -71,7 +70,7 @@ def _inspect(args: argparse.Namespace, console: Console) -> None:
     from n2i.report.preview import draw_preview
     from n2i.volumes.preview import preview
 
-    geometry = scan.volume_geometry.stacked(len(scan.sinograms))
+    geometry = scan.stacked_geometry
     for warning in filter(None, [*scan.warnings, coverage_warning(geometry, rows)]):
         console.warn(warning)
     out = args.out or Path(f"{scan.path.resolve().stem}_preview.png")
@@ -101,5 +100,5 @@ def _parser() -> argparse.ArgumentParser:
     help = "draw one slice for each value of a flag below, such as center=29,30,31 or stripes=on,off"
     parser.add_argument("--vary", metavar="KEY=A,B,C", action="append", help=help)
     add_flags(parser, ScanSettings)
-    add_flags(parser, Options, only=(*OF_ONE_SLICE, *HARDWARE))
+    add_flags(parser, Options, only=(*OF_THE_SHEET, *HARDWARE))
     return parser

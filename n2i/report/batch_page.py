@@ -2,13 +2,14 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from urllib.parse import quote
 
 from n2i.report.page import write_page
 from n2i.report.pictures import Array, attenuation_label, binned, embedded, window
+from n2i.report.scan_page import window_sentence
 
 THUMBNAIL = 320  # pixels along a side, at most
 PAGE_PIXELS = 10**7  # in all the pictures
@@ -20,6 +21,7 @@ class Card(NamedTuple):
     Attributes:
         number: Of the slice that is shown.
         scale: Members that have the same share a grey scale.
+        verdict: Its first sentences.
         oddities: How it differs from most of the others.
     """
 
@@ -30,9 +32,8 @@ class Card(NamedTuple):
     number: int = 0
     unit: str | None = None
     scale: object = None
-    headline: str = ""
-    exposure_factor: float | None = None
-    center: float = 0.0
+    verdict: Sequence[str] = ()
+    settings: Mapping[str, Any] = {}
     warnings: Sequence[str] = ()
     oddities: Sequence[str] = ()
 
@@ -41,7 +42,9 @@ def thumbnail(image: Array, most: float = THUMBNAIL) -> Array:
     return binned(image, math.ceil(max(image.shape) / most))
 
 
-def write_batch_page(path: Path, title: str, entries: Sequence[Card], common: Sequence[str] | None) -> None:
+def write_batch_page(
+    path: Path, title: str, entries: Sequence[Card], settings: Mapping[str, Any], common: Sequence[str] | None
+) -> None:
     """`common` are the warnings of a time series, whose times share them. A batch of scans has None."""
     alike: dict[object, list[Array]] = defaultdict(list)
     side = math.sqrt(PAGE_PIXELS / len(entries))
@@ -59,5 +62,11 @@ def write_batch_page(path: Path, title: str, entries: Sequence[Card], common: Se
         for entry in entries
     ]
     write_page(
-        path, "batch.html", path_name=title, title=Path(title).name or title, cards=cards, common=common
+        path,
+        "batch.html",
+        path_name=title,
+        title=Path(title).name or title,
+        cards=cards,
+        common=common,
+        window=window_sentence(settings),
     )

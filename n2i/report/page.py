@@ -1,5 +1,6 @@
 """Filling a template. Every value is escaped, and a page loads nothing from outside itself."""
 
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,12 @@ from n2i.report import pictures
 
 
 def write_page(path: Path, template: str, **values: Any) -> None:
+    html = _environment().get_template(template).render(version=__version__, **values)
+    write_text(path, html.encode(errors="replace").decode())  # a path may hold bytes that are not UTF-8
+
+
+@cache  # compiling a template takes longer than filling it
+def _environment() -> Environment:
     environment = Environment(
         loader=PackageLoader("n2i.report"),
         autoescape=True,
@@ -23,5 +30,4 @@ def write_page(path: Path, template: str, **values: Any) -> None:
         "grey": pictures.colour_bar(pictures.GREY),
         "signed": pictures.colour_bar(pictures.SIGNED),
     }
-    html = environment.get_template(template).render(version=__version__, **values)
-    write_text(path, html.encode(errors="replace").decode())  # a path may hold bytes that are not UTF-8
+    return environment

@@ -51,7 +51,7 @@ def estimates(scan: Scan, slices: Sequence[int], budget: Budget, opening: float 
     `opening` is the seconds that starting and calibrating took. An orbit whose FBP iterates gets none.
     """
     working = working_scan(scan)
-    geometry = working.volume_geometry.stacked(len(scan.sinograms), working.row_spacing)
+    geometry = working.stacked_geometry
     if not geometry.has_local_fbp:
         return []
     lazy = LazyScan.of(working.sinograms, geometry).at(range(slices[0], slices[-1] + 1))

@@ -1,7 +1,8 @@
 """`n2i.export`: a finished result again, in another form, with nothing reconstructed."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from n2i.folders import locked
 from n2i.passes.engine import Array
 from n2i.passes.progress import Progress
 from n2i.passes.regions import Region, overlap, within
+from n2i.physics.geometry import Geometry
 from n2i.scans.frames import binned
 from n2i.settings import PathLike, takes
 from n2i.volumes.batches.index import close_batch
@@ -24,7 +26,7 @@ from n2i.volumes.output.formats import open_store
 from n2i.volumes.output.options import AUTO, ExportOptions
 from n2i.volumes.output.request import Request
 from n2i.volumes.output.stores import in_layers
-from n2i.volumes.output.voxels import box_text, parse_box
+from n2i.volumes.output.voxels import box_text, image_shape, parse_box
 from n2i.volumes.result import Reconstruction
 
 SURVEYED, SURVEYED_VOXELS = 16, 2**25  # slices for the window and the box: so many, or more if they are small
@@ -39,20 +41,41 @@ def export(
 ) -> Reconstruction:
     """What `n2i export` does, with its flags as keywords. What is left at None stays as it is.
 
+    Called again, it goes on where it stopped. Of a batch, it adds the scans that have since been finished.
+
     Args:
         path: The folder of a finished result, or of a batch.
         out: The folder to write.
         progress: Is told how it goes. None raises the warnings as Python's, and is otherwise silent.
     """
     source, target = Destination(user_path(path)), Destination(user_path(out))
-    options, progress = ExportOptions.of(keywords), progress or Progress()
-    if not _volumes(source, options):
+    options, progress, record = ExportOptions.of(keywords), progress or Progress(), source.read()
+    names = list(source.members()) if "members" in record else [""]
+    scans = [_Export(source.member(name), target.member(name), options) for name in names]
+    if not any(scan.volumes for scan in scans):
         raise InputError(
             f"{path}: it holds no finished reconstruction. Name the --out of one that has ended."
         )
-    if any(target.folder.resolve() == each.folder.resolve() for each in (source, *source.leaves())):
+    written = {each.folder.resolve() for each in (target, *(scan.target for scan in scans))}
+    if any(
+        each.folder.resolve() in written for each in (source, *source.members().values(), *source.leaves())
+    ):
         raise InputError(f"{out}: this is the result that is exported. Name another --out.")
-    _export(source, target, options, _windows(source, options, progress), progress)
+    for each in (leaf for leaf in source.leaves() if not leaf.read().get("finished")):
+        progress.warn(f"{each.folder} is not finished, and is left out.")
+    scans = [scan for scan in scans if scan.volumes]
+    with locked(target.folder):
+        windows = _windows(scans, options, progress)
+        if "members" in record:
+            target.check_room(sum(scan.disk_bytes for scan in scans if not scan.target.read()))
+            target.claim_for_batch(options.overwrite)
+            target.write({"scan": record["scan"], "members": record["members"], "finished": False})
+            for scan in scans:
+                with locked(scan.target.folder):
+                    scan.write(windows[scan], progress, keep=True)
+            close_batch(target, source.report.exists(), progress)
+        else:
+            scans[0].write(windows[scans[0]], progress)
     result = Reconstruction.of(target)
     progress.say(result.summary)
     return result
@@ -62,12 +85,12 @@ class Finished:
     """A result's attenuations, blended with its FBP if a `strength` is given."""
 
     def __init__(self, result: Destination, strength: float | None) -> None:
-        self.settings, self.strength = result.read(), 1.0 if strength is None else strength
-        self.store = open_store(result.folder, self.settings)
-        self.grid, self.shape = (
-            self.store.grid,
-            self.settings.get("image_shape") or [self.settings["image_size"]] * 2,
+        self.result, self.settings, self.strength = (
+            result,
+            result.read(),
+            1.0 if strength is None else strength,
         )
+        self.store = open_store(result.folder, self.settings)
         if self.strength < 1 and not self.settings["with_fbp"]:
             raise InputError(
                 f"{result.folder}: it holds no FBP to blend with. Leave --strength out, or reconstruct the "
@@ -81,26 +104,25 @@ class Finished:
                 )
 
     def read(self, slices: Any, box: Region) -> Array:
-        place = slice(None), *within(box, self.grid.box)
+        place = slice(None), *within(box, self.store.grid.box)
         values = self.store.read(slices)[place]
-        return (
-            self.strength * values + (1 - self.strength) * self.fbp.read(slices)[place]
-            if self.fbp
-            else values
-        )
+        if not self.fbp:
+            return values
+        return self.strength * values + (1 - self.strength) * self.fbp.read(slices)[place]
 
-    def surveyed(self, box: Region) -> Any:
+    def surveyed(self, box: Region) -> Iterator[Array]:
         count = max(SURVEYED, SURVEYED_VOXELS // (len(box[0]) * len(box[1])))
-        return (self.read([index], box)[0] for index in evenly_spaced(self.grid.slices, count))
+        return (self.read([index], box)[0] for index in evenly_spaced(self.store.grid.slices, count))
 
     def box(self, asked: Any) -> Region:
         """It counts in the default image, as the result's own box does."""
-        own = self.grid.box
-        if asked == AUTO:
+        own = self.store.grid.box
+        if asked == AUTO and not self.settings["truncated"]:
             step = max(1, min(map(len, own)) // SURVEYED_SIDE)
             images = np.stack([binned(binned(image, step, 0), step) for image in self.surveyed(own)])
-            return own if self.settings["truncated"] else sample_box(images, np.ones_like(images[0]), own)
-        box = parse_box(asked, self.shape) if asked else own
+            stored = self.settings.get("volume_geometry") or self.settings["calibrated_geometry"]
+            return sample_box(images, Geometry.from_dict(stored).swept[np.ix_(*own)], own)
+        box = own if asked in (None, AUTO) else parse_box(asked, image_shape(self.settings))
         if box != tuple(map(overlap, box, own)):
             raise InputError(
                 f"--box {asked} passes {box_text(own)}, which is all that {self.store.folder} holds. Give a "
@@ -119,69 +141,80 @@ class _Source(NamedTuple):
         return fingerprint(self.files, self.path)
 
 
-def _volumes(result: Destination, options: ExportOptions) -> list[Finished]:
-    return [Finished(leaf, options.strength) for leaf in result.leaves() if leaf.read().get("finished")]
+class _Export:
+    """Of one scan, or of all the times of a series. They share a box and a window."""
+
+    def __init__(self, source: Destination, target: Destination, options: ExportOptions) -> None:
+        self.source, self.target, self.options = source, target, options
+        leaves = [leaf for leaf in source.leaves() if leaf.read().get("finished")]
+        self.volumes = [Finished(leaf, options.strength) for leaf in leaves]
+
+    @cached_property
+    def box(self) -> Region:
+        return widest_box([volume.box(self.options.box) for volume in self.volumes])
+
+    @cached_property
+    def asked(self) -> dict[str, Any]:
+        """For settings.yaml."""
+        options, own = self.options, self.volumes[0].settings
+        return {key: own[key] for key in ("scan", "slices")} | {
+            "output_format": options.format or own["output_format"],
+            "dtype": options.dtype or own["dtype"],
+            "box": box_text(self.box),
+            "strength": options.strength,
+            "with_fbp": False,
+        }
+
+    @property
+    def disk_bytes(self) -> float:
+        one = open_store(self.target.folder, self.volumes[0].settings | self.asked).disk_bytes
+        return one * len(self.volumes) * (2 if self.source.members() else 1)
+
+    def kept_window(self) -> Any:
+        """The one that is given, or that an earlier call began with, or that the result has."""
+        if self.options.window not in (None, AUTO):
+            return self.options.window
+        earlier = None if self.options.overwrite else self.target.read().get("window")
+        return earlier or (None if self.options.window else self.volumes[0].store.encoding.window)
+
+    def write(self, window: Any, progress: Progress, keep: bool = False) -> None:
+        """With `keep`, what an earlier call has finished in the same way is no error."""
+        asked, times = self.asked | {"window": window}, len(self.source.members())
+        request = _request(self.source, asked | ({"times": times} if times else {}))
+        stored, overwrite = self.target.read(), self.options.overwrite
+        if keep and not overwrite and stored.get("finished") and not request.differences(stored):
+            return
+        self.target.claim(request, self.disk_bytes, overwrite)
+        if not times:
+            return _copy(self.volumes[0], self.target, request, progress)
+        for volume in self.volumes:
+            if not (part := self.target.member(volume.result.folder.name)).read().get("finished"):
+                part.claim(own := _request(volume.result, asked), 0, overwrite=False)
+                _copy(volume, part, own, progress)
+        self.target.update({"leads": self.source.read().get("leads", {})})
+        close_batch(self.target, self.source.report.exists(), progress)
+        self.target.tidy()
 
 
-def _windows(source: Destination, options: ExportOptions, progress: Progress) -> dict[Path, Any]:
-    """Of each scan, by its folder: the one that is given, or that it has, or that holds its values."""
-    dtype = options.dtype or _volumes(source, options)[0].settings["dtype"]
-    scans = source.members().values() if "members" in source.read() else [source]
-    if dtype == "float32" and options.window:
+def _windows(scans: list[_Export], options: ExportOptions, progress: Progress) -> dict[_Export, Any]:
+    """The scans that need a new one share it."""
+    kept = {scan: scan.kept_window() for scan in scans if scan.asked["dtype"] != "float32"}
+    if options.window and not kept:
         progress.warn("--window has no effect, since the values are stored as float32. Add --dtype uint16.")
-    if dtype == "float32" or options.window not in (None, AUTO):
-        return {scan.folder: None if dtype == "float32" else options.window for scan in scans}
-
-    def window(volume: Finished) -> Sequence[float]:
-        kept = None if options.window else volume.store.encoding.window
-        return kept or value_window(volume.surveyed(volume.box(None if options.box == AUTO else options.box)))
-
-    found = {scan.folder: list(map(window, _volumes(scan, options))) for scan in scans}
-    return shared_windows({key: widest_window(own) for key, own in found.items() if own}, dtype, progress)
-
-
-def _export(
-    source: Destination,
-    target: Destination,
-    options: ExportOptions,
-    windows: dict[Path, Any],
-    progress: Progress,
-) -> None:
-    stored, members, volumes = source.read(), source.members(), _volumes(source, options)
-    options = replace(options, window=windows.get(source.folder, options.window))
-    if not volumes:
-        return progress.warn(f"{source.folder} is not finished, and is left out.")
-    asked: dict[str, Any] = {
-        key: stored[key] for key in ("scan", "members", "times", "slices") if key in stored
+    own = {
+        scan: widest_window([value_window(volume.surveyed(scan.box)) for volume in scan.volumes])
+        for scan, window in kept.items()
+        if not window
     }
-    asked |= {"output_format": options.format or volumes[0].settings["output_format"], "with_fbp": False}
-    asked |= {"dtype": options.dtype or volumes[0].settings["dtype"], "window": options.window}
-    asked |= {"strength": options.strength, "box": options.box}
-    if "members" not in stored:
-        asked["box"] = box_text(widest_box([volume.box(options.box) for volume in volumes]))
-    else:
-        del asked["window"]  # each scan has its own entry
+    dtype = next((scan.asked["dtype"] for scan in own), "")
+    return dict.fromkeys(scans) | kept | shared_windows(own, dtype, progress, [*filter(None, kept.values())])
+
+
+def _request(source: Destination, asked: dict[str, Any]) -> Request:
     origin = _Source(source.folder, (source.folder / SETTINGS,))
-    weights = source.weights if source.weights.exists() else None
-    request = Request(origin, asked, {"scan": origin.fingerprint()}, weights)
-    stores = [
-        open_store(
-            target.folder,
-            volume.settings | asked | {"box": box_text(volume.box(asked["box"])), "window": None},
-        )
-        for volume in volumes
-    ]
-    with locked(target.folder):
-        target.claim(
-            request, (1 + ("times" in stored)) * sum(one.disk_bytes for one in stores), options.overwrite
-        )
-        if not members:
-            return _copy(volumes[0], target, request, progress)
-        for name, member in members.items():
-            if not (part := Destination(target.folder / name)).read().get("finished") or options.overwrite:
-                _export(member, part, replace(options, box=asked["box"]), windows, progress)
-        close_batch(target, report=source.report.exists())
-        target.tidy()
+    return Request(
+        origin, asked, {"scan": origin.fingerprint()}, source.weights if source.weights.exists() else None
+    )
 
 
 def _copy(volume: Finished, target: Destination, request: Request, progress: Progress) -> None:
@@ -200,4 +233,8 @@ def _copy(volume: Finished, target: Destination, request: Request, progress: Pro
             store.write(layer, volume.read(layer, store.grid.box))
     store.finish()
     progress.advance(TASK, 1)
-    target.finish(request, {"clipped": target.read().get("clipped") or store.clipped()})
+    clipped, earlier = target.read().get("clipped") or store.clipped(), volume.settings.get("clipped")
+    if clipped and earlier:  # what the result's own window has clipped does not come back
+        is_same = store.encoding.window == volume.store.encoding.window
+        clipped = earlier if is_same else {end: max(clipped[end], earlier[end]) for end in clipped}
+    target.finish(request, {"clipped": clipped})

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import ndimage
 
 from n2i.passes.engine import Array
@@ -29,20 +30,16 @@ def value_window(images: Iterable[Array]) -> list[float]:
     return [round(float(low - room), digits), round(float(high + room), digits)]
 
 
-def sample_box(images: Array, inside: Array, box: Region) -> Region:
+def sample_box(images: Array, inside: NDArray[np.bool_], box: Region) -> Region:
     """The part of a box that holds all matter. The images [slice, row, column] show it, maybe coarsely.
 
     Only the pixels `inside` count. Air is taken to be zero on average, so its negative half gives the noise.
     """
-    spare = np.rint(np.multiply(images.shape[1:], 1 - np.divide(inside.shape, max(inside.shape))) / 2).astype(
-        int
-    )
     if images.shape[1] == images.shape[2]:  # a coarse volume is square, about the same middle
-        images = images[:, spare[0] : -spare[0] or None, spare[1] : -spare[1] or None]
+        top, left = (round(images.shape[1] * (1 - side / max(inside.shape)) / 2) for side in inside.shape)
+        images = images[:, top : -top or None, left : -left or None]
     inside = ndimage.zoom(inside, np.divide(images.shape[1:], inside.shape), order=0)
-    clear_of_rim = ndimage.binary_erosion(
-        inside, iterations=math.ceil(MARGIN * len(inside))
-    )  # FBP's is bright
+    clear_of_rim = ndimage.binary_erosion(inside, iterations=math.ceil(MARGIN * len(inside)))  # it is bright
     values = ndimage.gaussian_filter(images, (0, 1.5, 1.5)) * clear_of_rim
     noise = math.sqrt(np.square(values[values < 0]).mean()) if (values < 0).any() else 0.0
     matter = values > max(SIGNIFICANT * noise, FAINTEST * np.percentile(values.max(axis=0), 99.5))

@@ -62,16 +62,16 @@ class Fitter:
 
     def fit(self, task: Task) -> Fitted:
         """All processes call it."""
-        return Fitted(_find(self.options.method), {})
+        return Fitted(find_method(self.options.method), {})
 
 
 def choose(options: Options, geometry: VolumeGeometry) -> Fitter:
     """A method is a plain function, or else a subclass of Fitter if it has something to fit."""
-    found = _find(options.method)
+    found = find_method(options.method)
     return (found if isinstance(found, type) and issubclass(found, Fitter) else Fitter)(options, geometry)
 
 
-def _find(method: Any) -> Any:
+def find_method(method: Any) -> Any:
     """`METHOD` of a module in `n2i.volumes.methods`, or the user's own."""
     if callable(method):
         return method

@@ -16,6 +16,7 @@ from n2i.limits import GB
 from n2i.settings import COUNT, Settings, give, is_positive, numbers, setting
 from n2i.settings import PathLike as PathLike
 from n2i.volumes.output.options import (
+    AUTO,
     Dtype,
     Format,
     Pair,
@@ -32,7 +33,7 @@ Network: TypeAlias = Literal["auto", "volume", "slice"]
 SIZE = re.compile(r"(\d+\.?\d*|\.\d+) *(?:([kmgt])(i?)b?)?", re.IGNORECASE)
 MAX_SIGMA = 50
 MAX_MINUTES = 1e6
-OF_ONE_SLICE = ("method", "weights", "alpha", "filter", "smooth")  # the options that `inspect --vary` takes
+OF_ONE_SLICE = ("method", "weights", "stages", "alpha", "filter", "smooth")  # which `inspect` can vary
 BUILT_IN = ("fbp", "learned", "tv")
 
 
@@ -201,6 +202,15 @@ class Options(Settings):
             for one, (key, value) in zip(self.declared().values(), self.stored().items(), strict=True)
             if one.decides is True or (one.decides and value != one.default)
         }
+
+    @property
+    def fits(self) -> bool:
+        """Whether weights or an α are left to fit to the scan."""
+        return self.method in ("learned", "tv") and not (self.weights or self.alpha)
+
+    @property
+    def finds_window(self) -> bool:
+        return self.dtype != "float32" and self.window in (None, AUTO)
 
     @property
     def sigmas(self) -> list[float]:

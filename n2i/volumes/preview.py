@@ -34,7 +34,7 @@ def preview(scan: Scan, index: int) -> Preview:
     geometry = _on_grid(working.volume_geometry, scan.geometry, MAX_PIXELS)
     cutoff = geometry.image_size / scan.geometry.image_size
     image = _fbp(working.sinograms, geometry.stacked(len(scan.sinograms)), [index], cutoff)[0]
-    volume = scan.volume_geometry.stacked(len(scan.sinograms))
+    volume = scan.stacked_geometry
     inside, [row] = _on_grid(volume, scan.geometry, MAX_PIXELS).scanned, volume.rays_at(index).rows
     rows, cuts = _cuts(working, scan.geometry) if len(volume.all_slices) >= LEAST_HEIGHT else (range(0), None)
     return Preview(

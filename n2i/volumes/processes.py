@@ -1,5 +1,6 @@
 """The processes that share a job, and their devices. One process alone does not wait to import Lightning."""
 
+import copy
 import os
 import sys
 from collections.abc import Iterator
@@ -42,6 +43,7 @@ class Processes:
         self.devices = 1 if is_one_of_many else _device_count(self.accelerator, options.devices)
         os.environ.update({} if alone else _launch)
         self.fabric: Any = self._fabric() if several or self.devices > 1 else None
+        self.device: torch.device = self.fabric.device if self.fabric else torch.device(self.accelerator)
         use_threads(options.threads, self.devices)
 
     @property
@@ -55,10 +57,6 @@ class Processes:
     @property
     def is_first(self) -> bool:
         return self.rank == 0
-
-    @property
-    def device(self) -> torch.device:
-        return self.fabric.device if self.fabric else torch.device(self.accelerator)
 
     @property
     def hardware(self) -> dict[str, Any]:
@@ -83,6 +81,12 @@ class Processes:
                 stack.enter_context(Heartbeat(self.fabric.strategy))
                 self.fabric.launch()
             yield
+
+    def alone(self) -> "Processes":
+        """This one with its device, while it waits for none of the others."""
+        one = copy.copy(self)
+        one.fabric = None
+        return one
 
     def wait(self) -> None:
         if self.fabric:

@@ -2,7 +2,7 @@
 
 import os
 import shlex
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,16 +16,12 @@ from n2i.volumes.output.destination import Destination
 from n2i.volumes.output.request import PATHS, as_plain
 
 NOT_OF_THE_RESULT = ("like", "overwrite", "report", "share_training")
-OF_ONE_SCAN = (
-    *("center", "roll", "yaw", "source_row", "shifts"),
-    *("entry", "time", "views", "skip_views", "slices"),
-)
-# These are replayed as they were used, whoever chose them. The others are replayed if they were given.
-AS_USED = (
-    *("method", "filter", "smooth", "format", "dtype", "window", "mask", "with_fbp"),
-    *("zingers", "interpolate_flats", "flux_normalisation", "nonlinear", "stripes"),
-    *("deblur", "beam_hardening"),
-)
+AXIS = ("center", "roll", "yaw", "source_row")
+ORIENTATION = ("direction", "horizontal_axis", "align")
+OF_ONE_SCAN = (*AXIS, "shifts", "entry", "time", "views", "skip_views", "slices")
+# These two are replayed as they were used, whoever chose them. The others are replayed if they were given.
+OF_THE_VOLUME = ("method", "filter", "smooth", "format", "dtype", "window", "mask", "with_fbp")
+CORRECTIONS = ("zingers", "interpolate_flats", "flux_normalisation", "nonlinear", "stripes", "beam_hardening")
 # Of a result that does not say what was given, these may have been guessed.
 MAYBE_GUESSED = ("image_size", "values", "air", "angle_unit", "direction", "truncated")
 
@@ -54,6 +50,19 @@ def recorded(given: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
+def used(stored: Mapping[str, Any], names: Iterable[str]) -> dict[str, Any]:
+    """Those keywords, from a result's or a scan's settings."""
+    settings = declared()
+    return {name: stored.get(settings[name].key or name) for name in names}
+
+
+def corrections(stored: Mapping[str, Any], method: object) -> dict[str, Any]:
+    """The keywords that give another scan the same ones. Learning would undo a blur unless it is told."""
+    return used(stored, CORRECTIONS) | {
+        "deblur": stored.get("deblur") or (0.0 if method == "learned" else None)
+    }
+
+
 def fitted(result: Destination) -> dict[str, Any]:
     """The options that give another scan the method of a result, with nothing fitted anew."""
     stored = result.read()
@@ -68,9 +77,9 @@ def replayed(given: Mapping[str, Any], scan: Path) -> dict[str, Any]:
         return dict(given)
     result, settings = _finished(Destination(user_path(given["like"]))), declared()
     stored = result.read()
-    used = {name: stored.get(one.key or name) for name, one in settings.items()}
-    unsure = {name: used[name] for name in ScanSettings.declared() if name not in MAYBE_GUESSED}
-    recipe = stored.get("given", unsure) | {name: used[name] for name in AS_USED} | fitted(result)
+    unsure = used(stored, (name for name in ScanSettings.declared() if name not in MAYBE_GUESSED))
+    recipe = stored.get("given", unsure) | used(stored, OF_THE_VOLUME) | fitted(result)
+    recipe |= corrections(stored, stored["method"])
     recipe |= {name: _counterpart(name, recipe.get(name), Path(stored["scan"]), scan) for name in PATHS}
     implied = (settings[name].method for name in given if given[name] != settings[name].default)
     method = given.get("method") or next(filter(None, implied), recipe["method"])

@@ -1,6 +1,6 @@
 """One scan's stages. Each leaves its result in the folder, and is skipped if that is there."""
 
-from dataclasses import replace
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -21,6 +21,7 @@ from n2i.scans.working import working_scan
 from n2i.training.runs.folder import versions
 from n2i.volumes import recipe
 from n2i.volumes.extents import sample_box, value_window
+from n2i.volumes.finishing import Finishing
 from n2i.volumes.fitting import Task, choose
 from n2i.volumes.methods.fbp import fbp, fbp_as_asked
 from n2i.volumes.options import Options
@@ -34,13 +35,11 @@ from n2i.volumes.preview import coarse_volume
 from n2i.volumes.processes import Processes
 from n2i.volumes.result import Reconstruction
 from n2i.volumes.scan_report import bare_report, findings_of, report_on
-from n2i.volumes.writing import Cutout, Writer, WriterWithFBP, scanned
+from n2i.volumes.writing import Cutout, Writer, WriterWithFBP
 
 SURVEYED = 3  # slices in full, beside the densest, for the window
 DENOISED = 0.7  # σ of the Gaussian under which an FBP has about the range of a denoised result
-MUCH_CLIPPED = (
-    0.005  # of the voxels, above the window. Below it, a user may well mean to clip the air's noise
-)
+MUCH_CLIPPED = 0.005  # of the voxels, above the window. Below it, a user may mean to clip the air's noise
 
 
 class ScanJob:
@@ -63,7 +62,7 @@ class ScanJob:
         self.scan, self.given, self.shared, self.out = scan, given, shared, out
         self.processes, self.progress = processes, progress
         self.options = options = Options.of(given | shared)
-        self.geometry = scan.volume_geometry.stacked(len(scan.sinograms), scan.row_spacing)
+        self.geometry = scan.stacked_geometry
         self.fitter = fitter = choose(options, self.geometry)
         self.slices = (
             list(fitter.default_slices) if options.slices is None else scan.select(str(options.slices))
@@ -88,42 +87,23 @@ class ScanJob:
             return {}
         box, slices = parse_box(self.request.settings.get("box"), self.shape), self.slices
         seen = evenly_spaced(slices, SURVEYED)
-        rows, coarse = (
-            coarse_volume(self._working, self.scan.geometry)
-            if len(slices) > SURVEYED
-            else (range(0), np.empty(0, np.float32))
-        )
+        rows, coarse = range(0), np.empty(0, np.float32)
+        if len(slices) > SURVEYED:
+            rows, coarse = coarse_volume(self._working, self.scan.geometry)
         if near := [place for place, row in enumerate(rows) if slices[0] <= row <= slices[-1]]:
             densest = rows[max(near, key=lambda place: np.percentile(coarse[place], 99.9))]
             seen = sorted({*seen, min(slices, key=lambda index: abs(index - densest))})
-        if "box" in self.open_choices:
+        if "box" in self.open_choices and not self.scan.truncated:
             images = coarse[near[0] : near[-1] + 1] if near else self._fbp(seen, box)
-            inside = scanned(box, self.geometry)
-            box = box if self.scan.truncated else sample_box(images, inside, box)
+            box = sample_box(images, self.geometry.swept, box)
         found: dict[str, Any] = {"box": box_text(box)}
         if "window" in self.open_choices:
             width = 0 if self.options.method == "fbp" or self.options.with_fbp else DENOISED
             found["window"] = value_window(gaussian_filter(self._fbp(seen, box), (0, width, width)))
         return {key: found[key] for key in self.open_choices}
 
-    def chosen_earlier(self, request: Request) -> dict[str, Any]:
-        """The same, from a run that was interrupted."""
-        earlier = {} if self.options.overwrite else self.out.read()
-        is_chosen = earlier and all(map(earlier.get, self.open_choices)) and not request.differences(earlier)
-        return {key: earlier[key] for key in self.open_choices} if is_chosen else {}
-
-    def described(self, chosen: dict[str, Any]) -> dict[str, Any]:
-        """What settings.yaml says of the stores and the recipe, beside the request."""
-        grid = Voxels(self.slices, (), self.scan.geometry.pixel_size, self.scan.row_spacing, self.scan.unit)
-        return chosen | {
-            "image_shape": self.shape,
-            "voxel_size": list(grid.voxel),
-            "unit": grid.unit,
-            "given": recipe.recorded(self.given),
-        }
-
     def disk_bytes(self, chosen: dict[str, Any]) -> float:
-        stores = self._stores(self.request.settings | self.described(chosen))
+        stores = self._stores(self.request.settings | self._described() | chosen)
         scratch = VALUE_BYTES * len(self.slices) * np.prod(self.shape, dtype=float) * len(stores[1:])
         return sum(store.disk_bytes for store in stores) + scratch
 
@@ -131,14 +111,31 @@ class ScanJob:
         self.out.check(self.request)
 
     def claim(self) -> None:
-        chosen = self.chosen_earlier(self.request) or self.survey()
-        if self.out.claim(self.request, self.disk_bytes(chosen), self.options.overwrite):
-            self.progress.say(f"Going on with the unfinished reconstruction in {self.out.folder}.")
-        self.out.update(self.described(chosen))
+        self.claim_for(self.request, self.survey)
         for store in self._stores(self.out.read()):
             store.prepare()
+
+    def claim_for(
+        self, request: Request, survey: Callable[[], dict[str, Any]], volumes: int = 1
+    ) -> dict[str, Any]:
+        """Take the folder, with room for so many volumes. Returns the open choices, as first made there."""
+        overwrite = self.options.overwrite
+        earlier = {} if overwrite else self.out.read()
+        if earlier:
+            self.out.check_resumable(request)  # before the survey
+        chosen = {key: earlier.get(key) for key in self.open_choices}
+        chosen = chosen if all(chosen.values()) else survey()
+        if self.out.claim(request, volumes * self.disk_bytes(chosen), overwrite):
+            self.progress.say(f"Going on with the unfinished reconstruction in {self.out.folder}.")
+        self.out.update(self._described() | chosen)
         if "box" in chosen:
-            self.progress.say(f"The sample lies within --box {chosen['box']}.")
+            found = (
+                "The sample is wider than the detector, so it gets all of"
+                if self.scan.truncated
+                else "The sample lies within"
+            )
+            self.progress.say(f"{found} --box {chosen['box']}.")
+        return chosen
 
     def announce(self) -> None:
         rows = len(self.geometry.all_slices)
@@ -162,9 +159,11 @@ class ScanJob:
         for other in others:
             Writer(other, cutout).fill(task.engine, fbp_as_asked(self.options), scan)
         if processes.is_first:
-            for each in (store, *others):
-                each.finish()
-            self._finish(Writer(store, cutout), method, scan, task)
+            with Finishing(self.progress) as finishing:
+                for each in (store, *others):
+                    with finishing.loops():
+                        each.finish()
+                self._finish(Writer(store, cutout), method, scan, task, finishing)
         return processes.from_first(Reconstruction.of(self.out) if processes.is_first else None)  # type: ignore[return-value]
 
     @cached_property
@@ -175,7 +174,7 @@ class ScanJob:
     def _fitted(self) -> tuple[Method, Task]:
         self.request = self.request.agreed(self.processes.from_first)
         processes, working = self.processes, self._working
-        geometry = self.fitter.taken(working.volume_geometry.stacked(self.geometry.rows, working.row_spacing))
+        geometry = self.fitter.taken(working.stacked_geometry)
         engine = Engine(
             processes.budget(), processes.device, self.progress, processes, self.out.scratch, self.check
         )
@@ -193,37 +192,40 @@ class ScanJob:
         asked["with_fbp"] = options.with_fbp and options.method != "fbp"
         if options.box != AUTO:
             asked["box"] = options.box and box_text(parse_box(str(options.box), self.shape))
-        if options.dtype == "float32" or options.window not in (None, AUTO):
+        if not options.finds_window:
             asked["window"] = None if options.dtype == "float32" else options.window
         return asked
+
+    def _described(self) -> dict[str, Any]:
+        """What settings.yaml says of the stores and the recipe, beside the request."""
+        grid = Voxels(self.slices, (), self.scan.geometry.pixel_size, self.scan.row_spacing, self.scan.unit)
+        given = recipe.recorded(self.given)
+        return {"image_shape": self.shape, "voxel_size": list(grid.voxel), "unit": grid.unit, "given": given}
 
     def _stores(self, settings: dict[str, Any]) -> list[Store]:
         kinds = [False, True] if settings["with_fbp"] else [False]
         return [open_store(self.out.folder, settings, check=self.check, is_fbp=is_fbp) for is_fbp in kinds]
 
     def _fbp(self, slices: list[int], box: Region) -> Array:
-        working = self._working
-        geometry = working.volume_geometry.stacked(self.geometry.rows, working.row_spacing)
-        cutout = Cutout.of(box, self.geometry, geometry, self.options.mask)
-        engine = Engine(Budget(self.options.memory_bytes), progress=SilentProgress())
-        scan = LazyScan.of(working.sinograms, geometry, working.weights)
-        return cutout.cut(engine.volume(fbp_as_asked(self.options), scan, slices, cutout.computed))
+        working, engine = self._working, Engine(Budget(self.options.memory_bytes), progress=SilentProgress())
+        scan = LazyScan.of(working.sinograms, working.stacked_geometry, working.weights)
+        cutout = Cutout.of(box, self.geometry, scan.A.geometry, self.options.mask)
+        return cutout.volume(engine, fbp_as_asked(self.options), scan, slices)
 
-    def _finish(self, writer: Writer, method: Method, scan: LazyScan, task: Task) -> None:
-        settings: dict[str, Any] = (
-            {"recipe": None} | self.out.read() | {"memory": self.options.memory_bytes / GB}
-        )
-        settings |= {"versions": versions(), "clipped": settings.get("clipped") or writer.store.clipped()}
+    def _finish(
+        self, writer: Writer, method: Method, scan: LazyScan, task: Task, finishing: Finishing
+    ) -> None:
+        settings: dict[str, Any] = {"recipe": None} | self.out.read()
+        settings |= {"memory": self.options.memory_bytes / GB, "versions": versions()}
+        settings["clipped"] = settings.get("clipped") or writer.store.clipped()
         if (above := (settings["clipped"] or {}).get("above", 0)) > MUCH_CLIPPED:
             self.warnings.append(f"{above:.1%} of the voxels lie above the window. Give a wider --window.")
             self.progress.warn(self.warnings[-1])
-        report = bare_report(self.scan, writer.store, settings, self.warnings)
+        command = recipe.command(self.scan.path, self.out.folder, recipe.checked(self.given | self.shared))
+        report = bare_report(self.scan, writer.store, settings, self.warnings, command)
         if self.options.report:
             self.progress.say("Writing the report.")
-            command = recipe.command(
-                self.scan.path, self.out.folder, recipe.checked(self.given | self.shared)
-            )
-            report = report_on(replace(report, command=command), writer, scan, method, task)
+            report = report_on(report, writer, scan, method, task, finishing)
             write_scan_page(self.out.report, report)
         findings = findings_of(report) | {"warnings": self.warnings, "backend": scan.A.backend}
         geometries = {"calibrated_geometry": self.scan.geometry.to_dict()}

@@ -11,12 +11,13 @@ import numpy as np
 from n2i.data.measured import evenly_spaced
 from n2i.evaluation.stored import read_rows
 from n2i.passes.engine import Engine, Method
-from n2i.passes.progress import SilentProgress
 from n2i.passes.transform import LazyScan
 from n2i.report.cuts import Cuts
 from n2i.report.pictures import binned
 from n2i.report.scan_page import Band, ScanReport
 from n2i.scans import Scan
+from n2i.ticks import ticking
+from n2i.volumes.finishing import Finishing
 from n2i.volumes.fitting import Task
 from n2i.volumes.methods.fbp import fbp
 from n2i.volumes.output.stores import Store, in_layers
@@ -31,7 +32,9 @@ LEAST_BAND = 16
 TRIAL_BYTES = 24  # for each voxel that the judged slices' rays cross
 
 
-def bare_report(scan: Scan, store: Store, settings: dict[str, Any], warnings: Sequence[str]) -> ScanReport:
+def bare_report(
+    scan: Scan, store: Store, settings: dict[str, Any], warnings: Sequence[str], command: str
+) -> ScanReport:
     """What is known without a look at the slices."""
     return ScanReport(
         title=str(scan.path),
@@ -40,25 +43,31 @@ def bare_report(scan: Scan, store: Store, settings: dict[str, Any], warnings: Se
         warnings=warnings,
         residuals=scan.residuals,
         scan_is_doubtful=bool(scan.warnings),
-        settings={key: value for key, value in settings.items() if key not in ("finished", "fitted")},
+        settings={
+            key: value for key, value in settings.items() if key not in ("finished", "fitted", "in_batch")
+        },
         slices_written=len(store.grid.slices),
         voxel=store.grid.voxel,
         unit=store.grid.unit,
+        command=command,
     )
 
 
-def report_on(report: ScanReport, writer: Writer, lazy: LazyScan, method: Method, task: Task) -> ScanReport:
+def report_on(
+    report: ScanReport, writer: Writer, lazy: LazyScan, method: Method, task: Task, finishing: Finishing
+) -> ScanReport:
     """`lazy` is the scan as the method took it."""
     store = writer.store
     slices, stack = store.grid.slices, _even_stack(store.grid.slices)
-    report = replace(report, cuts=_cuts(store, stack))
+    with finishing.loops():
+        report = replace(report, cuts=_cuts(store, stack))
     if report.method == "fbp":
         images = [(index, store.read([index])[0]) for index in evenly_spaced(slices, EXAMPLES)]
         return replace(report, examples=[(index, image, image) for index, image in images])
-    engine = Engine(task.engine.budget, task.engine.device, SilentProgress())  # of this process alone
-    findings = _comparison(writer, stack, lazy, engine) | _trial(
-        method, store, lazy, task, engine, report.settings
-    )
+    engine = Engine(task.engine.budget, task.engine.device, finishing)  # of this process alone
+    findings = _comparison(writer, stack, lazy, engine)
+    with finishing.loops():
+        findings |= _trial(method, store, lazy, task, engine, report.settings)
     return replace(report, **findings, curve=read_rows(task.out.training / "logs/metrics.csv"))
 
 
@@ -93,7 +102,7 @@ def _cuts(store: Store, stack: range) -> Cuts:
     read = stack[:: math.ceil(len(stack) * rows * columns / CUT_VOXELS)]
     binning, kept = _coarsening(read, rows, columns)
     front, side, coarse = [], [], []
-    for layer in in_layers(stack, store.layer):  # each is read once
+    for layer in ticking(in_layers(stack, store.layer)):  # each is read once
         if wanted := [number for number in layer if number in read]:
             slab = store.read(layer)
             for number, image in ((number, slab[layer.index(number)]) for number in wanted):
@@ -119,19 +128,15 @@ def _comparison(writer: Writer, stack: range, scan: LazyScan, engine: Engine) ->
     store, cutout = writer.store, writer.cutout
     _, rows, columns = store.grid.shape
     height = max(LEAST_BAND, BAND_VOXELS // (rows * columns))
-    band = stack[max(0, (len(stack) - height) // 2) :][:height] if len(stack) >= LEAST_HEIGHT else range(0)
     shown = (
         evenly_spaced(store.grid.slices, EXAMPLES) if scan.A.geometry.separable else evenly_spaced(stack, 1)
     )
-    made = sorted({*band, *shown})
-    images = dict(zip(made, cutout.cut(engine.volume(fbp, scan, made, cutout.computed)), strict=True))
-    findings: dict[str, Any] = {"examples": [(at, images[at].copy(), store.read([at])[0]) for at in shown]}
-    if band:
-        before, after = (
-            np.stack([images[at][rows // 2] for at in band]),
-            store.read(band)[:, rows // 2].copy(),
-        )
-        findings["band"] = Band(band, before, after, _aspect(store, band), store.grid.box[0][rows // 2])
+    images = zip(shown, cutout.volume(engine, fbp, scan, shown), strict=True)
+    findings: dict[str, Any] = {"examples": [(at, image, store.read([at])[0]) for at, image in images]}
+    if len(stack) >= LEAST_HEIGHT:
+        band, row = stack[max(0, (len(stack) - height) // 2) :][:height], rows // 2
+        before, after = cutout.row(row).volume(engine, fbp, scan, band)[:, 0], store.read(band)[:, row].copy()
+        findings["band"] = Band(band, before, after, _aspect(store, band), store.grid.box[0][row])
     return findings
 
 

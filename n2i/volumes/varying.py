@@ -31,15 +31,9 @@ from n2i.volumes.unused import unused_flags
 from n2i.volumes.writing import Cutout
 
 MOST_VALUES = 24
-AXIS = ("center", "roll", "source_row", "direction")  # found once, so that only the setting differs ...
-MOVES_THE_AXIS = (
-    "geometry",
-    "layout",
-    "entry",
-    "angle_unit",
-    "direction",
-    "horizontal_axis",
-)  # ... but for these
+AXIS = (*recipe.AXIS, "direction", "horizontal_axis")
+# The axis is found once, so that only the setting differs, unless that is one of these.
+MOVES_THE_AXIS = ("geometry", "layout", "entry", "angle_unit", "direction", "horizontal_axis")
 
 
 @takes(Options, ScanSettings)
@@ -54,12 +48,12 @@ def contact_sheet(
 ) -> list[Array]:
     """What `n2i inspect --vary` does. It returns the middle one of `slices`, for each of the values.
 
-    It trains nothing. The method is FBP, unless `weights`, `alpha` or `method` name another.
+    It trains nothing. The method is FBP, unless `weights`, `stages`, `alpha` or `method` name another.
 
     Args:
         path: The scan's file or folder.
         vary: One setting and its values, like `{"center": [29, 30, 31]}`. It is a keyword of `read_scan`, or
-            else method, weights, alpha, filter or smooth.
+            else method, weights, stages, alpha, filter or smooth.
         out: The PNG to draw, if any.
         progress: Is told how it goes. None raises the warnings as Python's, and is otherwise silent.
     """
@@ -105,7 +99,7 @@ def _scans(path: Path, key: str, values: list[Any], given: dict[str, Any]) -> It
         return
     for value in values:
         yield (scan := read_scan(path, **reading | {key: value}))
-        reading = reading if key in MOVES_THE_AXIS else reading | {name: scan.settings[name] for name in AXIS}
+        reading = reading if key in MOVES_THE_AXIS else reading | recipe.used(scan.settings, AXIS)
 
 
 def _with_axis_at(scan: Scan, center: float | None) -> Scan:
@@ -127,30 +121,22 @@ def _with_axis_at(scan: Scan, center: float | None) -> Scan:
 
 
 def _options(given: dict[str, Any]) -> Options:
-    method = given.get("method") or (
-        "learned" if given.get("weights") else "tv" if given.get("alpha") else "fbp"
-    )
-    kept = {
-        name: given[name]
-        for name, one in Options.declared().items()
-        if name in given and one.method in (None, method)
-    }
-    weights = {"weights": given.get("weights") or "general"} if method == "learned" else {}
-    return Options.of(kept | weights | {"method": method, "devices": 1})
+    settings = {name: one for name, one in Options.declared().items() if given.get(name) is not None}
+    implied = (one.method for name, one in settings.items() if name in OF_ONE_SLICE and one.method)
+    method = given.get("method") or next(implied, "fbp")
+    kept = {name: given[name] for name, one in settings.items() if one.method in (None, method)}
+    shipped = {"weights": "sparse" if given.get("stages") else "general"} if method == "learned" else {}
+    return Options.of(shipped | kept | {"method": method, "devices": 1})
 
 
 def _slice(scan: Scan, index: int, options: Options) -> Array:
     """Outside the scanned circle it is zero."""
-    working, processes = working_scan(scan), Processes(options, alone=True)
-    asked, geometry = (
-        one.volume_geometry.stacked(len(one.sinograms), one.row_spacing) for one in (scan, working)
-    )
+    working, processes, asked = working_scan(scan), Processes(options, alone=True), scan.stacked_geometry
     fitter, engine = choose(options, asked), Engine(processes.budget(), processes.device, SilentProgress())
-    geometry = fitter.taken(geometry)
+    geometry = fitter.taken(working.stacked_geometry)
     with tempfile.TemporaryDirectory(prefix="n2i-") as folder:
         task = Task(working.sinograms, geometry, [index], engine, processes, Destination(Path(folder)))
         method, _ = fitter.fit(task)
     box = parse_box(None if options.box in (None, "auto") else str(options.box), asked.image_shape[1:])
-    cutout = Cutout.of(box, asked, geometry, mask=True)
     lazy = LazyScan.of(working.sinograms, geometry, working.weights, engine.device)
-    return np.asarray(cutout.cut(engine.volume(method, lazy, [index], cutout.computed))[0])
+    return np.asarray(Cutout.of(box, asked, geometry, mask=True).volume(engine, method, lazy, [index])[0])

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from n2i.passes.arrays import LazyArray
 from n2i.passes.engine import Array, Engine, Method
@@ -23,39 +24,43 @@ class Cutout(NamedTuple):
 
     Attributes:
         wanted: It may pass that grid, and is zero there.
-        computed: The part that a method gives.
+        sides: Of that grid.
         inside: The pixels of `wanted` that are kept, unless all are.
     """
 
     wanted: Region
-    computed: Region
-    inside: Array | None
+    sides: tuple[int, ...]
+    inside: NDArray[np.bool_] | None
 
     @classmethod
     def of(cls, box: Region, asked: Geometry, working: Geometry, mask: bool = False) -> Self:
         """The two images share their middle."""
-        sides = list(zip(box, asked.image_shape[-2:], working.image_shape[-2:], strict=True))
-        wanted = tuple(
-            range(at.start + (has - own) // 2, at.stop + (has - own) // 2) for at, own, has in sides
-        )
-        computed = tuple(overlap(span, range(has)) for span, (*_, has) in zip(wanted, sides, strict=True))
-        return cls(
-            wanted, computed if all(computed) else (range(1),) * 2, scanned(box, asked) if mask else None
-        )
+        sides = working.image_shape[-2:]
+        shifts = [(side - own) // 2 for side, own in zip(sides, asked.image_shape[-2:], strict=True)]
+        wanted = tuple(range(span.start + by, span.stop + by) for span, by in zip(box, shifts, strict=True))
+        return cls(wanted, sides, asked.swept[np.ix_(*box)] if mask else None)
+
+    @property
+    def computed(self) -> Region:
+        """The part that a method gives."""
+        spans = tuple(map(overlap, self.wanted, map(range, self.sides)))
+        return spans if all(spans) else (range(1),) * 2
+
+    def row(self, place: int) -> Self:
+        inside = None if self.inside is None else self.inside[place, None]
+        return self._replace(wanted=(self.wanted[0][place:][:1], self.wanted[1]), inside=inside)
 
     def cut(self, slab: Array) -> Array:
         """From the `computed` part of some slices."""
-        if self.computed != self.wanted:
+        if (computed := self.computed) != self.wanted:
             padded = np.zeros((len(slab), *shape_of(self.wanted)), np.float32)
-            if self.computed == tuple(map(overlap, self.computed, self.wanted)):
-                padded[:, *within(self.computed, self.wanted)] = slab
+            if computed == tuple(map(overlap, computed, self.wanted)):
+                padded[:, *within(computed, self.wanted)] = slab
             slab = padded
         return slab if self.inside is None else slab * self.inside
 
-
-def scanned(box: Region, geometry: Geometry) -> Array:
-    """1 for the pixels of a box that lie in the circle which the detector sweeps, and 0 for the others."""
-    return geometry.swept[np.ix_(*box)].astype(np.float32)
+    def volume(self, engine: Engine, method: Method, scan: LazyScan, slices: Sequence[int]) -> Array:
+        return self.cut(engine.volume(method, scan, slices, self.computed))
 
 
 @dataclass(frozen=True)

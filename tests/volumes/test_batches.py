@@ -1,5 +1,6 @@
 """Many scans, one recipe, and scans in time."""
 
+import shutil
 from pathlib import Path
 
 import h5py
@@ -9,10 +10,11 @@ import tifffile
 
 import n2i
 from n2i import InputError
+from n2i.training.loading import locate
 from n2i.volumes.batches.members import named
 from tests.report.made_up import Page
 from tests.scans.simulation import AIR, counts, project, write_exchange
-from tests.volumes.volumes import Heard, volume_of, written
+from tests.volumes.volumes import Heard, Stopping, volume_of, written
 
 DEGREES = np.arange(40) * 9.0
 SMALL = [(1, -1, 9, 0.04), (4, 2, 3, 0.05), (-3, -4, 2, -0.04)]
@@ -115,6 +117,63 @@ def test_a_file_that_was_cut_short_in_a_folder_of_scans_is_not_overlooked():
     assert (list(failure.value.failed), list(failure.value.result.members)) == (["c"], ["a", "b"])
 
 
+def test_a_folder_of_bare_frames_with_one_geometry_file_and_a_pattern_are_batches():
+    Path("g.yaml").write_text("beam: parallel\nangles: {first: 0, step: 9}")
+    for name in "a", "b", "recon":
+        Path("day", name).mkdir(parents=True)
+        for view, row in enumerate(project(DEGREES, columns=32, center=15.5, discs=SMALL)):
+            tifffile.imwrite(f"day/{name}/p_{view:02}.tif", np.stack([row, row]).astype(np.float32))
+    options = QUICK | {"center": 15.5, "progress": Heard()}
+    assert list(n2i.reconstruct_scan("day", "out", geometry="g.yaml", **options).members) == ["a", "b"]
+    write_scan("day/c.h5"), write_scan("day/d.h5")
+    assert list(n2i.reconstruct_scan("day/*.h5", "more", **options).members) == ["c", "d"]
+
+
+def test_the_day_goes_on_after_a_typo_a_scan_redone_by_hand_and_a_partial_overwrite():
+    scans = [write_scan(f"{name}.h5", density) for name, density in zip("abc", (1, 3, 1), strict=True)]
+    options = QUICK | {"center": 15.5, "dtype": "uint16", "report": True, "progress": (heard := Heard())}
+    with pytest.raises(InputError, match="1 failed"):
+        n2i.reconstruct_scan([*scans, "typo.h5"], "out", **options)
+    n2i.reconstruct_scan("c.h5", "out/c", like="out", overwrite=True, center=15, roll=0, report=False)
+    day = n2i.reconstruct_scan(scans, "out", **options)
+    assert day.settings["finished"] and not day.settings["failed"] and "--window" in day.summary
+    assert day.members["c"].settings["center"] == 15 and "c: It is kept" in heard.warned[-1]
+    assert "made by a command of its own" in Page(day.report).text
+    again = n2i.reconstruct_scan(scans[:1], "out", overwrite=True, **options)
+    assert again.settings["window"] == again.members["a"].settings["window"] == day.settings["window"]
+
+    n2i.export("out", "small", dtype="uint8")
+    before = stamps("small")
+    n2i.reconstruct_scan([write_scan("d.h5")], "out", **options)
+    small = n2i.export("out", "small", dtype="uint8")
+    assert list(small.members) == list("abcd") and stamps("small").items() > before.items()
+    with pytest.raises(InputError, match="already holds"):
+        n2i.export("out", "small", dtype="float32")
+
+
+def test_an_interrupted_overwrite_leaves_no_old_result_among_the_new():
+    scans, options = [write_scan(f"{name}.h5") for name in "abc"], QUICK | {"center": 15.5}
+    n2i.reconstruct_scan(scans, "out", **options)
+    before = stamps("out")
+    with pytest.raises(KeyboardInterrupt):
+        n2i.reconstruct_scan(scans, "out", overwrite=True, progress=Stopping("Finishing", 0), **options)
+    n2i.reconstruct_scan("c.h5", "out/c", overwrite=True, mask=True, **options)
+    members = n2i.reconstruct_scan(scans, "out", progress=Heard(), **options).members
+    assert not stamps("out").items() & before.items() and members["c"].settings["mask"]
+
+
+def test_given_weights_and_a_given_alpha_are_each_scans_own():
+    scans, options = [write_scan(f"{name}.h5") for name in "ab"], QUICK | {"center": 15.5, "slices": 0}
+    for scan, alpha in zip(scans, (0.1, 0.2), strict=True):
+        day = n2i.reconstruct_scan([scan], "tv", **options | {"method": "tv", "alpha": alpha})
+    assert day.members["b"].settings["alpha"] == 0.2
+    options |= {"method": "learned", "weights": shutil.copy(locate("general"), "own.ckpt")}
+    n2i.reconstruct_scan(scans[:1], "out", **options)
+    shutil.copy(locate("sparse"), "own.ckpt")
+    with pytest.raises(InputError, match="differs in the weights' contents"):
+        n2i.reconstruct_scan(scans[:1], "out", **options)
+
+
 def test_scans_of_one_kind_train_once(monkeypatch):
     trained = []
     monkeypatch.setattr("n2i.volumes.learning.learn", lambda task, *_: trained.append(task.out.folder.name))
@@ -125,6 +184,7 @@ def test_scans_of_one_kind_train_once(monkeypatch):
     assert result.members["b"].settings["weights"] == str(Path("out/a/weights.ckpt").resolve())
     again = n2i.reconstruct_scan("b.h5", "again", like="out", report=False, roll=0, center=15.5)
     np.testing.assert_array_equal(volume_of(again), volume_of(result.members["b"]))
+    n2i.reconstruct_scan(scans[:1], "out", overwrite=True, **options)  # takes those that b has
     n2i.reconstruct_scan(scans[:2], "out", overwrite=True, share_training=False, **options)
     assert trained[2:] == ["a", "b"]
 

@@ -45,6 +45,11 @@ def test_integers_are_linear_in_the_window_and_what_it_clips_is_told(run):
     )
     assert any("above the window" in text for text in result.warnings)
 
+    for keywords in {"format": "hdf5"}, {"dtype": "uint16", "window": "-1:1"}:
+        assert n2i.export("given", "new", overwrite=True, **keywords).settings["clipped"] == pytest.approx(
+            shares, rel=0.01
+        )
+
     found = run("found", dtype="uint16")
     assert written("found").max() - written("found").min() > 0.7 * 65535
     np.testing.assert_allclose(volume_of(found), whole, atol=1e-5)
@@ -61,6 +66,9 @@ def test_the_window_and_the_box_find_a_small_sample_off_the_middle(tmp_path):
     top, bottom, left, right = map(int, re.findall(r"\d+", settings["box"]))
     assert all(1 <= margin <= 7 for margin in (8 - top, bottom - 16, 26 - left, right - 38))
     assert 0.1 < settings["window"][1] < 0.14
+    n2i.reconstruct_scan(path, tmp_path / "whole", **options | {"box": None, "slices": "2:5"})
+    cropped = n2i.export(tmp_path / "whole", tmp_path / "cropped", box="auto").settings["box"]
+    assert list(map(int, re.findall(r"\d+", cropped))) == pytest.approx([top, bottom, left, right], abs=2)
 
 
 def test_the_box_of_an_oblong_grid_is_found_in_a_square_coarse_volume():
@@ -153,6 +161,15 @@ def test_a_flag_without_effect_is_named(run, n2i_here, capsys):
         "--with_fbp",
         "--interpolate_flats",
     ]
-    n2i_here("reconstruct", "scan.npy", *flags(run.reading), "--out=a", "--method=fbp", "--no-report", *idle)
+    n2i_here(
+        "reconstruct",
+        "scan.npy",
+        *flags(run.reading),
+        "--out=a",
+        "--method=fbp",
+        "--no_report",
+        "--skip-views=3",
+        *idle,
+    )
     named = re.findall(r"Warning: (--\w+) has no effect", capsys.readouterr().out)
     assert sorted(named) == sorted(flag.partition("=")[0] for flag in idle)

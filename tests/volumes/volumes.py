@@ -72,7 +72,7 @@ def error(volume, truth):
 
 class Heard(n2i.Progress):
     def __init__(self):
-        self.said, self.warned, self.shares = [], [], []
+        self.said, self.warned, self.shares, self.finishing = [], [], [], []
 
     def say(self, text):
         self.said.append(text)
@@ -81,7 +81,7 @@ class Heard(n2i.Progress):
         self.warned.append(text)
 
     def advance(self, task, share):
-        self.shares.append(share)
+        (self.finishing if task == "Finishing" else self.shares).append(share)
 
 
 class Stopping(Heard):

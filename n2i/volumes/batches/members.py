@@ -1,19 +1,28 @@
-"""Which scans a batch holds, and the names of their folders."""
+"""Which scans a batch holds, the names of their folders, and whether they are done."""
 
+import glob
 import os
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from itertools import count
 from pathlib import Path
+from typing import Any
 
 from n2i.errors import InputError
+from n2i.fingerprints import code_fingerprint, fingerprint
 from n2i.passes.progress import Progress
-from n2i.scans.formats import find_scans, read_raw
+from n2i.scans.formats import find_scans, read_raw, stacks
 from n2i.scans.formats.containers import hdf5
 from n2i.scans.formats.containers.images import is_image
-from n2i.scans.formats.series import numbered_series
+from n2i.scans.formats.folders import RESULTS
+from n2i.scans.formats.series import FEW_VIEWS, image_files, numbered_series, role_of
 from n2i.scans.settings import ScanSettings
+from n2i.volumes import recipe
+from n2i.volumes.fitting import find_method
+from n2i.volumes.options import method_names
+from n2i.volumes.output.destination import Destination
+from n2i.volumes.output.request import PARTS, located, placeless
 
 RESERVED = re.compile(r"slices|training|fbp|time_\d{3,}|(report|settings|weights|volume|hyperstack)\..*")
 HDF5_SUFFIXES = (".h5", ".hdf5", ".nxs", ".nx")
@@ -33,27 +42,65 @@ def one_of_each_series(paths: Sequence[Path], given: ScanSettings) -> list[Path]
 
 
 def scans_at(path: Path, given: ScanSettings, out: Path, progress: Progress) -> list[Path]:
-    """The scans in a folder that is not one scan, and otherwise the path itself."""
-    inside = find_scans(path) if os.path.isdir(path) else []  # noqa: PTH112, which never raises
-    if len(found := [scan for scan in inside if not scan.resolve().is_relative_to(out.resolve())]) < 2:
+    """The scans in a folder that is not one scan, or those that a pattern names, or else the path."""
+    if not os.path.lexists(path):  # only a Unix shell expands a pattern. One of images names a series
+        matches = sorted(map(Path, glob.glob(str(path))))  # noqa: PTH207, which takes no absolute pattern
+        return [path] if not matches or any(map(is_image, matches)) else matches
+    if not os.path.isdir(path):  # noqa: PTH112, which never raises
+        return [path]
+    found = [scan for scan in find_scans(path) if not scan.resolve().is_relative_to(out.resolve())]
+    if found == [path]:
+        return found
+    fields = [Path(place) for place in (given.flats, given.darks) if place]
+    taken = [place.resolve() for place in (*found, *fields, out)]
+    others = [
+        entry
+        for entry in sorted(path.iterdir())
+        if (entry.is_dir() or entry.suffix.lower() in SCAN_SUFFIXES) and not entry.name.startswith(".")
+        if not (any(place.is_relative_to(entry.resolve()) for place in taken) or Destination(entry).read())
+    ]
+    if given.geometry and len(image_files(path)) < FEW_VIEWS:
+        found += filter(_holds_projections, others)
+    if len(found) < 2:
         return [path]
     with suppress(InputError):
         read_raw(path, given)
         return [path]
-    found = sorted({*found, *filter(_is_damaged, path.iterdir())})  # which then fail, and are not overlooked
-    passed = [
-        entry.name
-        for entry in sorted(path.iterdir())
-        if (entry.is_dir() or entry.suffix.lower() in SCAN_SUFFIXES) and not entry.name.startswith(".")
-        if not any(other.resolve().is_relative_to(entry.resolve()) for other in (*found, out))
-    ]
-    if passed:
+    found += filter(_is_damaged, others)  # which then fail, and are not overlooked
+    if passed := [entry.name for entry in others if entry not in found]:
         progress.warn(f"{path}: no scan is recognised in {', '.join(passed)}. Name one of them to learn why.")
-    return found
+    return sorted(found)
+
+
+def differences(stored: Mapping[str, Any], path: Path, given: dict[str, Any]) -> list[str]:
+    """Of a finished member from what those keywords would make now. Only the scan's headers are read.
+
+    One that the user has made apart from the batch, say with another axis, is held only to its scan.
+    """
+    then, changed = stored.get("given", {}), []
+    reading = ScanSettings.of(given if stored.get("in_batch") else then)
+    shifts = [Path(reading.shifts)] if isinstance(reading.shifts, str) else []
+    now: dict[str, Any] = {"scan": fingerprint([*read_raw(path, reading).files, *shifts] or [path], path)}
+    if stored.get("in_batch"):
+        old, new = placeless(then), placeless(recipe.recorded(given))
+        changed = sorted(key for key in old.keys() | new.keys() if old.get(key) != new.get(key))
+        if (method := given.get("method", "learned")) not in method_names():
+            now["method"] = code_fingerprint(find_method(method))
+        if (weights := located(given.get("weights"))) or "weights" in then:
+            now["weights"] = weights and fingerprint([weights], weights)
+    return changed + [PARTS[key] for key in now if now[key] != stored.get("fingerprint", {}).get(key)]
+
+
+def _holds_projections(entry: Path) -> bool:
+    """Of a folder that has no geometry of its own."""
+    with suppress(InputError, OSError):
+        is_named_otherwise = role_of(entry.name, "") or RESULTS.search(entry.name)
+        return entry.is_dir() and not is_named_otherwise and stacks.accepts(entry)
+    return False
 
 
 def _is_damaged(file: Path) -> bool:
-    if file.suffix.lower() not in HDF5_SUFFIXES or file.name.startswith(".") or file.is_dir():
+    if file.suffix.lower() not in HDF5_SUFFIXES or file.is_dir():
         return False
     with suppress(InputError, OSError), hdf5.opened(file):
         return False

@@ -5,24 +5,15 @@ from dataclasses import replace
 from typing import Any
 
 from n2i.data.measured import evenly_spaced
+from n2i.volumes import recipe
 from n2i.volumes.batches.batch import Member, Opener, ScanBatch
 from n2i.volumes.extents import widest_box, widest_window
-from n2i.volumes.output.destination import Destination
+from n2i.volumes.output.destination import Destination, time_names
 from n2i.volumes.output.voxels import box_text, parse_box
 from n2i.volumes.scan_job import ScanJob
 
-# Found at the first time, and kept: if they wavered, the object would seem to move.
-SHARED_CALIBRATION = (
-    "center",
-    "roll",
-    "yaw",
-    "horizontal_axis",
-    "align",
-    "source_row",
-    "direction",
-    "image_size",
-    "truncated",
-)
+# Found at the first time and kept, as the corrections are: if they wavered, the object would seem to change.
+SHARED_CALIBRATION = (*recipe.AXIS, *recipe.ORIENTATION, "image_size", "truncated", "values")
 SURVEYED_TIMES = 3  # beside the first and the last, for the window and the box
 
 
@@ -38,11 +29,13 @@ class TimeSeries(ScanBatch):
         self.request = replace(
             first.request, settings=first.request.settings | {"time": None, "times": scan.times}
         )
-        calibration = {key: scan.settings[key] for key in SHARED_CALIBRATION if key in scan.settings}
-        self.each = first.shared | calibration | {"overwrite": False}
-        self.shared = first.shared
+        calibration = recipe.used(scan.settings, SHARED_CALIBRATION)
+        if "begun_in_format" not in self.out.read() or self.options.overwrite:  # as that release began it
+            calibration |= recipe.corrections(scan.settings, self.options.method)
+        self.shared, self.each = first.shared, first.shared | calibration | {"overwrite": False}
+        self.names = time_names(scan.times)
         for time in sorted(range(scan.times), key=lambda time: time != scan.times // 2):
-            self.members[self.out.at_time(time, scan.times).folder.name] = Member(scan.path, {"time": time})
+            self.members[self.names[time]] = Member(scan.path, {"time": time})
 
     def survey(self) -> dict[str, Any]:
         if not self.first.open_choices:
@@ -55,17 +48,13 @@ class TimeSeries(ScanBatch):
         found, chosen = [self.first.survey(), *(job.survey() for job in jobs)], dict[str, Any]()
         if "box" in found[0]:
             chosen["box"] = box_text(widest_box([parse_box(each["box"], self.first.shape) for each in found]))
-        return chosen | (
-            {"window": widest_window([each["window"] for each in found])} if "window" in found[0] else {}
-        )
+        if "window" in found[0]:
+            chosen["window"] = widest_window([each["window"] for each in found])
+        return chosen
 
     def claim(self) -> None:
-        first, lead = self.first, next(iter(self.members))
-        chosen = first.chosen_earlier(self.request) or self.survey()
-        disk_bytes = 2 * len(self.members) * first.disk_bytes(chosen)  # each time, and all times in one
-        if self.out.claim(self.request, disk_bytes, self.options.overwrite):
-            self.progress.say(f"Going on with the unfinished reconstruction in {self.out.folder}.")
-        self.out.write({"leads": {lead: ""}} | self.out.read() | first.described(chosen))
+        chosen = self.first.claim_for(self.request, self.survey, 2 * len(self.members))  # and all in one file
+        self.out.write({"leads": {next(iter(self.members)): ""}} | self.out.read())
         self.members = {
             name: one._replace(keywords=self.each | chosen | one.keywords)
             for name, one in self.members.items()
@@ -73,7 +62,7 @@ class TimeSeries(ScanBatch):
 
     def announce(self) -> None:
         self.first.announce()
-        self._warn(self.out.at_time(0, len(self.members)).folder.name, self.first.warnings)
+        self._warn(self.names[0], self.first.warnings)
         self.progress.say(f"It has {len(self.members)} times, and each gets a folder. --time picks one.")
 
     def _is_done(self, name: str, out: Destination) -> bool:

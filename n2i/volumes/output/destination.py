@@ -8,6 +8,7 @@ from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass, field
 from functools import lru_cache
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ import yaml
 
 from n2i.errors import InputError, check_format
 from n2i.files import atomic, write_text
-from n2i.fingerprints import fingerprint
+from n2i.fingerprints import file_stamp, fingerprint
 from n2i.folders import Contents, Rules, anything, begins, delete, is_checkpoint, refuse_foreign, survey
 from n2i.limits import GB
 from n2i.volumes.output.file_stores import is_own_hdf5
@@ -29,6 +30,10 @@ SETTINGS, SHARDS = "settings.yaml", "training/shards"
 OUTPUTS = (SETTINGS, "report.html", "slices", "volume.ome.zarr", "training", "weights.ckpt", SCRATCH)
 NO_FILE = (FileNotFoundError, NotADirectoryError, IsADirectoryError)
 TIME_FOLDER, ZARR = re.compile(r"time_\d{3,}"), r"(fbp/)?volume\.ome\.zarr"
+
+
+def time_names(count: int) -> list[str]:
+    return [f"time_{time:0{max(3, len(str(count - 1)))}}" for time in range(count)]
 
 
 @dataclass(frozen=True)
@@ -55,15 +60,19 @@ class Destination:
         """For arrays that a resumed run reuses. It goes when the run finishes or is overwritten."""
         return self.folder / SCRATCH
 
-    def at_time(self, time: int, times: int) -> "Destination":
-        return Destination(self.folder / f"time_{time:0{max(3, len(str(times - 1)))}}")
+    @property
+    def stamp(self) -> str:
+        """It changes whenever a run takes the folder."""
+        return file_stamp(self.folder / SETTINGS) if self.read() else ""
+
+    def member(self, name: str) -> "Destination":
+        return Destination(self.folder / name)
 
     def members(self) -> dict[str, "Destination"]:
         """The results in a batch or a time series, finished or not, by their names. One scan has none."""
         stored = self.read()
-        times = [self.at_time(time, stored["times"]).folder.name for time in range(stored.get("times", 0))]
-        names = [str(name) for name in times or stored.get("members", ())]
-        return {name: Destination(self.folder / name) for name in names if Path(name).name == name != ".."}
+        names = map(str, time_names(stored.get("times", 0)) or stored.get("members", ()))
+        return {name: self.member(name) for name in names if Path(name).name == name != ".."}
 
     def leaves(self) -> list["Destination"]:
         """Those of one volume each: itself, or all its members and theirs."""
@@ -74,15 +83,13 @@ class Destination:
         request.check_untouched_since(self.opened)
         resumed = not overwrite and any(not path.name.startswith(".") for path in self.folder.glob("*"))
         if resumed:
-            self._check_resumable(request)
-        times = self._times(request.settings.get("times", 0))
-        names = self._outputs(request.settings)
-        found = [survey(self.folder, names, self._rules()), *(each._contents() for each in times)]
-        refuse_foreign([file for each in found for file in (each.in_the_way if resumed else each.foreign)])
-        self.check_room(disk_bytes, [file for each in found for file in each.own])
+            self.check_resumable(request)
+        found = self._contents(request.settings)
+        refuse_foreign(found.in_the_way if resumed else found.foreign)
+        self.check_room(disk_bytes, found.own)
         if not resumed:
-            request.check_none_among([file for each in found for file in each.own])
-            self._clear(names, times, found)
+            request.check_none_among(found.own)
+            self._clear(request.settings, found.own)
         self.write(request.settings | self.read() | {"fingerprint": request.fingerprint, "finished": False})
         if request.weights:
             self.keep_weights(request.weights)
@@ -97,10 +104,8 @@ class Destination:
             raise InputError(
                 f"{self.folder} holds the result of one scan. Name another --out, or pass --overwrite."
             )
-        names, times = self._outputs({}), self._times(0)
-        found = [survey(self.folder, names, self._rules()), *(each._contents() for each in times)]
-        refuse_foreign([file for each in found for file in each.foreign])
-        self._clear(names, times, found)
+        refuse_foreign((found := self._contents({})).foreign)
+        self._clear({}, found.own)
 
     def check(self, request: Request) -> None:
         """Call it before keeping anything that was computed from the scan."""
@@ -209,27 +214,33 @@ class Destination:
     def _outputs(self, asked: dict[str, Any]) -> list[str]:
         return list(dict.fromkeys([*OUTPUTS, *store_names(self.read()), *store_names(asked)]))
 
-    def _contents(self) -> Contents:
-        if self.folder.is_symlink() or self.folder.is_file():
-            return Contents([], [self.folder], [])
-        return survey(self.folder, [""], self._rules())
+    def _contents(self, asked: dict[str, Any]) -> Contents:
+        """Of all the places that the earlier run wrote, and that one with those settings will."""
+        found = [survey(self.folder, self._outputs(asked), self._rules())]
+        for each in self._times(asked):
+            is_odd = each.folder.is_symlink() or each.folder.is_file()
+            found.append(
+                Contents([], [each.folder], []) if is_odd else survey(each.folder, [""], each._rules())
+            )
+        return Contents(*(list(chain(*parts)) for parts in zip(*found, strict=True)))
 
-    def _clear(self, names: list[str], times: list["Destination"], found: list[Contents]) -> None:
+    def _clear(self, asked: dict[str, Any], own: list[Path]) -> None:
         """A kill on the way leaves a folder that can be overwritten, and not resumed."""
+        names, times = self._outputs(asked), self._times(asked)
         for each in (self, *times):
             if stored := each.read():
                 each.write(stored | {"finished": False, "abandoned": "--overwrite began to delete it"})
         names = [*names, *(each.folder.name for each in times)]
-        own = [file for each in found for file in each.own]
         delete(self.folder, names, sorted(own, key=lambda file: file.name == SETTINGS))
 
-    def _times(self, count: int) -> list["Destination"]:
-        """The folders of a dynamic scan's times: those that n2i made, and the `count` that it will."""
+    def _times(self, asked: dict[str, Any]) -> list["Destination"]:
+        """The folders of a dynamic scan's times: those that n2i made, and those that it will."""
         folders = [path for path in self.folder.glob("time_*") if TIME_FOLDER.fullmatch(path.name)]
         made = {path for path in folders if (path / SETTINGS).is_file()}
-        return [*map(Destination, sorted(made | {self.at_time(time, count).folder for time in range(count)}))]
+        planned = {self.folder / name for name in time_names(asked.get("times", 0))}
+        return [*map(Destination, sorted(made | planned))]
 
-    def _check_resumable(self, request: Request) -> None:
+    def check_resumable(self, request: Request) -> None:
         if not (stored := self.read()):
             state = "is not empty"
         elif stored.get("finished"):

@@ -44,17 +44,14 @@ class Request:
     @classmethod
     def of(cls, scan: Scan, settings: dict[str, Any], weights: Any = None, method: object = "") -> Self:
         """`settings` are the options and the scan's settings. `method` may be a function or its name."""
-        if weights:
-            from n2i.training.loading import locate
-
-            weights = locate(weights)
+        weights = located(weights)
         parts = {
             "scan": scan.fingerprint(),
             "geometry": digest(as_plain([scan.volume_geometry.to_dict(), scan.row_spacing, scan.unit])),
             "weights": fingerprint([weights], weights) if weights else None,
             "method": code_fingerprint(method),
         }
-        return cls(scan, as_plain({"scan": scan.path.resolve()} | settings), parts, weights or None)
+        return cls(scan, as_plain({"scan": scan.path.resolve()} | settings), parts, weights)
 
     def agreed(self, from_first: Callable[[Any], Any]) -> Self:
         """The first process's, to which each of the others then holds the files that it reads."""
@@ -66,7 +63,7 @@ class Request:
         """From a settings.yaml. That of an earlier release has no fingerprint, and is held to its paths."""
         asked, parts, own = self.settings, stored.get("fingerprint"), self.fingerprint.get
         if parts:
-            asked, stored = _placeless(asked), _placeless(stored)
+            asked, stored = placeless(asked), placeless(stored)
         else:
             asked = asked | {"scan_stamp": scan_stamp(self.scan)}
         known = [key for key in asked if key in stored or key == "alpha" or "begun_in_format" not in stored]
@@ -105,7 +102,15 @@ def scan_stamp(scan: Input) -> str:
     return digest([(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in files])
 
 
-def _placeless(settings: dict[str, Any]) -> dict[str, Any]:
+def located(weights: Any) -> Path | None:
+    if not weights:
+        return None
+    from n2i.training.loading import locate  # FBP needs no networks
+
+    return locate(weights)
+
+
+def placeless(settings: dict[str, Any]) -> dict[str, Any]:
     names = {key: Path(settings[key]).name for key in PATHS if isinstance(settings.get(key), str)}
     return settings | names | dict.fromkeys(PLACES)
 

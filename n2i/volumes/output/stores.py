@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -16,6 +17,7 @@ from numpy.typing import NDArray
 
 from n2i.errors import InputError
 from n2i.files import PARTIAL, atomic, writing
+from n2i.ticks import ticking
 from n2i.volumes.output.voxels import Encoding, Voxels
 
 FILE_BYTES = 4096  # that a file takes beside its values: its header, and the rest of its last block
@@ -184,9 +186,11 @@ class ArrayStore(Store):
         """Copy a store into each time, and finish."""
         self.prepare()
         with writing(self.path):
-            for time, source in enumerate(() if self._is_finished() else times):
-                for slices in in_layers(self.grid.slices, max(self.layer, source.layer)):
-                    self._put(time, self._places(slices), source.stored(slices))
+            layers = in_layers(self.grid.slices, self.layer)
+            for (time, source), slices in ticking(
+                () if self._is_finished() else product(enumerate(times), layers)
+            ):
+                self._put(time, self._places(slices), source.stored(slices))
         self.finish()
 
     def _write(self, slices: Sequence[int], stored: NDArray[Any]) -> None:

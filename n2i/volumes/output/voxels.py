@@ -46,7 +46,7 @@ class Voxels(NamedTuple):
     def of(cls, settings: Mapping[str, Any]) -> Self:
         """From a settings.yaml. One of format 1 has no size of a voxel but its geometry's."""
         height, _, width = settings.get("voxel_size") or [settings["calibrated_geometry"]["pixel_size"]] * 3
-        box = parse_box(settings["box"], settings.get("image_shape") or [settings["image_size"]] * 2)
+        box = parse_box(settings["box"], image_shape(settings))
         grid = cls(settings["slices"], box, width, height, settings.get("unit"))
         return grid._replace(slice_spacing=height / (grid.step or 1))
 
@@ -124,6 +124,11 @@ class Encoding(NamedTuple):
             values *= self.calibration["scale_factor"]
             values += self.calibration["add_offset"]
         return values
+
+
+def image_shape(settings: Mapping[str, Any]) -> Sequence[int]:
+    """The rows and columns of the default image."""
+    return settings.get("image_shape") or [settings["image_size"]] * 2
 
 
 def parse_box(text: str | None, shape: Sequence[int]) -> Region:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from n2i.errors import import_extra
 from n2i.files import writing
 from n2i.folders import delete
+from n2i.ticks import ticking
 from n2i.volumes.output.stores import NOTE, ArrayStore
 
 LAYER = 16  # slices in a chunk
@@ -92,7 +93,8 @@ class ZarrStore(ArrayStore):
         (_, depth, height, _), (dz, dy, dx), times = CHUNKS, halving.tolist(), finer.shape[:-3]
         slices, rows, columns = (finer.shape[-3:] // halving).tolist()
         coarser = self._create(level, (*times, slices, rows, columns))
-        for *time, layer, band in np.ndindex(*times, math.ceil(slices / depth), math.ceil(rows / height)):
+        counts = *times, math.ceil(slices / depth), math.ceil(rows / height)
+        for *time, layer, band in ticking(np.ndindex(*counts)):
             z, y = layer * depth, band * height
             bottom, last = min(z + depth, slices), min(y + height, rows)
             block = finer[*time, dz * z : dz * bottom, dy * y : dy * last, : dx * columns].astype(np.float32)
