@@ -6,7 +6,7 @@ from n2i.cli.console import Console
 from n2i.cli.main import dispatch
 from n2i.cli.sweep import add_worker_flags, announce
 from n2i.files import user_path
-from n2i.studies.plan import BUDGETS
+from n2i.studies.budgets import BUDGETS
 from n2i.studies.reproduce import run_study
 
 

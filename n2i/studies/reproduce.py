@@ -8,8 +8,9 @@ from filelock import FileLock
 
 from n2i.errors import InputError, did_you_mean
 from n2i.passes.progress import Progress
+from n2i.studies.budgets import BUDGETS, StudyBudget, core_seconds
 from n2i.studies.grid import Job, SweepPlan, distinct_jobs, read_plan, write_plan
-from n2i.studies.plan import BUDGETS, StudyBudget, core_seconds, main_jobs, studies
+from n2i.studies.plan import main_jobs, studies
 from n2i.studies.workers import Runner, Workers, is_done, raise_failures, run_jobs
 
 

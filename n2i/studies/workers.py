@@ -30,6 +30,7 @@ Runner: TypeAlias = Callable[[str, list[str]], None]
 """Runs one of n2i's commands, given its name and its arguments. Other processes get it by pickle."""
 
 KILLED = "Its process was killed, perhaps for want of memory. Try fewer --jobs."
+OF_FIT = ("--weights=", "--trainer.max_", "--trainer.min_", "--trainer.val_check")  # flags that a test skips
 
 
 class Workers(NamedTuple):
@@ -67,13 +68,14 @@ def run_jobs(
     todo = [job for job in jobs if (job.after or job.folder) in own and not is_done(runs, job)]
     todo.sort(key=lambda job: bool(job.after and not workers.processes))
     failed, ended = [], _side_by_side if workers.processes else _in_turn
+    width = max((len(job.folder) for job in todo), default=0)
     with environment_defaults({"WANDB_RUN_GROUP": runs.resolve().name}):
         for job in ended(runner, runs, todo, flags, workers):
             if is_done(runs, job):
                 metrics = json.loads((runs / job.folder / "metrics.json").read_text(encoding="utf-8"))
-                progress.say(f"{job.folder:<40} {metrics['psnr']:6.2f} dB  {metrics['ssim']:.3f}")
+                progress.say(f"{job.folder:<{width}} {metrics['psnr']:6.2f} dB  {metrics['ssim']:.3f}")
             else:
-                progress.say(f"{job.folder:<40} failed: {_cause(runs, job)}")
+                progress.say(f"{job.folder:<{width}} failed: {_cause(runs, job)}")
                 failed.append(job)
     return failed
 
@@ -179,7 +181,7 @@ def _commands(runner: Runner, runs: Path, job: Job, flags: list[str]) -> None:
             limit += ["--trainer.val_check_interval=1000000"]  # or it would take from their training time
         runner("fit", [*flags, *limit, "--ckpt_path=last"])
     weights = runs / (job.after or job.folder) / "checkpoints/best.ckpt"
-    flags = [flag for flag in flags if not flag.startswith("--weights=")]
+    flags = [flag for flag in flags if not flag.startswith(OF_FIT)]
     runner("test", [*flags, *([f"--ckpt_path={weights}"] if weights.exists() else [])])
     if not is_done(runs, job):
         raise InputError("Its test wrote no scores. Leave out the flag that makes it a trial.")

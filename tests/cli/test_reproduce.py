@@ -7,7 +7,8 @@ from n2i import InputError
 from n2i.cli.main import dispatch
 from n2i.evaluation.stored import read_rows
 from n2i.passes.progress import Progress
-from n2i.studies.plan import BUDGETS, main_jobs, studies
+from n2i.studies.budgets import BUDGETS
+from n2i.studies.plan import main_jobs, studies
 from n2i.studies.workers import Workers, run_jobs
 from tests.cli.tiny import DATA, QUIET, metrics
 

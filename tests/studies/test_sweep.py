@@ -64,8 +64,10 @@ def test_seeds_are_grouped_and_paired_with_the_baselines(sweep):
 
 
 def test_a_baseline_runs_once_for_each_data_and_is_compared_with_on_those(sweep, calls):
-    sweep("--vary", "config=fbp,lpd_min", *RATES[1:], "--vary", "data.noise=1,2", "--seeds", "2")
+    varied = "--vary", "config=fbp,lpd_min", *RATES[1:], "--vary", "data.noise=1,2"
+    sweep(*varied, "--seeds", "2", "--trainer.max_steps=5")
     assert [name for name, flags in calls if flags["config"] == "fbp"] == ["test"] * 2
+    assert all(("trainer.max_steps" in flags) == (name == "fit") for name, flags in calls)
     assert [(row["variant"], row["psnr_difference"]) for row in rows("tables/study-sweep")][1:4] == [
         ("fbp, noise 2", ""),
         ("lpd_min, learning_rate 0.1, noise 1", "5.5"),
