@@ -1,37 +1,32 @@
-"""Views that point anywhere, on the CPU: the volume is turned for each axis that some rays step along."""
+"""Views that point anywhere, on the CPU."""
 
-import math
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from n2i.physics.backends.numba import oblique_kernels as kernels
+from n2i.physics.backends.numba import bricks
+from n2i.physics.backends.numba.bricks import HALO, SIDE, STEPS
 from n2i.physics.backends.numba.joseph import BORDER, Array
+from n2i.physics.backends.numba.packing import aligned_zeros
+from n2i.physics.backends.numba.voxel_driven import shade
 from n2i.physics.geometry import VolumeGeometry, tables
 
-ORDERS = (0, 1, 2), (1, 0, 2), (2, 0, 1)
+ORDERS = [0, 1, 2], [1, 0, 2], [2, 0, 1]  # of the axes, from the one that some rays step along
 VIEWS_TOGETHER = 32  # that get their border at a time
 
 
 def project(x: Tensor, geometry: VolumeGeometry) -> Tensor:
     y = x.new_zeros(len(x), *geometry.sinogram_shape)
-    for volume, data in zip(x, y, strict=True):
-        for turned, run in _passes(kernels.project, volume, data, geometry):
-            turned.copy_(volume)
-            run()
+    _cross(x.detach().numpy(), y.numpy(), geometry, back=False)
     return y
 
 
 def transpose(y: Tensor, geometry: VolumeGeometry) -> Tensor:
     x = y.new_zeros(len(y), *geometry.image_shape)
-    for volume, data in zip(x, y, strict=True):
-        for turned, run in _passes(kernels.transpose, volume, data, geometry):
-            run()
-            volume += turned
+    _cross(x.numpy(), y.detach().numpy(), geometry, back=True)
     return x
 
 
@@ -39,7 +34,7 @@ def backproject(y: Tensor, geometry: VolumeGeometry, power: int) -> Tensor:
     x = y.new_zeros(len(y), *geometry.image_shape)
     for volume, views, matrices in _batches(x, y, geometry):
         data = pad(views, (BORDER,) * 4).contiguous()
-        kernels.backproject(volume, data.numpy(), matrices, power, torch.get_num_threads())
+        shade(volume, data.numpy(), matrices, power, False, torch.get_num_threads())
     return x
 
 
@@ -47,7 +42,7 @@ def backproject_transpose(x: Tensor, geometry: VolumeGeometry, power: int) -> Te
     y = x.new_empty(len(x), *geometry.sinogram_shape)
     for volume, views, matrices in _batches(x, y, geometry):
         data = x.new_zeros(len(views), *(size + 2 * BORDER for size in views.shape[1:]))
-        kernels.backproject_transpose(volume, data.numpy(), matrices, power, torch.get_num_threads())
+        shade(volume, data.numpy(), matrices, power, True, torch.get_num_threads())
         views.copy_(data[:, BORDER:-BORDER, BORDER:-BORDER])
     return y
 
@@ -57,7 +52,7 @@ def workspace(operator: str, geometry: VolumeGeometry, views: int, batch: int) -
         return (
             2 * min(views, VIEWS_TOGETHER) * (geometry.rows + 2 * BORDER) * (geometry.detectors + 2 * BORDER)
         )
-    return math.prod(size + 2 * BORDER + 1 for size in geometry.image_shape)
+    return torch.get_num_threads() * bricks.SCRATCH
 
 
 def direction_bounds(table: Array, geometry: VolumeGeometry) -> tuple[Array, Array]:
@@ -67,26 +62,40 @@ def direction_bounds(table: Array, geometry: VolumeGeometry) -> tuple[Array, Arr
     return np.maximum(directions.min(1), -directions.max(1)).clip(0), np.abs(directions).max(1)
 
 
-def _passes(
-    kernel: Callable[..., None], volume: Tensor, data: Tensor, geometry: VolumeGeometry
-) -> Iterator[tuple[Tensor, Callable[[], None]]]:
-    """Zeros in the volume's shape and in the kernel's order of memory, and the call of the kernel on them."""
-    table, threads = tables.ray_table(geometry), torch.get_num_threads()
+def _cross(x: Array, y: Array, geometry: VolumeGeometry, back: bool) -> None:
+    table, matrices, threads = tables.ray_table(geometry), tables.matrices(geometry), torch.get_num_threads()
     least, most = direction_bounds(table, geometry)
-    # NumPy asks for huge pages. Each step of a ray is on another small one.
-    memory = torch.from_numpy(np.empty(int(workspace("project", geometry, 1, 1)), data.numpy().dtype))
+    scratch = aligned_zeros((threads, bricks.SCRATCH), x.dtype)
+    places = aligned_zeros((threads, bricks.RAYS * STEPS), np.int32)
+    _, lines, columns = geometry.image_shape
     for axes in ORDERS:
         if not (views := np.flatnonzero(most[:, axes[0]] >= 0.999 * least.max(1))).size:
             continue
-        count, lines, columns = (volume.shape[axis] for axis in axes)
-        # Odd, since lines or planes a power of two apart crowd into a few of the cache's sets.
-        line = columns + 2 * BORDER | 1
-        plane = line * (lines + 2 * BORDER | 1)
-        shape, sizes = (count, lines, columns), geometry.grid.voxel_size
-        planes = kernels.Planes._make([*axes, *shape, line, plane, *sizes, tables.nearest(geometry)])
-        turned = memory.zero_().as_strided(shape, (plane, line, 1), BORDER * (line + 1))
-        arguments = memory.numpy(), data.numpy(), table, views, planes, threads
-        yield turned.permute(*np.argsort(axes)), partial(kernel, *arguments)
+        shape, strides, sizes = (
+            [each[axis] for axis in axes]
+            for each in (geometry.image_shape, (lines * columns, columns, 1), geometry.grid.voxel_size)
+        )
+        planes = bricks.Planes._make(
+            [*shape, *strides, *sizes, axes[0] > 0, axes[0] == 1, tables.nearest(geometry)]
+        )
+        turned = table.take(axes, -1), matrices.take([*axes, 3], -1)
+        for volume, data in zip(x, y, strict=True):
+            for corners in _rounds(shape, back):
+                bricks.cross(volume.ravel(), data, *turned, views, planes, corners, scratch, places, back)
+
+
+def _rounds(shape: list[int], back: bool) -> list[Array]:
+    """The first corners [brick, 3] of bricks that may run at once, in one order whatever the threads.
+
+    Those in the same planes share no ray, and those that are no neighbours share no voxel.
+    """
+    starts = (
+        np.arange(0, shape[0], STEPS),
+        *(np.arange(-HALO, size + HALO, SIDE) for size in shape[1:]),
+    )
+    corners = np.stack(np.meshgrid(*starts, indexing="ij"), -1)
+    rounds = [corners[:, i::2, j::2] for i in (0, 1) for j in (0, 1)] if back else corners
+    return [np.ascontiguousarray(each).reshape(-1, 3) for each in rounds if each.size]
 
 
 def _batches(x: Tensor, y: Tensor, geometry: VolumeGeometry) -> Iterator[tuple[Array, Tensor, Array]]:

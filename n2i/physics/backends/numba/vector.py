@@ -38,11 +38,15 @@ def workspace(operator: str, geometry: VectorBeam, views: int, batch: int) -> fl
 
 
 def _to_data(operator: str, x: Tensor, geometry: VectorBeam, *power: int) -> Tensor:
-    y = x.new_zeros(len(x), *geometry.sinogram_shape)
+    y = None
     for kernels, views, some, flipped in _groups(geometry):
         part = getattr(kernels, operator)(x, some, *power)
-        y.index_copy_(2, views, part.flip(1) if flipped else part)
-    return y
+        part = part.flip(1) if flipped else part
+        if len(views) == geometry.views:
+            return part
+        y = x.new_zeros(len(x), *geometry.sinogram_shape) if y is None else y
+        y.index_copy_(2, views, part)
+    return x.new_zeros(len(x), *geometry.sinogram_shape) if y is None else y
 
 
 def _to_volume(operator: str, y: Tensor, geometry: VectorBeam, *power: int) -> Tensor:
