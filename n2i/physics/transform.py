@@ -13,14 +13,12 @@ from torch import Tensor
 
 from n2i.errors import InputError, did_you_mean
 from n2i.limits import VALUE_BYTES
-from n2i.physics import backends, ends, roll, stages
+from n2i.physics import backends, roll, stages
 from n2i.physics.backends import BackendName
 from n2i.physics.compiled import Handle, operator, untraced
-from n2i.physics.fbp import FBPSettings, RampFBP, Weighting
-from n2i.physics.geometry import Geometry, VectorBeam, Views
-from n2i.physics.iterated_fbp import IteratedFBP
+from n2i.physics.fbp import FBPMethod, FBPSettings, Weighting, ends, method_for
+from n2i.physics.geometry import Geometry, Views
 from n2i.physics.linear import Linear
-from n2i.physics.orbit_fbp import OrbitFBP
 
 Values = TypeVar("Values", Tensor, NDArray[Any])
 
@@ -43,7 +41,7 @@ class RayTransform:
 
     Args:
         geometry: Where the rays are.
-        backend: "numba", "triton", "astra", "torch", or "auto" for the best on the input's device.
+        backend: One of `BackendName`. "auto" takes the best direct kernels on the input's device.
         weighting: Of `fbp`. "exact" is quantitative. "odl" is the ramp filter and then the adjoint, with
             every view counted equally, as in ODL's `fbp_op`.
     """
@@ -204,17 +202,14 @@ class RayTransform:
     def _kernels(self, device: torch.device) -> backends.Kernels:
         return backends.select(self.backend, device, self.geometry.beam)
 
-    def _fbp(self, device: torch.device) -> Any:
-        """An object with the functions of `RampFBP`."""
-        kernels = self._kernels(device)
-        if isinstance(self.geometry, VectorBeam):
-            return (OrbitFBP if self.geometry.has_local_fbp else IteratedFBP)(kernels)
-        return getattr(kernels, "fbp", RampFBP(kernels))
+    def _fbp(self, device: torch.device) -> FBPMethod:
+        return method_for(self.geometry, self._kernels(device))
 
     def _stages(self, device: torch.device) -> list[Linear]:
-        kernels, (traced, before, after, _) = self._kernels(device), stages.of(self.geometry)
-        forth, back = (partial(f, geometry=traced) for f in (kernels.project, kernels.transpose))
-        return [stage for stage in (before, Linear(forth, back, len(traced.image_shape)), after) if stage]
+        traced, before, after, _ = stages.of(self.geometry)
+        return [
+            stage for stage in (before, backends.projector(self._kernels(device), traced), after) if stage
+        ]
 
 
 @lru_cache(maxsize=64)

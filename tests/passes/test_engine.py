@@ -141,7 +141,7 @@ def test_progress_moves_within_a_slab(monkeypatch):
     y, geometry, _ = scan_of("cone")
     before, heard = Heard(), Heard()
     run(fbp, y, geometry, AMPLE, progress=before)
-    monkeypatch.setattr("n2i.physics.fbp.FILTERED_AT_ONCE", y.size // 4)
+    monkeypatch.setattr("n2i.physics.fbp.circular.FILTERED_AT_ONCE", y.size // 4)
     run(fbp, y, geometry, AMPLE, progress=heard)
     assert heard.shares == sorted(heard.shares) and len(set(heard.shares)) >= len(set(before.shares)) + 3
 

@@ -8,8 +8,9 @@ import json
 import torch
 
 from n2i import RayTransform
-from n2i.physics import coverage, fbp, resident, roll
+from n2i.physics import coverage, resident, roll
 from n2i.physics.backends import plain_torch
+from n2i.physics.fbp import circular
 from tests.memory import peak_of
 from tests.physics.cases import evenly, fan, parallel
 from tests.physics.spheres import cone
@@ -49,7 +50,7 @@ def peaks(A):
 
 
 def main():
-    fbp.FILTERED_AT_ONCE = 2**20
+    circular.FILTERED_AT_ONCE = 2**20
     plain_torch.CHUNK = 2**19
     for name, (geometry, *backends) in SCANS.items():
         tiny = geometry[:3].replace(image_size=4, detectors=9)

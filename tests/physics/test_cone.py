@@ -79,7 +79,7 @@ def test_many_views_and_threads_change_nothing():
 def test_fdk_in_parts_is_fdk(monkeypatch):
     A = RayTransform(cone(unevenly(21), 12, roll=0.05, center=8.3))
     whole = operators(A)
-    monkeypatch.setattr("n2i.physics.fbp.FILTERED_AT_ONCE", 700)
+    monkeypatch.setattr("n2i.physics.fbp.circular.FILTERED_AT_ONCE", 700)
     assert max(map(difference, operators(A), whole)) < 1e-6
 
 

@@ -38,12 +38,13 @@ def test_sharp_balls_far_from_the_source_plane_are_within_a_percent():
     assert difference(found, expected) < 0.01
 
 
-def test_every_place_in_a_tile_keeps_nearly_all_its_noise():
+def test_every_place_in_a_tile_keeps_nearly_all_its_noise_and_most_of_it_is_the_same():
     geometry = cone(evenly(200), 64, source_row=-60.0).replace(image_size=32)
     found, expected = both(geometry, noise(2, *geometry.sinogram_shape), tall=True)
     places = (x[:, 16:48].var((0, 1)).view(4, 8, 4, 8).mean((0, 2)).sqrt() for x in (found, expected))
     ratios = torch.div(*places)
     assert 0.75 < ratios.min() <= ratios.max() < 1.0
+    assert difference(*(gaussian_filter(x[0, 16:48], 0.7) for x in (found, expected))) < 0.3
 
 
 def test_slabs_crops_shares_and_threads_agree_with_the_whole():

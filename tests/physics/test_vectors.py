@@ -141,6 +141,21 @@ def test_the_back_ends_share_one_discretisation(backend):
             )
 
 
+def test_each_ray_has_one_owner_among_many_bricks_on_any_threads():
+    """The first two views' rays run along diagonals, and through the bricks' very edges."""
+    diagonals = [[1, 1, 0, 0, 0, 0.5, 1, 0, 0, 0, 0.25, 1], [1, 0, 1, 0, 0.5, 0, 0, 1, 0, 1, 0, -0.5]]
+    grid, threads = Grid((43, 50, 45)), torch.get_num_threads()
+    for geometry in beam(diagonals, 30, True, grid, 70), beam(ANYWHERE[:3], 20, False, grid, 70):
+        A, x, y = RayTransform(geometry), noise(*grid.shape), noise(*geometry.sinogram_shape)
+        found, reference = (A(x), A.T(y)), A.replace(backend="torch")
+        assert max(map(difference, found, (reference(x.double()), reference.T(y.double())))) < 1e-5
+        torch.set_num_threads(2)
+        try:
+            assert torch.equal(A(x), found[0]) and torch.equal(A.T(y), found[1])
+        finally:
+            torch.set_num_threads(threads)
+
+
 @each_of({name: ALL[name] for name in [*list(ROUND)[:-1], "laminography, parallel"]})
 def test_upright_views_keep_the_cones_kernels(geometry):
     assert {group[0] for group in numba_vector._groups(geometry)} == {upright}
@@ -190,9 +205,10 @@ def test_fbp_is_differentiable(geometry):
 
 
 @each_of({name: ALL[name] for name in ("steep helix", "rolled circle", "laminography, cone", "about y")})
-def test_a_slab_needs_only_its_rays_and_shares_add_up(geometry):
+def test_a_slab_needs_only_its_rays_and_shares_add_up(geometry, monkeypatch):
     A, slices, y = RayTransform(geometry), range(19, 23), noise(*geometry.sinogram_shape)
     own, whole = geometry.rays(slices), A.fbp(y)
+    monkeypatch.setattr("n2i.physics.fbp.filtering.CHUNK", 16 * geometry.detectors)
     part = RayTransform(geometry.part(slices, own.rows).inner(3))
     shares = (part.fbp_share(y[own.at[0], list(some)], some) for some in (own.views[:9], own.views[9:]))
     assert difference(sum(shares), whole[19:23, 3:-3, 3:-3]) < 1e-4
@@ -235,7 +251,7 @@ def test_it_says_what_is_not_measured():
     assert coverage_warning(long, range(30, 50)) is None and "Some views miss" in coverage_warning(long, [5])
 
 
-def test_it_is_stored_scaled_and_binned():
+def test_it_is_stored_scaled_binned_and_thinned():
     geometry = ROUND["rolled circle"][::9]
     x, y = blobs(geometry)
     stored = Geometry.from_dict(geometry.to_dict())
@@ -243,6 +259,8 @@ def test_it_is_stored_scaled_and_binned():
     assert difference(RayTransform(geometry.scaled(3))(x), 3 * y) < 0.015
     binned = torch.nn.functional.avg_pool2d(y.transpose(0, 1), (3, 2)).transpose(0, 1)
     assert difference(RayTransform(geometry.binned(2, 3))(x), binned) < 0.04
+    thinned = geometry.thinned(3)
+    assert np.allclose(rays(thinned)[1], rays(geometry)[1][::3, :, ::3]) and thinned.grid.shape == (9, 10, 11)
 
 
 @pytest.mark.parametrize(

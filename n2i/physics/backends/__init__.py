@@ -6,7 +6,7 @@ with the functions of `Kernels`. Those see no roll and no stack. It may set its 
 
 import math
 import warnings
-from functools import cache
+from functools import cache, partial
 from importlib import import_module
 from types import ModuleType
 from typing import Literal, NamedTuple, Protocol, cast, get_args
@@ -17,6 +17,7 @@ from torch import Tensor
 from n2i.errors import InputError
 from n2i.physics.backends import selfcheck
 from n2i.physics.geometry import Geometry
+from n2i.physics.linear import Linear
 
 BackendName = Literal["auto", "numba", "triton", "astra", "torch", "fourier", "hierarchical"]
 NAMES: tuple[BackendName, ...] = get_args(BackendName)[1:]
@@ -27,7 +28,7 @@ APPROXIMATE: tuple[BackendName, ...] = ("fourier", "hierarchical")  # each has `
 class Kernels(Protocol):
     """Two linear maps and their transposes, on contiguous [batch, ...] tensors, without autograd.
 
-    They may bring an FBP of their own, as `fbp`: an object with the functions of `n2i.physics.fbp.RampFBP`.
+    They may bring an FBP of their own, as `fbp`: an `n2i.physics.fbp.FBPMethod`.
     Their `backproject_box`, if they have one, also takes some rows and columns, and is right only in those.
     """
 
@@ -73,6 +74,22 @@ class OnCpu(NamedTuple):
         return copies + self.backend.workspace(operator, geometry, views, batch)
 
 
+def projector(kernels: Kernels, geometry: Geometry) -> Linear:
+    forth, back = (partial(f, geometry=geometry) for f in (kernels.project, kernels.transpose))
+    return Linear(forth, back, len(geometry.image_shape))
+
+
+def backprojector(
+    kernels: Kernels, geometry: Geometry, power: int, box: tuple[range, ...] | None = None
+) -> Linear:
+    """FBP's. With a `box`, it need be right only in those rows and columns."""
+    forth, back = kernels.backproject, kernels.backproject_transpose
+    if box and hasattr(kernels, "backproject_box"):
+        forth = partial(kernels.backproject_box, box=box)
+    own = {"geometry": geometry, "power": power}
+    return Linear(partial(forth, **own), partial(back, **own), len(geometry.image_shape))
+
+
 def select(name: BackendName, device: torch.device, beam: str) -> Kernels:
     """Of the back end of that name, or for "auto" the first that works. A GPU's has passed its self-check."""
     if name == "auto":
@@ -99,8 +116,11 @@ def automatic(
     return "numba" if supports("numba", device, beam) else "torch"
 
 
-def fastest(geometry: Geometry, device: torch.device) -> BackendName:
-    """For a large scan on a CPU, one whose cost is of a lower order and whose images are within 1%."""
+def fastest(geometry: Geometry, device: torch.device, asked: BackendName = "auto") -> BackendName:
+    """For a large scan on a CPU, one whose cost is of a lower order. One that is `asked` for must work."""
+    if asked != "auto":
+        select(asked, device, geometry.beam)
+        return asked
     able = (name for name in APPROXIMATE if supports(name, device, geometry.beam))
     return next((name for name in able if _module(name).pays(geometry)), "auto")
 

@@ -209,6 +209,10 @@ class Geometry:
         size = max(2, round(width / self.pixel_size))
         return self.replace(image_size=size + (size - self.image_size) % 2)
 
+    def padded(self, before: int, after: int) -> Self:
+        """With so many more columns at the detector's ends, whatever the limits."""
+        return self._unchecked(detectors=before + self.detectors + after, center=self.axis_column + before)
+
     def binned(self, columns: int) -> Self:
         """With every so many columns joined into one. Those left over at the end are dropped."""
         return self.replace(

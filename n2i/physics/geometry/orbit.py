@@ -12,6 +12,7 @@ Triple = tuple[float, float, float]
 UP = (0.0, 0.0, 1.0)
 LEVEL = math.radians(2)  # rays that lean less than this are no laminography
 SAME_AXIS = math.radians(0.5)  # an axis as near to z as this is z, and the rest is a calibration's scatter
+STOREY = 0.25  # of the detector's height: views within it are at one height, for the order of their angles
 ROUND = 0.05  # of its radius, is how far the source may stray from a cylinder; or parallel rays from a cone
 
 
@@ -67,6 +68,23 @@ class Trajectory(NamedTuple):
         return heights(
             self.point, self.axis, pixels, source if math.isinf(self.distance) else pixels - source
         )
+
+    def angles(self, vectors: Array, rows: int) -> Array:
+        """The azimuths, which gain a turn with each step along the axis."""
+        low, heights, high = (self.heights(vectors, side * rows / 2) for side in (-1, 0, 1))
+        storeys = (heights - heights.min()) // max(STOREY * np.median(np.abs(high - low)), 1e-300)
+        angles = self.azimuths(vectors) + math.tau * np.unique(storeys, return_inverse=True)[1]
+        angles.flags.writeable = False
+        return angles
+
+    def shift(self, vectors: Array) -> float:
+        """The columns from the detector's middle to the axis's shadow, in a typical view."""
+        source, middle, column, row = split(vectors)
+        target = self.point + np.outer(self.heights(vectors), self.axis)
+        across = np.cross(row, source if math.isinf(self.distance) else target - source)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            shift = np.median(np.nan_to_num(dot(target - middle, across) / dot(column, across)))
+        return round(float(shift), 9) * self.is_round
 
     def scaled(self, factor: float) -> Self:
         return self._replace(point=_triple(np.multiply(self.point, factor)), distance=self.distance * factor)

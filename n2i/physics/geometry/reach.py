@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import astuple
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -115,11 +116,7 @@ def complete_slices(geometry: VectorBeam) -> range:
 
 def scanned(geometry: VectorBeam) -> NDArray[np.bool_]:
     """[row, column]: the pixels inside the detector's sweep about z, or else all."""
-    (_, *shape), (_, *sizes), (_, *middle) = (
-        geometry.grid.shape,
-        geometry.grid.voxel_size,
-        geometry.grid.middle,
-    )
+    (_, *shape), (_, *sizes), (_, *middle) = astuple(geometry.grid)
     if not _is_upright(geometry):
         return np.ones(shape, bool)
     y, x = ((np.arange(count) - (count - 1) / 2) * size for count, size in zip(shape, sizes, strict=True))

@@ -18,8 +18,6 @@ from n2i.physics.geometry.grid import Grid
 from n2i.physics.geometry.orbit import UP, Trajectory, dot, length, split, unit
 from n2i.physics.geometry.volume import Rays, VolumeGeometry
 
-STOREY = 0.25  # of the detector's height: views within it are at one height, for the order of their angles
-
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class VectorBeam(VolumeGeometry):
@@ -71,7 +69,7 @@ class VectorBeam(VolumeGeometry):
             _height=rows,
             _grid=grid,
         )
-        self._set("angles", self._in_storeys())
+        self._set("angles", self.orbit.angles(views, rows))
         self._describe_detector()
         if not tables.meeting(self).any():
             raise InputError(
@@ -79,24 +77,13 @@ class VectorBeam(VolumeGeometry):
                 "vectors in one unit and about one origin, and the vectors as (x, y, z)."
             )
 
-    def _in_storeys(self) -> NDArray[np.float64]:
-        low, heights, high = (self.orbit.heights(self._views, side * self.rows / 2) for side in (-1, 0, 1))
-        storeys = (heights - heights.min()) // max(STOREY * np.median(np.abs(high - low)), 1e-300)
-        angles = self.orbit.azimuths(self._views) + math.tau * np.unique(storeys, return_inverse=True)[1]
-        angles.flags.writeable = False
-        return angles
-
     def _describe_detector(self) -> None:
         source, middle, column, row = split(self._views)
-        orbit, normal = self.orbit, unit(np.cross(column, row))
-        target = orbit.point + np.outer(orbit.heights(self._views), orbit.axis)
-        rays = source if self.parallel else target - source
-        across = np.cross(row, rays)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            shift = np.median(np.nan_to_num(dot(target - middle, across) / dot(column, across)))
-        self._set("_throw", float(np.median(np.abs(dot(middle - source, normal)))))
-        center = (self.detectors - 1) / 2 + round(float(shift), 9) * orbit.is_round
-        vars(self).update(center=center, detector_spacing=float(np.median(length(column))))
+        vars(self).update(
+            center=(self.detectors - 1) / 2 + self.orbit.shift(self._views),
+            detector_spacing=float(np.median(length(column))),
+            _throw=float(np.median(np.abs(dot(middle - source, unit(np.cross(column, row)))))),
+        )
 
     @property
     def vectors(self) -> NDArray[np.float64]:
@@ -199,16 +186,13 @@ class VectorBeam(VolumeGeometry):
 
     def holding(self, width: float) -> Self:
         """The grid only grows, and towards the circle only if the axis runs along z."""
-        _, *shape = self._grid.shape
-        sizes, middle = np.array(self._grid.voxel_size[1:]), np.array(self._grid.middle[1:])
-        needed = (width + 2 * np.abs(middle - self.orbit.point[1::-1])) / sizes
-        size = self.image_size + 2 * max(0, round((needed.max() - self.image_size) / 2)) * bool(
-            width and self.turns_about_z
-        )
-        middle += (
-            (size - np.array(shape)) % 2 * sizes * [-0.5, 0.5]
-        )  # an odd margin is larger at the far side
-        return self._on(shape=(len(self.all_slices), size, size), middle=(self._grid.middle[0], *middle))
+        (count, *shape), (_, *sizes), (z, *middle) = astuple(self._grid)
+        size = self.image_size
+        if width and self.turns_about_z:
+            needed = (width + 2 * np.abs(np.subtract(middle, self.orbit.point[1::-1]))) / sizes
+            size += 2 * max(0, round((needed.max() - size) / 2))
+        odd = (size - np.array(shape)) % 2 * sizes * [-0.5, 0.5]  # such a margin is larger at the far side
+        return self._on(shape=(count, size, size), middle=(z, *(middle + odd)))
 
     def squared(self) -> Self:
         return self.holding(0) if len(set(self.image_shape[1:])) > 1 else self
@@ -227,6 +211,20 @@ class VectorBeam(VolumeGeometry):
         z += (kept[0] + kept[-1] - count + 1) / 2 * thickness
         grid = Grid((len(kept), *plane), (thickness * rows.step, *sizes), (z, *middle))
         return self.with_views(views, len(rows)).with_grid(grid)
+
+    def thinned(self, step: int) -> Self:
+        """Every so many rows and columns, from the first, on a grid that is so many times as coarse."""
+        rows, columns = -(-self.rows // step), -(-self.detectors // step)
+        spare = (-((count - 1) % step) / 2 for count in (self.rows, self.detectors))
+        views = _moved(self.vectors, *spare) * np.repeat([1, 1, step, step], 3)
+        shape, sizes, middle = astuple(self.grid)
+        grid = Grid([-(-count // step) for count in shape], np.multiply(sizes, step), middle)
+        return self.with_views(views, rows, columns).with_grid(grid)
+
+    def padded(self, before: int, after: int) -> Self:
+        return (
+            super().padded(before, after)._unchecked(_views=_moved(self._views, columns=(after - before) / 2))
+        )
 
     def binned(self, columns: int, rows: int = 1) -> Self:
         """With every so many columns, and rows, joined into one. Those left over at the ends are dropped."""

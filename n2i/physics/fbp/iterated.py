@@ -5,7 +5,7 @@ over a sphere. Chebyshev's iteration has fixed coefficients, so the result is li
 """
 
 import math
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -14,31 +14,28 @@ from numpy.typing import NDArray
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from n2i.physics.backends import Kernels
-from n2i.physics.fbp import GPU_FFT_COPIES, FBPSettings, window
+from n2i.physics.backends import Kernels, projector
+from n2i.physics.fbp.filtering import GPU_FFT_COPIES, FBPSettings, window
 from n2i.physics.geometry import VectorBeam
-from n2i.physics.linear import Linear
 from n2i.physics.resident import resident
 
 ITERATIONS, CONDITION = 12, 25.0  # what the views measure a 25th as well as the best is then within 2%
 NORM_TOLERANCE, NORM_MARGIN = 0.05, 1.1
-KNEE, HIGHEST_KNEE = (
-    0.3,
-    0.25,
-)  # cycles per voxel, past which the ramp is level: for each view per voxel across
+# Cycles per voxel past which the ramp is level: for each view per voxel across, and at most.
+KNEE, HIGHEST_KNEE = 0.3, 0.25
 
 
 class IteratedFBP(NamedTuple):
-    """It has `RampFBP`'s functions. Whatever the slices, it solves for the whole grid."""
+    """Whatever the slices, it solves for the whole grid."""
 
     kernels: Kernels
 
     def share(self, y: Tensor, geometry: VectorBeam, views: range, settings: FBPSettings) -> Tensor:
         whole = _solved(geometry)
-        A = _operator(self.kernels, whole)
+        A = projector(self.kernels, whole)
         largest = _largest_eigenvalue(self.kernels, whole, y.device)  # type: ignore[arg-type]
         middle, half = largest * (1 + 1 / CONDITION) / 2, largest * (1 - 1 / CONDITION) / 2
-        some = _operator(self.kernels, whole[views.start : views.stop : views.step])
+        some = projector(self.kernels, whole[views.start : views.stop : views.step])
         residual = some.T(_filtered(y, whole, settings.filter, settings.cutoff))
         f = step = residual / middle
         ratio = half / middle
@@ -61,12 +58,6 @@ class IteratedFBP(NamedTuple):
 def _solved(geometry: VectorBeam) -> VectorBeam:
     every, own = geometry.all_slices, geometry.slices
     return geometry.part(range(min(every.start, own.start), max(every.stop, own.stop)), range(geometry.rows))
-
-
-def _operator(kernels: Kernels, geometry: VectorBeam) -> Linear:
-    return Linear(
-        partial(kernels.project, geometry=geometry), partial(kernels.transpose, geometry=geometry), 3
-    )
 
 
 def _filtered(y: Tensor, geometry: VectorBeam, filter: str = "ram-lak", cutoff: float = 1.0) -> Tensor:
@@ -96,7 +87,7 @@ def _largest_eigenvalue(kernels: Kernels, geometry: VectorBeam, device: torch.de
     """With a margin, since the iteration diverges past it."""
     from scipy.sparse.linalg import LinearOperator, eigsh  # slow to import, and no other orbit needs it
 
-    A, size = _operator(kernels, geometry), math.prod(geometry.image_shape)
+    A, size = projector(kernels, geometry), math.prod(geometry.image_shape)
 
     def normal(f: NDArray[np.float32]) -> NDArray[np.float32]:
         volume = torch.tensor(f, dtype=torch.float32, device=device).view(geometry.image_shape)
