@@ -16,6 +16,8 @@ TILE = (8, 16)  # views and columns
 QUIET_SHARE = 0.5  # of the tiles are used; the others may hold edges that move
 WIDE = 0.5  # the correlation that a σ of 0.65 pixel gives. A narrower blur is little more than a pixel's own
 SHAPE_TOLERANCE, OBJECT_TOLERANCE = 0.08, 1.5
+UNEVEN = 3.5  # loud tiles over quiet ones, in energy. Chance gives about 2 in a single row
+LEAST_VIEWS = 0.4  # for each column; with fewer, a fine texture passes for noise
 FREQUENCIES = np.linspace(0, math.pi, 257)
 
 
@@ -43,14 +45,8 @@ def noise_correlation(y: Array, order: NDArray[np.intp], lag: int = 1) -> float 
     It is None if the scan is too small to tell, or has no noise.
     """
     noise = np.diff(y[:, order], DIFFERENCES, axis=1)
-    down, across = noise.shape[1] // TILE[0], (noise.shape[2] - lag) // TILE[1]
-
-    def in_tiles(values: Array) -> Array:
-        whole = values.sum(axis=0)[: down * TILE[0], : across * TILE[1]]
-        return np.asarray(whole.reshape(down, TILE[0], across, TILE[1]).sum(axis=(1, 3)).ravel())
-
     left, right = noise[..., :-lag], noise[..., lag:]
-    shared, energy = in_tiles(left * right), in_tiles(left**2 + right**2) / 2
+    shared, energy = _in_tiles(left * right), _in_tiles(left**2 + right**2) / 2
     shared, energy = shared[energy > 0], energy[energy > 0]
     if not len(energy):
         return None
@@ -60,6 +56,8 @@ def noise_correlation(y: Array, order: NDArray[np.intp], lag: int = 1) -> float 
 
 def is_wide(y: Array, order: NDArray[np.intp]) -> bool:
     """Whether the noise leaves no doubt of a wide Gaussian blur. The object correlates too."""
+    if len(order) < LEAST_VIEWS * y.shape[-1]:
+        return False
     near, far = (noise_correlation(y, order, lag) for lag in (1, 2))
     if near is None or far is None or near < WIDE or abs(far - near**4) > SHAPE_TOLERANCE:
         return False
@@ -68,7 +66,24 @@ def is_wide(y: Array, order: NDArray[np.intp]) -> bool:
         np.median(np.abs(np.diff(y[:, order], n, axis=1))) / math.sqrt(math.comb(2 * n, n))
         for n in (2, DIFFERENCES)
     )
-    return bool(low < OBJECT_TOLERANCE * high)
+    return bool(low < OBJECT_TOLERANCE * high) and _is_even(y[:, order])
+
+
+def _is_even(y: Array) -> bool:
+    """Whether the differences have one level everywhere, once the photons of each ray are allowed for.
+
+    Between views the object may change as noise does, but only where it has edges.
+    """
+    noise = np.diff(y, DIFFERENCES, axis=1) * np.exp(-y[:, DIFFERENCES // 2 : -DIFFERENCES // 2] / 2)
+    quiet, loud = np.quantile(_in_tiles(noise**2), [0.1, 0.9])
+    return bool(loud < UNEVEN * quiet)
+
+
+def _in_tiles(values: Array) -> Array:
+    """The sums of [row, view, column] over each tile, in all rows."""
+    down, across = values.shape[1] // TILE[0], values.shape[2] // TILE[1]
+    whole = values.sum(axis=0)[: down * TILE[0], : across * TILE[1]]
+    return np.asarray(whole.reshape(down, TILE[0], across, TILE[1]).sum(axis=(1, 3)).ravel())
 
 
 def blur_width(correlation: float) -> float:

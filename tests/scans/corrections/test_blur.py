@@ -46,6 +46,15 @@ def test_an_object_without_noise_does_not_pass_for_a_wide_blur(skip):
     assert not is_wide(y, np.arange(y.shape[1]))
 
 
+def test_an_object_that_changes_between_views_as_noise_would_does_not_pass_for_a_wide_blur():
+    rng, views = np.random.default_rng(0), np.arange(160)
+    texture = 0.1 * gaussian_filter(rng.standard_normal((1, 160, 256)), (0, 0, 1))
+    shadow = np.abs(np.arange(256) - 128) < 100
+    assert is_wide(texture, views)
+    assert not is_wide(texture * shadow + 1e-3 * rng.standard_normal(texture.shape), views)
+    assert not is_wide(texture[:, :40], views[:40])
+
+
 def test_a_sharp_detector_is_left_as_it_is(tmp_path):
     assert "Detector blur" not in [step.name for step in scan_of(tmp_path, FRAMES, beam=BEAM).steps]
     assert rms(scan_of(tmp_path, FRAMES, beam=BEAM, deblur="auto").sinograms[:] - SHARP) < 1e-3
