@@ -15,6 +15,7 @@ from torch.nn.functional import conv2d, conv3d, pad
 from n2i.networks import dense_kernels as kernels
 
 CAPABILITY = torch.backends.cpu.get_cpu_capability()
+HAS_ONEDNN = torch.backends.mkldnn.is_available()  # type: ignore[no-untyped-call]
 LANES = (0,) * (16 if CAPABILITY == "AVX512" else 8)
 MAX_CHANNELS = 256  # past it, the weights' coefficients outgrow the cache
 LARGE_PLANE = 2**13  # pixels, from which they gain in training on AVX-512 too
@@ -42,7 +43,12 @@ class Conv3d(nn.Conv3d):
         if input.shape[-3] == 2 and torch.is_autocast_enabled("cpu"):
             # At just this depth, oneDNN's bfloat16 gradient of the weights is wrong or NaN (torch 2.13).
             return super().forward(pad(input, (0, 0, 0, 0, 0, 1)))[..., :2, :, :]
-        return _Conv.apply(input, self.weight, self.bias) if _applies(input, self) else super().forward(input)
+        if _applies(input, self):
+            return _Conv.apply(input, self.weight, self.bias)
+        if input.ndim == 5 and is_plain(input) and HAS_ONEDNN and not torch.is_grad_enabled():
+            # For a thin slab, torch itself would choose code that is ten times as slow.
+            return torch.mkldnn_convolution(input, self.weight, None, *[(1, 1, 1)] * 3, 1)
+        return super().forward(input)
 
 
 def is_plain(x: Tensor) -> bool:
