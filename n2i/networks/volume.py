@@ -7,13 +7,16 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear, pad
 
+from n2i.errors import InputError
 from n2i.networks.base import Box, Inputs, PostProcessing
 from n2i.networks.dense import Conv3d
 from n2i.networks.planes import check_sizes
 from n2i.passes.regions import Region, widened, within
+from n2i.physics.differences import blurred
 from n2i.ticks import ticking
 
 SMOOTHING_PASSES = 2  # of [1, 2, 1] / 4 along each axis: nearly a Gaussian of σ = 1 voxel
+BROAD_PASSES = 5  # the same within each slice: σ = 1.6 voxels
 SMOOTH_GAIN = 0.5  # brings the smooth part to about the remainder's size, in a noisy scan
 SHIFTS = (
     (0, 0, 0),
@@ -37,15 +40,22 @@ class VolumeUNet(PostProcessing):
     Args:
         channels: At half resolution. Quarter resolution has twice as many.
         blocks: Residual blocks at quarter resolution.
+        softening: The variance of a last blur over three voxels, up to 0.5, for edges that overshoot.
+        fidelity: The share that is put back of what it removes that is wider than about four voxels.
     """
 
     multiple, bytes_per_voxel, planes = 4, 130.0, 2
 
-    def __init__(self, channels: int = 32, blocks: int = 1) -> None:
+    def __init__(
+        self, channels: int = 32, blocks: int = 1, softening: float = 0.0, fidelity: float = 0.0
+    ) -> None:
         super().__init__()
         check_sizes(channels=(channels, 256), blocks=(blocks, 8))
-        self.channels, self.blocks, wide = channels, blocks, 2 * channels
-        self.halo = 16 + 8 * blocks  # how far a part's edge is felt, rounded up to `multiple`
+        for name, value, most in ("softening", softening, 0.5), ("fidelity", fidelity, 1):
+            if not 0 <= value <= most:
+                raise InputError(f"The network's {name} is {value}. Give a number from 0 to {most}.")
+        self.channels, self.blocks, self.softening, self.fidelity = channels, blocks, softening, fidelity
+        wide = 2 * channels
         self.first, self.last = Conv3d(8 * self.planes, channels), Conv3d(channels, 8)
         self.encode, self.decode = _Residual(channels, 1), _Residual(channels, 1)
         self.down, self.up = (
@@ -54,6 +64,11 @@ class VolumeUNet(PostProcessing):
         )
         self.coarse = nn.Sequential(*(_Residual(wide, 2) for _ in range(blocks)))
         nn.init.zeros_(self.last.weight)
+
+    @property
+    def halo(self) -> int:  # type: ignore[override]
+        """How far a part's edge is felt, rounded up to `multiple`."""
+        return 16 + 8 * self.blocks + 4 * (self.fidelity > 0)
 
     def refine(self, f: Inputs, passes: int = 1, box: Box = slice(None), tile: int | None = None) -> Tensor:
         """The result for an FBP [..., slice, row, column], or for patches of one, within the box.
@@ -82,11 +97,17 @@ class VolumeUNet(PostProcessing):
     def _part(self, inputs: Sequence[Tensor], part: Region, passes: int) -> Tensor:
         outer = _around(part, self.halo, self.multiple, inputs[0].shape[1:])
         f, parts = self._split(*(x[:, *_slices(outer)] for x in inputs))
-        planes, own = torch.stack(parts, -1), _within(part, outer)
+        reach = (self.softening > 0) + BROAD_PASSES * (self.fidelity > 0)
+        wide = _around(part, reach, 1, inputs[0].shape[1:])
+        planes, own = torch.stack(parts, -1), _within(wide, outer)
         result = f[:, *own]
         del parts
+        if planes.shape[1] % 2:  # zeros in half a cell would pass for a surface, and shift values by 7%
+            planes = torch.cat([planes, planes[:, -2:][:, :1]], 1)
         for number, shift in enumerate(SHIFTS[:passes]):
-            ends = [(by, -(by + size) % self.multiple) for by, size in zip(shift, f.shape[1:], strict=True)]
+            ends = [
+                (by, -(by + size) % self.multiple) for by, size in zip(shift, planes.shape[1:4], strict=True)
+            ]
             x = pad(planes, (0, 0, *ends[2], *ends[1], *ends[0])) if any(map(any, ends)) else planes
             place = tuple(range(at.start + by, at.stop + by) for at, by in zip(own, shift, strict=True))
             if number % 2:
@@ -96,7 +117,9 @@ class VolumeUNet(PostProcessing):
             else:
                 step = self._step(x, place)
             result = result.add(step, alpha=STEP_GAIN / passes)
-        return result
+        if self.fidelity:
+            result = result.add(broad(inputs[0][:, *_slices(wide)] - result), alpha=self.fidelity)
+        return blurred(result, self.softening)[:, *_within(part, wide)]
 
     def _step(self, planes: Tensor, part: Region) -> Tensor:
         """[batch, slice, row, column, plane] to what is added in that part.
@@ -158,11 +181,20 @@ def _within(region: Region, outer: Region, coarser: int = 1) -> list[slice]:
 
 def smoothed(f: Tensor) -> Tensor:
     """[batch, slice, row, column], under nearly a Gaussian."""
-    f = pad(f[:, None], (SMOOTHING_PASSES,) * 6, mode="replicate")[:, 0]
-    for axis in (1, 2, 3):
-        for _ in range(2 * SMOOTHING_PASSES):
+    return _binomial(f, (SMOOTHING_PASSES,) * 3)
+
+
+def broad(f: Tensor) -> Tensor:
+    """What is wider than about four voxels in each slice of [batch, slice, row, column]."""
+    return _binomial(f, (0, BROAD_PASSES, BROAD_PASSES))
+
+
+def _binomial(f: Tensor, passes: tuple[int, ...]) -> Tensor:
+    f = pad(f[:, None], [count for count in passes[::-1] for _ in range(2)], mode="replicate")[:, 0]
+    for axis, count in enumerate(passes, 1):
+        for _ in range(2 * count):
             f = f.narrow(axis, 1, f.shape[axis] - 1) + f.narrow(axis, 0, f.shape[axis] - 1)
-    return f / 64**SMOOTHING_PASSES
+    return f / 4 ** sum(passes)
 
 
 def _pixel_unshuffle(x: Tensor) -> Tensor:

@@ -42,12 +42,20 @@ class VolumePrimalDual(VolumeUNet):
         penalty: The weight of TV, in multiples of a guess from the scan's noise.
         channels: Of Λ, as in `VolumeUNet`.
         blocks: The same.
+        softening: The same.
     """
 
     planes, bytes_per_voxel, refines_fbp = 3, 145.0, False
 
-    def __init__(self, stages: int = 4, penalty: float = 1.0, channels: int = 32, blocks: int = 1) -> None:
-        super().__init__(channels, blocks)
+    def __init__(
+        self,
+        stages: int = 4,
+        penalty: float = 1.0,
+        channels: int = 32,
+        blocks: int = 1,
+        softening: float = 0.0,
+    ) -> None:
+        super().__init__(channels, blocks, softening)
         check_sizes(stages=(stages, MAX_STAGES))
         if not 0 < penalty < math.inf:
             raise InputError(f"The network's penalty is {penalty}. Give a number above zero, such as 1.")

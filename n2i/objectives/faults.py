@@ -6,6 +6,7 @@ from torch.nn.functional import avg_pool1d
 
 from n2i.physics.geometry import Geometry
 from n2i.physics.support import scanned_circle
+from n2i.physics.transform import RayTransform
 
 LEAST_VIEWS = 8  # with fewer, the mean over the views is mostly the object
 STRIPE_WIDTH = 9  # columns; a wider offset may be the object's value, which must count
@@ -46,6 +47,12 @@ def trusted_square(geometry: Geometry, columns: range | None = None) -> int:
     inside = trusted_circle(geometry, columns)
     outside = min(int(inside.rot90(turns).any(1).int().argmax()) for turns in range(4))
     return geometry.image_size - 2 * max(0, outside - ROOM)
+
+
+def trusted_part(A: RayTransform, rows: int, columns: range | None = None) -> RayTransform:
+    """The transform of that square alone, for so many detector rows."""
+    border = (A.geometry.image_size - trusted_square(A.geometry, columns)) // 2
+    return A.replace(geometry=A.geometry.stacked(rows).inner(border))
 
 
 def _taper(detectors: int, columns: range | None) -> Tensor:

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from n2i.objectives.base import Batch, Reconstructor
-from n2i.objectives.faults import explainable, trusted_square
+from n2i.objectives.faults import explainable, trusted_part
 from n2i.objectives.held_out import HeldOutViews
 from n2i.objectives.slabs import middle, post_processing, projected, sharpened
 from n2i.objectives.targets import PatchBatch, Targets
@@ -45,9 +45,8 @@ class HeldOutPatches(HeldOutViews):
         If only some `columns` were measured, it is cut to the square that those can be trusted in.
         """
         residual = explainable((y - projected(sharpened(f, A), A)) * weights, columns)
-        size = trusted_square(A.geometry, columns)
-        inner = A.replace(geometry=A.geometry.stacked(len(y)).inner((A.geometry.image_size - size) // 2))
-        return middle(f, size) + inner.fbp(residual, tall=True)
+        inner = trusted_part(A, len(y), columns)
+        return middle(f, inner.geometry.image_size) + inner.fbp(residual, tall=True)
 
     def on_patches(self, result: Tensor, target: Tensor, weight: Tensor) -> Tensor:
         return ((result - target) * weight).square().mean()

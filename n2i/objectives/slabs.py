@@ -12,13 +12,14 @@ from n2i.objectives.base import Batch
 from n2i.objectives.faults import explainable
 from n2i.objectives.held_out import residual_error
 from n2i.physics.backends import fastest
+from n2i.physics.differences import blurred
 from n2i.physics.geometry import VolumeGeometry
 from n2i.physics.support import scanned_circle
 from n2i.physics.transform import RayTransform
 
-# The projector interpolates between voxels, which moves up to a twelfth of each into its neighbours. Left in,
-# that has a cone's views ask for edges that overshoot. In a parallel beam, undoing it cost 0.2 dB.
-INTERPOLATION_BLUR = 0.04
+# The projector interpolates between voxels, which is a blur with a variance of up to a sixth. Left in, that
+# has a cone's views ask for edges that overshoot. In a parallel beam, undoing this much of it cost 0.2 dB.
+INTERPOLATION_BLUR = 0.08
 
 
 def slab_error(model: Any, batch: Batch, columns: range | None = None) -> Tensor:
@@ -59,9 +60,7 @@ def projected(f: Tensor, A: RayTransform) -> Tensor:
 
 def sharpened(f: Tensor, A: RayTransform) -> Tensor:
     """Each voxel's mean, as the projector needs it to give what a detector would measure."""
-    for axis in () if A.geometry.separable else (-3, -2, -1):
-        f = f - INTERPOLATION_BLUR * f.diff(2, axis, f.narrow(axis, 0, 1), f.narrow(axis, -1, 1))
-    return f
+    return f if A.geometry.separable else blurred(f, -INTERPOLATION_BLUR)
 
 
 def quickest(A: RayTransform, device: torch.device) -> RayTransform:

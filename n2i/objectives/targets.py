@@ -9,13 +9,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool3d, pad
 
+from n2i.networks.base import PostProcessing
 from n2i.objectives.base import Callback
-from n2i.objectives.faults import trusted_circle, trusted_square
+from n2i.objectives.faults import trusted_circle, trusted_part, trusted_square
 from n2i.objectives.slabs import middle, post_processing, quickest
 from n2i.objectives.specks import material_value, specks
 from n2i.objectives.subsets import coarse_fbp, subset_fbps
 from n2i.physics.geometry import Geometry
 from n2i.physics.splits import Split
+from n2i.physics.transform import RayTransform
 
 CELL = 8  # voxels along the side of the cells among which a patch's middle is drawn
 SPECK_NOISES = 2.5  # specks far above the noise would rule the loss, and teach nothing of faint things
@@ -114,22 +116,7 @@ class Targets(Callback):
         teacher.load_state_dict(self.weights)
         y, splits, columns = block.sinogram.to(next(model.parameters()).device), block.splits, block.columns
         A, size = quickest(model.transform(block.geometry), y.device), trusted_square(block.geometry, columns)
-        seen, held = splits[0]
-        guessed_from = seen if len(held) >= len(seen) else np.union1d(seen, held)
-        inputs: Sequence[Sequence[Sequence[Tensor]]]
-        if teacher.refines_fbp:
-            inner = A.replace(geometry=A.geometry.stacked(len(y)).inner((A.geometry.image_size - size) // 2))
-            subsets = [split.seen for split in splits] + [guessed_from] * (guessed_from is not seen)
-            fbps = subset_fbps(y, inner, subsets)
-            inputs, f = [[[fbp]] for fbp in fbps[: len(splits)]], teacher.refine(fbps.pop())
-            if size < A.geometry.image_size:  # what lies outside matters only by its broad shadow
-                f, within = coarse_fbp(y[:, guessed_from], A[guessed_from]), f
-                middle(f, size)[:] = within
-        else:
-            inputs = [teacher.inputs(y[:, split.seen], A[split.seen]) for split in splits]
-            whole = inputs[0] if guessed_from is seen else teacher.inputs(y[:, guessed_from], A[guessed_from])
-            f = teacher.refine(whole[-1])
-
+        inputs, f = _inputs_and_guess(teacher, y, A, splits, columns)
         examples = []
         for stages, (_, held) in zip(inputs, splits, strict=True):
             faults = {} if columns is None else {"columns": columns}
@@ -142,6 +129,26 @@ class Targets(Callback):
         weight = inside / noise.where(noise > 0, 1.0)
         contrast = material_value(f * inside).minimum(SPECK_NOISES * noise)
         return _Prepared(examples, weight, _chances(f, inside), contrast)
+
+
+def _inputs_and_guess(
+    network: PostProcessing, y: Tensor, A: RayTransform, splits: Sequence[Split], columns: range | None
+) -> tuple[Sequence[Sequence[Sequence[Tensor]]], Tensor]:
+    """The network's inputs for each split and stage, and f₀."""
+    seen, held = splits[0]
+    views = seen if len(held) >= len(seen) else np.union1d(seen, held)
+    if not network.refines_fbp:
+        inputs = [network.inputs(y[:, split.seen], A[split.seen]) for split in splits]
+        return inputs, network.refine(
+            (inputs[0] if views is seen else network.inputs(y[:, views], A[views]))[-1]
+        )
+    subsets = [split.seen for split in splits] + [views] * (views is not seen)
+    fbps = subset_fbps(y, trusted_part(A, len(y), columns), subsets)
+    f = network.refine(fbps[0 if views is seen else -1])
+    if f.shape[-1] < A.geometry.image_size:  # what lies outside matters only by its broad shadow
+        f, within = coarse_fbp(y[:, views], A[views]), f
+        middle(f, within.shape[-1])[:] = within
+    return [[[fbp]] for fbp in fbps[: len(splits)]], f
 
 
 def _batch(names: list[str], patches: Tensor) -> PatchBatch:

@@ -2,15 +2,18 @@
 
 import copy
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, cached_property
 
 import torch
 from torch import Tensor
 
+from n2i.evaluation.edges import edge_blur
 from n2i.evaluation.held_out import KeptViews
-from n2i.networks import VolumePrimalDual
-from n2i.networks.base import PostProcessing
+from n2i.networks import VolumePrimalDual, VolumeUNet
+from n2i.networks.volume import broad
+from n2i.objectives.faults import trusted_circle
 from n2i.objectives.slabs import quickest, volume_error
+from n2i.objectives.specks import material_value
 from n2i.volumes.fitting import Task
 
 ROWS = 8  # enough that most of them have neighbours along the axis
@@ -19,6 +22,9 @@ STRENGTHS = (1.0, 0.5, 0.0)  # of the learned step; without it, the network is a
 MAX_STAGES = 4
 LEAST_GAIN = 0.005  # of the error, for a higher penalty or a further stage to be taken
 LEAST_GAIN_BY_SHARPENING = 0.03  # for a lower penalty: held-out views favour a volume that is too sharp
+BROAD_NOISE = 0.008  # of the material's value: the most that `fidelity` may put back, in the rms
+LEAST_EXCESS, MOST_SOFTENING = 0.04, 0.2  # variances, in voxels squared
+SOFTENED = 0.5  # of the edges' excess of sharpness, which their ringing overstates
 
 
 class Selection:
@@ -30,13 +36,12 @@ class Selection:
         self.weights = 1.0 if views.weights is None else views.weights[:, views.held].to(self.device)
         self.seen, self.held = ((y[:, part], A[part]) for part in (views.seen, views.held))
 
-    @torch.no_grad()
-    def error(self, network: PostProcessing) -> float:
-        return self._error(network.to(self.device).infer(*self.seen))
+    def error(self, network: VolumeUNet) -> float:
+        return self._error(self._result(network))
 
     def between(
-        self, start: PostProcessing, end: PostProcessing, shares: Sequence[float]
-    ) -> tuple[float, PostProcessing]:
+        self, start: VolumeUNet, end: VolumeUNet, shares: Sequence[float]
+    ) -> tuple[float, VolumeUNet]:
         """The best of those shares of the way from one network's weights to another's, and that network."""
         networks = {share: copy.deepcopy(end) for share in shares}
         for share, network in networks.items():
@@ -44,6 +49,22 @@ class Selection:
                 {k: x.lerp(end.state_dict()[k], share) for k, x in start.state_dict().items()}
             )
         return min(networks.items(), key=lambda item: self.error(item[1]))
+
+    def fidelity(self, network: VolumeUNet) -> float:
+        """As much as costs little: where the noise is low, the FBP's broad shapes need no network."""
+        f = self._result(network)
+        inside = trusted_circle(self.seen[1].geometry, self.columns).to(self.device)
+        removed = float(broad((self._fbp - f)[None])[..., inside].square().mean().sqrt())
+        return (
+            round(min(1.0, BROAD_NOISE * float(material_value(f[:, inside])) / removed), 2)
+            if removed
+            else 0.0
+        )
+
+    def softening(self, network: VolumeUNet) -> float:
+        """Views cannot tell this: they ask for whatever undoes the projector's own blur."""
+        excess = -edge_blur(self._result(network).cpu().numpy())
+        return round(min(SOFTENED * excess, MOST_SOFTENING), 2) if excess > LEAST_EXCESS else 0.0
 
     @torch.no_grad()
     def tuned(self, network: VolumePrimalDual, stages: int | None = None) -> tuple[VolumePrimalDual, float]:
@@ -78,6 +99,15 @@ class Selection:
             best, error = best + 1, later
         network.stages = best
         return network, error
+
+    @cached_property
+    def _fbp(self) -> Tensor:
+        return self.seen[1].fbp(self.seen[0], tall=True)
+
+    @torch.no_grad()
+    def _result(self, network: VolumeUNet) -> Tensor:
+        network = network.to(self.device)
+        return network.refine(self._fbp) if network.refines_fbp else network.infer(*self.seen)
 
     def _error(self, f: Tensor) -> float:
         return float(volume_error(f, *self.held, self.columns, self.weights))

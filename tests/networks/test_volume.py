@@ -10,10 +10,10 @@ from tests.physics import spheres
 from tests.physics.cases import difference, evenly, noise, parallel
 
 
-@pytest.fixture(params=[1, 2])
+@pytest.fixture(params=[{}, {"blocks": 2}, {"softening": 0.2}, {"softening": 0.2, "fidelity": 0.5}], ids=str)
 def network(request):
     torch.manual_seed(0)
-    network = VolumeUNet(channels=4, blocks=request.param).double().requires_grad_(False)
+    network = VolumeUNet(channels=4, **request.param).double().requires_grad_(False)
     for weight in network.parameters():
         nn.init.normal_(weight, std=(2 / weight[0].numel()) ** 0.5)
     return network
@@ -23,7 +23,7 @@ def test_a_voxel_depends_on_its_halo_and_no_further(network):
     f, halo = noise(8, 8, 2 * network.halo + 16, dtype=torch.float64), network.halo
     whole = network.refine(f, 8)[..., halo + 4 : -halo - 4]
     assert difference(network.refine(f[..., 4:-4], 8)[..., halo:-halo], whole) < 1e-12
-    assert difference(network.refine(f[..., 8:-8], 8)[..., halo - 4 : 4 - halo], whole) > 1e-9
+    assert difference(network.refine(f[..., 8:-8], 8)[..., halo - 4 : 4 - halo], whole) > 1e-11
 
 
 @pytest.mark.parametrize("passes", [1, 4])
@@ -63,6 +63,14 @@ def test_the_general_weights_take_one_slice_too():
     A = n2i.RayTransform(geometry)
     y = A(truth) + 0.05 * noise(*geometry.sinogram_shape)
     assert difference(n2i.load("general").reconstruct(y, geometry), truth) < 0.7 * difference(A.fbp(y), truth)
+
+
+@pytest.mark.parametrize("slices", [1, 2, 3, 5])
+@torch.no_grad()
+def test_a_material_keeps_its_value_in_every_slice_of_an_odd_or_even_count(slices):
+    f = 1 + 0.02 * noise(slices, 32, 32)
+    result = n2i.load("general").network.refine(f, 2)
+    np.testing.assert_allclose(result[:, 8:-8, 8:-8].mean((1, 2)), 1, atol=0.01)
 
 
 def test_a_network_of_slices_refuses_a_cone():

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from scipy.ndimage import gaussian_filter
 
 import n2i
 from n2i.training.loading import export_weights, locate
@@ -59,3 +60,21 @@ def test_a_thin_scan_that_tv_suits_better_than_the_network_gets_the_iterations(m
     y = n2i.RayTransform(geometry)(truth) + np.random.default_rng(0).normal(0, 4, (60, 48)).astype("f4")
     default, general = (n2i.reconstruct(y, geometry, weights=weights) for weights in (None, "general"))
     assert error(default, truth) < 0.95 * error(general, truth)
+
+
+def test_a_faint_edge_beside_dense_material_keeps_its_step_in_a_single_slice(monkeypatch):
+    monkeypatch.setattr(learning, "learn", lambda *_: None)
+    geometry, x = geometry_of("parallel", size=96, views=144), np.arange(96) - 47.5
+    radius = np.hypot(x - 6, x[:, None])
+    truth = ((radius < 32) + 100.0 * (np.hypot(x, x[:, None] - 10) < 8)).astype("f4")
+    y = n2i.RayTransform(geometry)(gaussian_filter(truth, 1))
+    y = y + np.random.default_rng(0).normal(0, 25, y.shape).astype("f4")
+    default, general, fbp = (
+        n2i.reconstruct(y, geometry, **options)
+        for options in ({"stages": 0}, {"weights": "general"}, {"method": "fbp"})
+    )
+
+    def step(image):
+        return image[np.abs(radius - 30) < 0.5].mean() - image[np.abs(radius - 34) < 0.5].mean()
+
+    assert step(default) > 0.75 * step(fbp) > step(general)

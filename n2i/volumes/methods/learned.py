@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from n2i.errors import InputError
-from n2i.networks import VolumePrimalDual
+from n2i.networks import VolumePrimalDual, VolumeUNet
 from n2i.physics.geometry import VolumeGeometry
 from n2i.training.loading import export_weights, load, locate, read_checkpoint
 from n2i.training.model import Model
@@ -89,13 +89,7 @@ class NetworkFitter(Fitter):
         processes, selection = task.processes, Selection(task)
         start = processes.from_first(self._start(task, selection) if processes.is_first else Path())
         trained = learn(task, start, self.options) or start
-        if not processes.is_first:
-            return trained
-        is_thin = self.geometry.rows < FEW_ROWS
-        best = start if trained == start else _blended(task, selection, start, trained, is_thin)
-        if is_thin and self.options.stages is None and not is_sparse(self.geometry):
-            return self._iterative(task, selection, best, "iterative.ckpt")
-        return best
+        return self._finished(task, selection, start, trained) if processes.is_first else trained
 
     def _start(self, task: Task, selection: Selection) -> Path:
         """The shipped weights that suit the scan, with the settings that do."""
@@ -105,18 +99,37 @@ class NetworkFitter(Fitter):
         has_begun = any(task.out.training.glob("checkpoints/*"))
         if not stages and (stages == 0 or has_begun or not is_sparse(self.geometry)):
             return locate("general")
-        return self._iterative(task, selection, locate("general"), start.name)
+        iterative = self._iterative(task, selection, _network("general"))
+        return _stored(task, start.name, locate("sparse"), iterative) if iterative else locate("general")
 
-    def _iterative(self, task: Task, selection: Selection, other: Path, name: str) -> Path:
-        """The weights "sparse", tuned to the scan and stored under that name, unless the other are better."""
+    def _finished(self, task: Task, selection: Selection, start: Path, trained: Path) -> Path:
+        """The weights as far along the way that training took as helps, held to what a volume can show."""
+        is_thin, say, network = self.geometry.rows < FEW_ROWS, task.engine.progress.say, _network(start)
+        if trained != start:  # few rows never justify all of the way
+            share, network = selection.between(network, _network(trained), SHARES[: -1 if is_thin else None])
+            if not share:
+                say("Training did not help on held-out views, so it is undone.")
+                trained = start
+        is_open = is_thin and self.options.stages is None and not is_sparse(self.geometry)
+        if is_open and (iterative := self._iterative(task, selection, network)):
+            trained, network = locate("sparse"), iterative
+        if is_thin and network.refines_fbp:
+            network.fidelity = selection.fidelity(network)
+        if softening := selection.softening(network):
+            say(f"Its edges overshoot, so they get a blur of σ = {math.sqrt(softening):.2f} voxels.")
+            network.softening = softening
+        return _stored(task, "finished.ckpt", trained, network)
+
+    def _iterative(self, task: Task, selection: Selection, other: VolumeUNet) -> VolumePrimalDual | None:
+        """The weights "sparse", tuned to the scan, unless the other network is better."""
         stages, say = self.options.stages, task.engine.progress.say
         say("Trying the projector in the loop on held-out views.")
         network, error = selection.tuned(_network("sparse"), stages)
-        if not stages and not error < selection.error(_network(other)):
+        if not stages and not error < selection.error(other):
             say("It gains nothing here, so the network only refines the FBP.")
-            return other
+            return None
         say(f"Running it with --stages {network.stages}, and {network.penalty:g} times the usual TV penalty.")
-        return _stored(task, name, locate("sparse"), network)
+        return network
 
 
 def for_measurements(model: Model, geometry: VolumeGeometry) -> Model:
@@ -140,15 +153,6 @@ def is_sparse(geometry: VolumeGeometry) -> bool:
 
 def _network(weights: str | Path) -> Any:
     return load(weights).network
-
-
-def _blended(task: Task, selection: Selection, start: Path, trained: Path, is_thin: bool) -> Path:
-    """The weights as far along the way that training took as helps. Few rows never justify all of it."""
-    share, network = selection.between(_network(start), _network(trained), SHARES[: -1 if is_thin else None])
-    if not share:
-        task.engine.progress.say("Training did not help on held-out views, so it is undone.")
-        return start
-    return trained if share == 1 else _stored(task, "blended.ckpt", trained, network)
 
 
 def _stored(task: Task, name: str, like: Path, network: Any) -> Path:
