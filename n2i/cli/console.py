@@ -15,7 +15,8 @@ REFRESH = 0.25  # seconds
 class Console(Progress):
     """Use it in a `with` block. It shows signs of life from the first thing that it is told."""
 
-    def __init__(self) -> None:
+    def __init__(self, silence: float | None = None) -> None:
+        self.silence = silence or SILENCE
         self.task: str | None = None
         self.share = self.first_share = 0.0
         self.opened = self.started = self.printed = monotonic()
@@ -57,7 +58,7 @@ class Console(Progress):
 
     def _lines(self) -> None:
         while not self.closed.wait(REFRESH):
-            if monotonic() - self.printed >= SILENCE:
+            if monotonic() - self.printed >= self.silence:
                 try:
                     self.say(self.status())
                 except BrokenPipeError:  # the job meets it too, when it next has something to say

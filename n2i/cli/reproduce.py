@@ -4,14 +4,14 @@ import argparse
 
 from n2i.cli.console import Console
 from n2i.cli.main import dispatch
-from n2i.cli.sweep import add_worker_flags, announce
+from n2i.cli.sweep import SILENCE, add_worker_flags, announce
 from n2i.files import user_path
 from n2i.studies.budgets import BUDGETS
 from n2i.studies.reproduce import run_study
 
 
 def run(argv: list[str]) -> None:
-    with Console() as console:
+    with Console(SILENCE) as console:
         if page := run_study(dispatch, **vars(_parser().parse_args(argv)), progress=console):
             announce(page)
 

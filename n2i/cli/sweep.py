@@ -11,6 +11,7 @@ from n2i.cli.main import command_parser, dispatch
 from n2i.errors import InputError
 from n2i.files import user_path
 
+SILENCE = 120.0  # seconds between a log's signs of life, since a sweep may take days
 SUMMARY = """Fit and test each combination of values, with each seed, and write DIR/report/.
 Any flag of `n2i fit` goes to every run. Started again, it goes on where it stopped."""
 EXAMPLE = """examples:
@@ -28,7 +29,7 @@ def run(argv: list[str]) -> None:
     from n2i.studies.sweep import run_sweep
 
     own: dict[str, Any] = vars(arguments) | {"vary": vary, "settings": _settings(rest)}
-    with Console() as console:
+    with Console(SILENCE) as console:
         if page := run_sweep(dispatch, **own, progress=console):
             announce(page)
 

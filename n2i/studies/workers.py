@@ -70,7 +70,9 @@ def run_jobs(
     failed, ended = [], _side_by_side if workers.processes else _in_turn
     width = max((len(job.folder) for job in todo), default=0)
     with environment_defaults({"WANDB_RUN_GROUP": runs.resolve().name}):
-        for job in ended(runner, runs, todo, flags, workers):
+        progress.advance("Runs", 0 if todo else 1)
+        for count, job in enumerate(ended(runner, runs, todo, flags, workers), 1):
+            progress.advance("Runs", count / len(todo))
             if is_done(runs, job):
                 metrics = json.loads((runs / job.folder / "metrics.json").read_text(encoding="utf-8"))
                 progress.say(f"{job.folder:<{width}} {metrics['psnr']:6.2f} dB  {metrics['ssim']:.3f}")
