@@ -1,6 +1,8 @@
 """Checking the numbers that a geometry is made from."""
 
 import math
+import sys
+import traceback
 import warnings
 from numbers import Integral
 from typing import Any
@@ -31,11 +33,12 @@ def checked_angles(angles: Any) -> NDArray[np.float64]:
         array = np.empty(0)
     if array.ndim != 1 or not array.size or not np.isfinite(array).all():
         raise InputError("angles is not a list of finite numbers. Give one angle for each view, in radians.")
-    if _like_degrees(array):
+    is_checked = isinstance(angles, np.ndarray) and not angles.flags.writeable  # they are a geometry's
+    if not is_checked and _like_degrees(array) and (level := _level_of_user()):
         warnings.warn(
             f"The angles span {np.ptp(array):g} radians, which is {np.ptp(array) / math.tau:.0f} turns. "
             "If they are degrees, give numpy.radians(angles).",
-            stacklevel=5,
+            stacklevel=level,
         )
     array.flags.writeable = False
     return array
@@ -101,6 +104,15 @@ def checked_slices(value: Any, name: str = "slices") -> range:
     if max(abs(value.start), abs(value.stop)) > 2 * limits.MAX_DETECTORS:
         raise InputError(f"{name} is {value!r}, far past any detector. Slices count as its rows do.")
     return value
+
+
+def _level_of_user() -> int | None:
+    """The caller's `stacklevel` of the code that makes the geometry. None if that is ours, as a reader is."""
+    for level, (frame, _) in enumerate(traceback.walk_stack(sys._getframe(1)), 1):
+        module = str(frame.f_globals.get("__name__"))
+        if not module.startswith((str(__package__), "dataclasses")):
+            return None if module.startswith("n2i.") else level
+    return None
 
 
 def _like_degrees(angles: NDArray[np.float64]) -> bool:
