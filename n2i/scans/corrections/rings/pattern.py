@@ -3,7 +3,7 @@
 The mean over the views is an image of the detector: the pattern, plus the object averaged over its turn. The
 higher moments over the views hold no pattern, and about as much of the object as the mean does. So they tell,
 for each small patch and each frequency in it, how much of the mean is the object's. What is round and centred
-is in the mean alone, but shows on both sides of the axis.
+is in the mean alone, but shows on both sides of the axis: it is in the even part, and leaves the odd one.
 """
 
 from functools import cache
@@ -18,8 +18,9 @@ from n2i.scans.frames import Array
 
 HEIGHT, WIDTH, STRIDE = 12, 16, 4  # of a patch, and from one to the next in a row
 MARGIN = HEIGHT - 1
-# Times the expected variance, from which a coefficient is the object's: by itself, or with its mirror image.
-ALONE, MIRRORED = 16.0, 4.0
+# Times the expected variance, from which a coefficient is the object's: by itself, with its mirror image, and
+# if a patch's rows share it too, as they do a cylinder's rim.
+ALONE, MIRRORED, SHARED = 16.0, 3.0, 1.7
 
 
 class Spectrum(NamedTuple):
@@ -42,17 +43,19 @@ def pattern_in(image: Array, mirror: Array, references: Array, spectrum: Spectru
     variance, excess = (each[:, None] for each in spectrum)
     down, strips = _cosines(len(variance)), _strips(np.concatenate([[image, mirror], references]))
     total, weights = np.zeros_like(strips[:, 0]), np.zeros_like(strips[:, 0, :, :1])
+    least = np.float32([SHARED if len(down) > 1 else MIRRORED] + [MIRRORED] * (len(down) - 1))[:, None, None]
     for top in range(len(image) - len(down) + 1):
         rows = slice(top, top + len(down))
         patches = np.tensordot(down, strips[rows], 1)  # [down, image, patch, across]
         own, power = patches[:, 0], excess * np.square(patches[:, 2:]).mean(axis=1) @ _smoothing(3)
-        round_ = np.square(own + patches[:, 1]) / 2 @ _smoothing(5)
-        power = np.where(round_ > MIRRORED * (power + variance), round_, power)
-        power = np.where(own**2 > ALONE * (power + variance), own**2, power)
-        share = variance / (variance + power + np.float32(1e-20))
+        even, odd = (own + patches[:, 1]) / 2, (own - patches[:, 1]) / 2
+        expected = power + variance + np.float32(1e-20)
+        round_ = 2 * even**2 / expected * (variance > 0) @ _smoothing(9)
+        of_even = np.where(round_ > least, round_ * expected, power)
+        share, odd_share = _share(own**2, of_even, variance), _share(2 * odd**2, power, variance)
         left = ((1 - share) * variance).sum(axis=(0, 2)) / variance.sum()
         weight = (left[:, None] + 1e-3) ** -2  # a patch with less of the object is trusted more
-        total[rows] += np.tensordot(down.T, share * own * weight, 1)
+        total[rows] += np.tensordot(down.T, (share * even + odd_share * odd) * weight, 1)
         weights[rows] += weight
     pixels, taper = total @ _cosines(WIDTH), np.hanning(WIDTH + 2)[1:-1]
     pattern, cover, starts = np.zeros_like(image), np.zeros_like(image), _starts(image.shape[1])
@@ -60,6 +63,12 @@ def pattern_in(image: Array, mirror: Array, references: Array, spectrum: Spectru
         pattern[:, starts + k] += taper[k] * pixels[..., k]
         cover[:, starts + k] += taper[k] * weights[..., 0]
     return pattern / cover
+
+
+def _share(squares: Array, power: Array, variance: Array) -> Array:
+    """The pattern's, of coefficients in which the object is expected to have this `power`."""
+    power = np.where(squares > ALONE * (power + variance), squares, power)
+    return np.asarray(variance / (variance + power + np.float32(1e-20)))
 
 
 def some_patches(images: Array) -> Array:

@@ -6,6 +6,7 @@ values, and so noise, between views, which would let training cheat.
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -63,21 +64,25 @@ class Stripes:
         moments = _moments(detail)
         layers = middle_of_layers(moments[0], axes)
 
-        def spectrum(images: Array, axes: NDArray[np.float64]) -> pattern.Spectrum:
-            return pattern_spectrum(
-                images, np.array([_mirror(image, axes) for image in images]), layers is not None
-            )
+        mirrors = _mirrors(moments, axes + (layers or 0))
 
-        middles, spectra, broad = axes + (layers or 0), [], None
-        for image in moments[1:DEGREES]:
-            plain = spectrum(np.concatenate([[image], math.sqrt(DRIFTS) * moments[DEGREES:]]), middles)
-            drifts = plain.pattern[:, pattern.WIDTH // 2 :].mean() > (FAINTEST_DRIFT * scale) ** 2
-            drift = spectrum(np.concatenate([[image], moments[DEGREES:]]), middles)
-            spectra.append(drift._replace(pattern=drift.pattern * drifts))
-        first = DEGREES if any(drift.variance for drift in spectra) else 1
-        spectra.insert(0, spectrum(moments[[0, *range(first, first + REFERENCES)]], middles))
+        def spectrum(degree: int, first: int, weight: float = 1.0) -> pattern.Spectrum:
+            """Against the moments from the `first` on, whose variance counts `weight` times."""
+            chosen = [degree, *range(first, first + REFERENCES)]
+            gains = np.sqrt(np.float32([1] + [weight] * REFERENCES))[:, None, None]
+            return pattern_spectrum(gains * moments[chosen], gains * mirrors[chosen], layers is not None)
+
+        def drift(degree: int) -> pattern.Spectrum:
+            plain = spectrum(degree, DEGREES, DRIFTS)
+            if plain.pattern[:, pattern.WIDTH // 2 :].mean() > (FAINTEST_DRIFT * scale) ** 2:
+                return spectrum(degree, DEGREES)
+            return plain._replace(pattern=0 * plain.pattern)
+
+        drifts, broad = [drift(degree) for degree in range(1, DEGREES)], None
+        spectra = [spectrum(0, DEGREES if any(one.variance for one in drifts) else 1), *drifts]
         if arcs.shape[2] >= BROAD * bands.FEWEST_BINS and spectra[0].variance:
-            broad = spectrum(*_broad(arcs - errors - detail, axes))
+            coarse, middles = _broad(arcs - errors - detail, axes)
+            broad = pattern_spectrum(coarse, _mirrors(coarse, middles), layers is not None)
         return cls(order, scale, spectra, broad, layers or 0.0, float(np.abs(errors).max()))
 
     @property
@@ -102,12 +107,11 @@ class Stripes:
         images = [mean, *_moments(detail)[1:DEGREES]]
         for offset, image, spectrum in zip(offsets, images, self.spectra, strict=True):
             if spectrum.variance:
-                offset += pattern.pattern_in(
-                    image, _mirror(image, axes + self.off_axis), references, spectrum
-                )
+                mirror = _mirrors(image, axes + self.off_axis)
+                offset += pattern.pattern_in(image, mirror, references, spectrum)
         if self.broad and self.broad.variance:
             moments, middles = _broad(arcs - errors - detail, axes)
-            broad = pattern.pattern_in(moments[0], _mirror(moments[0], middles), moments[1:], self.broad)
+            broad = pattern.pattern_in(moments[0], _mirrors(moments[0], middles), moments[1:], self.broad)
             places = (np.arange(arcs.shape[2]) + 0.5) / BROAD - 0.5
             offsets[0] += [ndimage.map_coordinates(row, [places], mode="nearest") for row in broad]
         return offsets.transpose(1, 0, 2)
@@ -157,8 +161,10 @@ def _finer_than(width: float, arcs: Array) -> Array:
     return np.asarray(arcs - ndimage.gaussian_filter1d(padded, width)[..., reach:-reach])
 
 
-def _mirror(image: Array, axes: NDArray[np.float64]) -> Array:
-    return np.array([mirrored(row, axis, order=3) for row, axis in zip(image, axes, strict=True)])
+def _mirrors(images: Array, axes: NDArray[np.float64]) -> Array:
+    """Of images [..., row, column], each row about its own axis."""
+    lines = zip(images.reshape(-1, images.shape[-1]), itertools.cycle(axes))
+    return np.reshape([mirrored(line, axis, order=3) for line, axis in lines], images.shape)
 
 
 def _moments(arcs: Array) -> Array:
