@@ -11,6 +11,7 @@ from n2i import limits
 from n2i.errors import InputError
 
 Array: TypeAlias = NDArray[np.float32]
+Floats: TypeAlias = NDArray[Any]  # of either precision
 Mask: TypeAlias = NDArray[np.bool_]
 Views: TypeAlias = NDArray[np.intp]  # indices, which rise
 ALL = slice(None)

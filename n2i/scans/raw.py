@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypeAlias
@@ -12,9 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from n2i.physics.geometry import Grid
-from n2i.scans.frames import Array, Frames
+from n2i.scans.frames import Array, Frames, Views
 
 Origin: TypeAlias = Literal["given", "read", "measured", "assumed"]
+NAMED = 6  # runs, in a finding
 MILLIMETRES = {"m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3, "nm": 1e-6, "angstrom": 1e-7, "inch": 25.4}
 LENGTHS = ("source_distance", "detector_distance", "detector_spacing", "row_spacing", "propagation", "rise")
 
@@ -30,6 +31,13 @@ class Step(NamedTuple):
 def origin_of(given: object) -> Origin:
     """Of a choice that the data settle unless the user makes it."""
     return "measured" if given is None else "given"
+
+
+def named_runs(indices: Views, name: Callable[[int], str] = str) -> str:
+    """The first few runs of rising indices, for a finding: '3, 7 to 12'."""
+    runs = np.split(indices, np.flatnonzero(np.diff(indices) > 1) + 1)
+    named = [" to ".join(map(name, sorted({run[0], run[-1]}))) for run in runs[:NAMED]]
+    return ", ".join(named) + ", …" * (len(runs) > NAMED)
 
 
 class Reference(NamedTuple):

@@ -104,9 +104,13 @@ def test_a_direction_that_the_views_leave_open_is_the_formats_and_is_not_confirm
         (HALF, np.random.default_rng(0).permutation(HALF)),
         (np.arange(60) * 111.24612 % 180, HALF),
         (np.arange(90) * 15.1, np.radians(np.arange(90) * 15.1)),
+        (np.arange(90) * 7.9, np.arange(90) * 3.95),
+        (np.r_[HALF[::2], HALF[1::2]], HALF),
+        (HALF[sorted(range(60), key=str)], HALF),
     ],
-    ids=["range", "order", "golden", "radians"],
+    ids=["range", "order", "golden", "radians", "two turns", "interlaced", "as text"],
 )
+@pytest.mark.filterwarnings("error")
 def test_a_files_wrong_angles_yield_to_those_that_explain_the_views(tmp_path, true, listed):
     scan = read_scan(exchange(tmp_path, project(true, center=45.3), listed))
     for one in scan, read_scan(scan.path, **scan.settings):
@@ -136,15 +140,30 @@ def test_views_that_nothing_explains_get_a_warning_that_names_the_causes(tmp_pat
     assert any("does not explain" in text and "order of the files" in text for text in scan.warnings)
 
 
+def test_a_few_views_that_fit_no_object_are_named(tmp_path):
+    y = project(HALF)
+    y[20] = np.roll(y[20, ::-1], 48)
+    scan = read_scan(exchange(tmp_path, y, HALF), **LOGGED)
+    assert len(scan.warnings) == 1 and "the views at 60°," in scan.warnings[0]
+    assert not read_scan(scan.path, skip_views=[20], **LOGGED).warnings
+
+
+def test_a_half_turn_that_fell_short_does_not_pass(tmp_path):
+    degrees = np.arange(120) * 1.5
+    scan = read_scan(exchange(tmp_path, project(0.92 * degrees), degrees))
+    assert "how far it turned" in scan.warnings[0]
+
+
 @pytest.mark.parametrize(
     ("beam", "degrees", "discs", "shifts"),
     [
         (PARALLEL, HALF, DISCS, noisy(np.zeros(60), 2)),
         (FAN, -FULL, DISCS, noisy(np.zeros(60), 2)),
         (PARALLEL, FULL, DISCS, np.linspace(-3, 3, 60)),
+        (PARALLEL, FULL, DISCS, 1.5 * np.sin(np.radians(5 * FULL))),
         (PARALLEL, np.arange(120) * 3.0, WIDE, noisy(np.zeros(120), 1.5)),
     ],
-    ids=["jitter", "and the other direction", "drift", "wide"],
+    ids=["jitter", "and the other direction", "drift", "sway", "wide"],
 )
 def test_views_that_moved_across_the_axis_are_moved_back(tmp_path, beam, degrees, discs, shifts):
     path = write_array(tmp_path, noisy(shaken(degrees, shifts, beam, discs)), np.abs(degrees), beam)
@@ -192,11 +211,12 @@ def test_stored_shifts_give_the_same_views_whole_or_in_part(tilt_series):
     assert again.warnings == scan.warnings and finding(again, "Alignment").origin == "given"
 
 
-def test_a_view_is_moved_by_itself_and_what_enters_it_has_no_weight(tmp_path):
+@pytest.mark.parametrize(("title", "line"), [("# across, along", "{0}, {1}"), ("Shifts\ndy;dx", "{1};{0}")])
+def test_a_view_is_moved_by_itself_and_what_enters_it_has_no_weight(tmp_path, title, line):
     y = noisy(np.zeros((60, 5, 96)), 1).astype(np.float32)
     shifts = np.zeros((60, 2))
     shifts[7] = 3, -1
-    (tmp_path / "shifts.txt").write_text("# across, along\r\n" + "".join(f"{a}, {b}\r\n" for a, b in shifts))
+    (tmp_path / "shifts.txt").write_text("\r\n".join([title, *(line.format(*pair) for pair in shifts)]))
     given = LOGGED | {"zingers": False, "nonlinear": False}
     scan = read_scan(write_array(tmp_path, y), shifts=tmp_path / "shifts.txt", **given)
     moved, weights = scan.sinograms[:].swapaxes(0, 1), scan.weights[:, 7]

@@ -69,19 +69,15 @@ def doubts(attenuation: Attenuation, sample: Array, given: ScanSettings) -> list
     sizes = [max(1, length // BLOCKS) for length in sinogram.shape]
     blocks = binned(binned(sinogram, sizes[0], 0), sizes[1])
     has_flats = attenuation.flat is not None and attenuation.values != "line_integrals"
-    if blocks.std() <= 1.5 * noise_level(sinogram) / math.sqrt(math.prod(sizes)) + 1e-6 * abs(high) or (
-        has_flats and low > OPAQUE
-    ):
+    noise = noise_level(sinogram)
+    is_blank = blocks.std() <= 1.5 * noise / math.sqrt(math.prod(sizes)) + 1e-6 * abs(high)
+    if is_blank or (has_flats and low > OPAQUE):
         return [
             "The rows examined show no object: all counts are the same, but for noise. Check that the "
             "shutter was open, and the object in the beam."
         ]
-    if (
-        not has_flats
-        or given.air is not None
-        or given.flux_normalisation is not None
-        or np.any(attenuation.offset)
-    ):
+    is_settled = given.air is not None or given.flux_normalisation is not None or np.any(attenuation.offset)
+    if is_settled or not has_flats:
         return []
     if (brightest := float(blocks.mean(axis=0).min())) < -OTHER_EXPOSURE:
         return [
@@ -92,9 +88,9 @@ def doubts(attenuation: Attenuation, sample: Array, given: ScanSettings) -> list
     if not all(margin.size for margin in margins):
         return []
     levels = binned(np.array([margin.mean(axis=1) for margin in margins]), sizes[0])
-    if levels.min() > OTHER_EXPOSURE and np.ptp(levels) < AIR_AGREEMENT * (high - low) + 6 * noise_level(
-        sinogram
-    ) / math.sqrt(sizes[0] * margins[0].shape[1]):
+    chance = 6 * noise / math.sqrt(sizes[0] * margins[0].shape[1])
+    is_level = np.ptp(levels) < AIR_AGREEMENT * (high - low) + chance < np.ptp(blocks) / 2
+    if is_level and levels.min() > OTHER_EXPOSURE:
         return [
             f"The margins are as level as air, but read {math.exp(-levels.mean()):.0%} of the flats. If the "
             "flats had a longer exposure, give --flux_normalisation. If the object stands in a bath, give "

@@ -14,13 +14,12 @@ from n2i.scans.calibration.margins import MAX_LINE_INTEGRAL, guess_values
 from n2i.scans.calibration.unmeasured import Unmeasured, between_slits, find_unmeasured, noise_floor
 from n2i.scans.corrections.flats import FlatsInTime, beam_changes
 from n2i.scans.formats.glances import coarse, without_beam
-from n2i.scans.frames import Array, Views
-from n2i.scans.raw import Origin, RawScan, Step, origin_of
+from n2i.scans.frames import Array
+from n2i.scans.raw import Origin, RawScan, Step, named_runs, origin_of
 from n2i.scans.settings import ScanSettings
 
 WHOLE_VIEWS = 8  # at most so many show where the detector is blind
 WORTH_A_WARNING = 0.005  # of the rays
-NAMED = 6  # runs of views, rows or columns, in a finding
 
 
 def find_attenuation(
@@ -83,7 +82,7 @@ def _describe_unmeasured(attenuation: Attenuation, rows: range, stored: Array, r
             "--darks, or give --values line_integrals."
         )
     if len(blank):
-        finding = f"{len(blank)} views had no beam, and are left out with their angles: {_runs(blank)}."
+        finding = f"{len(blank)} views had no beam, and are left out with their angles: {named_runs(blank)}."
         raw.steps.append(Step("Blank views", finding, "measured"))
     finding = "None in the rows examined."
     if gaps.any():
@@ -93,12 +92,11 @@ def _describe_unmeasured(attenuation: Attenuation, rows: range, stored: Array, r
         )
     for name, axis in ("Rows", 1), ("Columns", 0):
         if len(whole := np.flatnonzero(unmeasured.blind.all(axis=axis))):
-            finding += f" {name} behind slits, or in gaps of the detector: {_runs(whole)}."
+            finding += f" {name} behind slits, or in gaps of the detector: {named_runs(whole)}."
     raw.steps.append(Step("Dead pixels", finding, "measured"))
-    if len(
-        lost := np.setdiff1d(np.flatnonzero(unmeasured.blind.all(axis=1)), [*chain(*unmeasured.dead_rows)])
-    ):
-        raw.warnings.append(f"Rows {_runs(lost)} of the detector see no beam, and their slices show nothing.")
+    lost = np.setdiff1d(np.flatnonzero(unmeasured.blind.all(axis=1)), [*chain(*unmeasured.dead_rows)])
+    if len(lost):
+        raw.warnings.append(f"Detector rows {named_runs(lost)} see no beam, and their slices show nothing.")
     saturated = (stored >= unmeasured.ceiling) & ~gaps
     starved = attenuation.clipped(stored, rows) & ~saturated & ~gaps
     if saturated.mean() > WORTH_A_WARNING:
@@ -112,12 +110,6 @@ def _describe_unmeasured(attenuation: Attenuation, rows: range, stored: Array, r
             f"{starved.mean():.1%} of the rays examined bring no signal, as behind metal. They get no "
             "weight, but what stops them is too faint, and streaks may remain. Raise the energy or the dose."
         )
-
-
-def _runs(indices: Views) -> str:
-    runs = np.split(indices, np.flatnonzero(np.diff(indices) > 1) + 1)
-    named = [f"{run[0]} to {run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs[:NAMED]]
-    return ", ".join(named) + ", …" * (len(runs) > NAMED)
 
 
 def _with_flats_in_time(

@@ -18,7 +18,6 @@ from n2i.scans.calibration.axis.alignment import (
     measured_center,
 )
 from n2i.scans.calibration.axis.center import Axis
-from n2i.scans.calibration.axis.opposites import Floats
 from n2i.scans.calibration.axis.tilt import Line
 from n2i.scans.calibration.axis.tilt_search import TiltSearch
 from n2i.scans.calibration.beam import detector_geometry
@@ -28,6 +27,7 @@ from n2i.scans.calibration.check.summary import summarise
 from n2i.scans.calibration.check.turn import Turn
 from n2i.scans.calibration.realigned import Realigned
 from n2i.scans.calibration.sampling import Sample
+from n2i.scans.frames import Floats
 from n2i.scans.raw import Origin, RawScan, Step, origin_of
 from n2i.scans.scan import ConeRows, Residuals
 from n2i.scans.settings import ScanSettings
@@ -86,10 +86,6 @@ class Placement:
             return None
         return Realigned(self.geometry, self.rows, self.pivot, self.shifts, math.radians(self.yaw))
 
-    def column_at(self, row: float) -> float:
-        """Where the axis crosses a row."""
-        return self.axis.at(row)
-
 
 def stated_placement(path: Path, raw: RawScan, given: ScanSettings) -> Placement:
     """What is known before the data are looked at."""
@@ -109,7 +105,7 @@ def measure_placement(
     path: Path, stated: Placement, sample: Sample, raw: RawScan, given: ScanSettings
 ) -> Placement:
     """Settle the rest, and add what was found to the scan's steps and warnings."""
-    earlier, listed = len(raw.warnings), stated.geometry[sample.attenuation.views]
+    listed = stated.geometry[sample.attenuation.views]
     turn, sample, shifts, motion = explain(path, listed, stated.axis, sample, raw, given)
     found = measure_axis(sample.sinogram, turn, raw.setup.center if given.center is None else given.center)
     if motion and not turn.paired and motion.error < VAGUEST * listed.detectors:
@@ -129,11 +125,11 @@ def measure_placement(
     else:
         raw.steps.append(center.step)
     if found:  # it is that of the rows which held the object
-        spread = max(abs(placed.column_at(row) - center.column) for row in sample.rows)
+        spread = max(abs(placed.axis.at(row) - center.column) for row in sample.rows)
         found = found._replace(error=math.hypot(found.error, spread / 3))
     raw.warnings += filter(None, [axis_warning(sample.sinogram, center, found)] if turn.fit or found else [])
     axis = placed.axis._replace(roll=placed.axis.roll - sample.roll)
-    residuals = summarise(sample, turn.fit, axis, raw, given, warned=len(raw.warnings) > earlier)
+    residuals = summarise(sample, turn, axis, raw, given)
     raw.warnings += filter(None, [] if turn.doubted else [arc_warning(sample.sinogram, placed.geometry)])
     return replace(placed, residuals=residuals)
 

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import math
-import os
-import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -14,7 +12,7 @@ from numpy.typing import NDArray
 
 from n2i.errors import InputError
 from n2i.physics.geometry import Geometry
-from n2i.scans.formats.containers.text import read_text, to_number
+from n2i.scans.formats.tables import read_shifts
 from n2i.scans.frames import Array, Views
 
 TAPS = (-1, 0, 1, 2)
@@ -107,26 +105,18 @@ def _inside(places: NDArray[Any], length: int) -> NDArray[np.bool_]:
 def given_shifts(given: Any, views: Views, shape: tuple[int, int, int]) -> NDArray[np.float64]:
     """Of those `views` of a scan [row, view, column], from a list or a file of theirs or of all views'."""
     name, (rows, frames, columns) = "--shifts", shape
-    if isinstance(given, str | os.PathLike):
-        name = f"--shifts {given}"
-        lines = (line.partition("#")[0].strip(" \t,;") for line in read_text(Path(given)).splitlines())
-        given = [_numbers(line) for line in lines if line]
-        given = given[1:] if given and set(given[0]) == {None} else given  # a line of titles
+    advice = (
+        "Give two numbers for each view, and nothing else: the columns and the rows that it is displaced by, "
+        f"within its {columns} and {rows}."
+    )
+    if isinstance(given, str):
+        name, given = f"--shifts {given}", read_shifts(Path(given), advice)
     try:
         shifts = np.array(given, np.float64)
     except (TypeError, ValueError):
         shifts = np.empty(0)
     if shifts.shape[1:] != (2,) or not (np.abs(shifts) < (columns, rows)).all():
-        raise InputError(
-            f"{name}: give two numbers for each view, and nothing else: the columns and the rows that it is "
-            f"displaced by, within its {columns} and {rows}."
-        )
+        raise InputError(f"{name}: these cannot be the views' shifts. {advice}")
     if len(shifts) not in (frames, len(views)):
         raise InputError(f"{name}: there are {len(shifts)} pairs for {frames} views. Give one for each.")
     return shifts[views] if len(shifts) == frames else shifts
-
-
-def _numbers(line: str) -> list[float | None]:
-    """A comma is a decimal one if something else parts the numbers."""
-    words = re.split(r",?[;\s][,;\s]*", line)
-    return [to_number(word) for word in (words if words[1:] else line.split(","))]

@@ -62,7 +62,8 @@ def measure_placement(
         step = Step("Axis", f"At column {geometry.axis_column:g} ({setup.source}).", setup.origin)
     else:
         views = np.arange(0, geometry.views, math.ceil(geometry.views / PROFILE_VIEWS))
-        found = mirror_column([view.mean(0) for view in sample.radiographs(views)], geometry.angles[views])
+        profiles = np.array([view.mean(0) for view in sample.radiographs(views)])
+        found = mirror_column(profiles, geometry.angles[views])
         if found is not None and abs(found - geometry.axis_column) >= LEAST_SHIFT:
             geometry = geometry.replace(center=round(found, 2))
         why = "the middle" if found is None else "about which the mean of the views is symmetric"

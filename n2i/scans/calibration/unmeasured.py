@@ -23,6 +23,7 @@ SHADED = 0.02  # or, in a flat, with less than this part of its row's
 LEVEL = 0.7  # beside a gap, a pixel reads at least this part of the next. Beside a shadow it is darker
 PENUMBRA = 0.03  # of the detector, at most, at a slit's edge
 MOST_DEAD_ROWS = 40  # that are bridged. The gaps of an Eiger have 37
+PILE = 0.01  # of all counts, at the highest one
 FEWEST_EMPTY = 20  # rays with no signal, to show its noise
 
 
@@ -72,7 +73,7 @@ def find_unmeasured(
     frames: Array, sample: Array, flat: Array | None, dark: Array | None, dtype: np.dtype[Any]
 ) -> Unmeasured:
     """From the counts [row, view, column] of a few whole `frames`, and a `sample` of rows in all views."""
-    marker, ceiling = _upper_limits(frames, sample, dtype)
+    marker, ceiling = _upper_limits(frames, sample, dtype, noisy=dark is not None and bool(np.ptp(dark)))
     dark = np.zeros_like(frames[:, 0]) if dark is None else dark
     brightest = np.where(frames < marker, frames, 0).max(axis=1) - dark
     blind = _gaps(brightest) | _gaps(_row_levels(brightest)[None]).T
@@ -118,11 +119,17 @@ def _slit_shadows(profile: Array) -> Mask:
     return shaded
 
 
-def _upper_limits(frames: Array, sample: Array, dtype: np.dtype[Any]) -> tuple[float, float]:
-    """The marker and the ceiling. A converter's last value is the ceiling if other counts come near it."""
+def _upper_limits(
+    frames: Array, sample: Array, dtype: np.dtype[Any], noisy: bool = False
+) -> tuple[float, float]:
+    """The marker and the ceiling. A converter's last value is the ceiling if other counts come near it.
+
+    It is next to a power of two, or else counts pile up at it, as those of a `noisy` detector never do.
+    """
     values = np.concatenate([frames[::4].ravel(), sample.ravel()])
     top = float(max(np.nanmax(frames, initial=0), np.nanmax(sample, initial=0)))
     is_last = 255 <= top < math.inf and 0 <= 1 - top / 2 ** math.ceil(math.log2(top)) <= max(1 / top, 5e-4)
+    is_last |= noisy and bool((values == top).mean() > PILE)
     if not is_last or max((frames == top).sum(), (sample == top).sum()) < 3:
         return float(np.iinfo(dtype).max) if dtype.kind == "u" and dtype.itemsize > 2 else math.inf, math.inf
     near = ((values > 0.9 * top) & (values < top)).mean() > 1e-4

@@ -20,11 +20,10 @@ from n2i.scans.corrections.rings.nonlinear import nonlinear_columns, repair_nonl
 from n2i.scans.corrections.scatter import find_scatter
 from n2i.scans.corrections.survey import Part, Survey
 from n2i.scans.frames import Array, Mask
-from n2i.scans.raw import RawScan, Step, origin_of
+from n2i.scans.raw import RawScan, Step, named_runs, origin_of
 from n2i.scans.settings import MAX_BLUR, ScanSettings
 from n2i.scans.stages import Stage
 
-NAMED = 6  # faulty columns, in a finding
 BLURRED = 0.4  # the correlation of the noise from which --deblur is worth a mention
 ONE_MATERIAL = 0.06  # the most that its attenuation may vary, after the fit
 
@@ -116,8 +115,7 @@ def _find_nonlinear(
     faulty = stage.replaces(examined.values(), list(examined))[:, 0]
     finding = "None in the rows examined."
     if faulty.any():
-        columns = np.flatnonzero(faulty.any(axis=0))
-        named = ", ".join(map(str, columns[:NAMED])) + ", …" * (len(columns) > NAMED)
+        named = named_runs(np.flatnonzero(faulty.any(axis=0)))
         finding = (
             f"{faulty.sum():,} of the {faulty.size:,} pixels examined err by changing amounts (columns: "
             f"{named}). Each is interpolated from its neighbours in the same view."
@@ -178,9 +176,8 @@ def _find_blur(
             steps.append(Step("Detector blur", f"{finding} It is left: --deblur auto undoes it.", "measured"))
     else:
         width = float(given)
-        steps.append(
-            Step("Detector blur", f"A blur of σ = {width:g} pixels is undone in each view.", "given")
-        )
+        finding = f"A blur of σ = {width:g} pixels is undone in each view." if width else "Left as it is."
+        steps.append(Step("Detector blur", finding, "given"))
     down = min(MAX_BLUR, width / placed.aspect) if placed.rows > 1 else 0.0
     return blur.Deblur(width, down) if given and width else None
 
@@ -206,7 +203,7 @@ def _find_hardening(
             "--beam_hardening auto needs the whole object, and this one is wider than the detector. Give the "
             "coefficients of y, y², …, as measured on a smaller piece."
         )
-    stage, uneven = fit_hardening(sinogram, placed.geometry.replace(center=placed.column_at(row)))
+    stage, uneven = fit_hardening(sinogram, placed.geometry.replace(center=placed.axis.at(row)))
     finding = f"Each line integral y becomes {stage}, which leaves row {row} even to {uneven:.1%}."
     raw.steps.append(Step("Beam hardening", finding, "measured"))
     if uneven > ONE_MATERIAL:
@@ -218,4 +215,4 @@ def _find_hardening(
 
 
 def _axes(placed: Placement, rows: Sequence[int]) -> NDArray[np.float64]:
-    return np.array([placed.column_at(row) for row in rows])
+    return np.array([placed.axis.at(row) for row in rows])

@@ -14,6 +14,7 @@ from n2i.scans.formats.common import orbits
 from n2i.scans.formats.common.entries import choose_entry, match_frames
 from n2i.scans.formats.containers import hdf5, links
 from n2i.scans.formats.containers.text import to_number
+from n2i.scans.formats.sequence import average_repeats
 from n2i.scans.frames import Frames, InMemory, Transposed, sampled
 from n2i.scans.raw import Angles, Fields, RawScan, Setup, Step
 from n2i.scans.settings import ScanSettings
@@ -65,6 +66,7 @@ def read(path: Path, setup: Setup | None, given: ScanSettings) -> RawScan:
             setup=_setup(path, file, angles).updated(setup),
             steps=steps,
         )
+        average_repeats(raw)
         raw.usual_angles = Angles("the format's default: it has no theta", ends=(0, 180), origin="assumed")
         if not given.darks:
             raw.darks = _fields(path, file, f"{entry}/data_dark", "dark", raw)

@@ -18,7 +18,7 @@ from n2i.physics.geometry import Grid
 from n2i.scans.formats.angle_list import read_angles
 from n2i.scans.formats.common import orbits
 from n2i.scans.formats.containers.text import angle_unit, length_unit, to_number
-from n2i.scans.formats.vector_list import read_vectors
+from n2i.scans.formats.tables import read_vectors
 from n2i.scans.raw import Angles, Setup
 
 LENGTHS = {

@@ -17,8 +17,10 @@ MOST_REPEATS = 64  # frames at one angle
 
 def arrange_views(raw: RawScan, series: Series, skip_missing: bool, seek_flats: bool) -> None:
     """Average repeated frames, settle gaps in the numbers, and take flats and darks out of the series."""
-    if raw.layout == "projections":
-        _average_repeats(raw, series)
+    if raw.layout == "projections" and len(series.starts()) < len(series.files):
+        _average_numbers(raw, series)
+    elif raw.layout == "projections":
+        average_repeats(raw, len(series.files))
     if (series := series.distinct()).missing():
         _settle_gaps(raw, series, skip_missing)
     if raw.layout == "projections" and seek_flats:
@@ -31,24 +33,29 @@ def _listed(raw: RawScan) -> int:
     return 0 if angles is None or angles.listed is None else len(angles.listed)
 
 
-def _average_repeats(raw: RawScan, series: Series) -> None:
-    """Frames share a view if they share a number, a listed angle or a file, and look it."""
-    frames, listed, files = raw.frames.shape[0], _listed(raw), len(series.files)
-    if len(starts := series.starts()) < files:
-        if frames != files or not are_repeats(raw.frames, starts):
-            raise two_series(series.files[0].parent, *series.files[:2])
-    else:
-        views = listed or files
-        if views < FEW_VIEWS or frames % views or not 1 < frames // views <= MOST_REPEATS:
-            return
+def average_repeats(raw: RawScan, files: int = 0) -> None:
+    """Frames share a view if there are several for each listed angle, or in each file, and they look it."""
+    frames, listed = raw.frames.shape[0], _listed(raw)
+    views = listed or files
+    if views >= FEW_VIEWS and not frames % views and 1 < frames // views <= MOST_REPEATS:
         starts = np.arange(0, frames, frames // views)
         # Without a list, noise alone must not pass for evidence: the files may be pieces of one stack.
-        if not are_repeats(raw.frames, starts, 1.1 if listed else 0.8):
-            return
-    if listed == frames:
-        _keep_angles(raw, starts)
+        if are_repeats(raw.frames, starts, 1.1 if listed else 0.8):
+            _average(raw, starts)
+
+
+def _average_numbers(raw: RawScan, series: Series) -> None:
+    """Frames that share a number."""
+    if raw.frames.shape[0] != len(series.files) or not are_repeats(raw.frames, series.starts()):
+        raise two_series(series.files[0].parent, *series.files[:2])
+    if _listed(raw) == len(series.files):
+        _keep_angles(raw, series.starts())
+    _average(raw, series.starts())
+
+
+def _average(raw: RawScan, starts: Views) -> None:
+    finding = f"The {raw.frames.shape[0]} frames show {len(starts)} views. Those of each view are averaged."
     raw.frames = Averaged(raw.frames, starts)
-    finding = f"The {frames} frames show {len(starts)} views. Those of each view are averaged."
     raw.steps.append(Step("Repeated frames", finding, "measured"))
 
 

@@ -39,9 +39,10 @@ def measured(frames, beam=BEAM):
     return -np.log((frames - DARK) / beam).transpose(1, 0, 2).astype(np.float32)
 
 
-def scan_of(folder, frames, flats=None, beam=BEAM, degrees=DEGREES, **options):
+def scan_of(folder, frames, flats=None, beam=BEAM, degrees=DEGREES, darks=None, **options):
     flats = np.full_like(frames[:1], beam + DARK) if flats is None else flats
-    path = write_exchange(folder / "scan.h5", frames, degrees, flats, np.full_like(frames[:1], DARK))
+    darks = np.full_like(frames[:1], DARK) if darks is None else darks
+    path = write_exchange(folder / "scan.h5", frames, degrees, flats, darks)
     return read_scan(path, **{"center": AXIS, "roll": 0, **options})
 
 

@@ -1,5 +1,7 @@
 """Stripes and nonlinear pixels."""
 
+import re
+
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -148,7 +150,8 @@ def test_a_nonlinear_pixel_takes_its_neighbours_values(tmp_path, fault, columns)
     frames = exposed(y)
     scan = scan_of(tmp_path, frames, zingers=False, stripes=False)
     assert corrections(scan) == {"nonlinear"}
-    assert f"columns: {', '.join(map(str, columns))})" in finding(scan, "Nonlinear pixels").finding
+    named = finding(scan, "Nonlinear pixels").finding.partition("columns")[2]
+    assert list(map(int, re.findall(r"\d+", named))) == columns
     assert rms((scan.sinograms[1] - SOFT_DISCS)[:, columns]) < 0.4 * rms((y[1] - SOFT_DISCS)[:, columns])
     np.testing.assert_allclose(scan.sinograms[::2], measured(frames)[::2], atol=1e-5)
 

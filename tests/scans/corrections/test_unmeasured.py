@@ -104,21 +104,22 @@ def test_a_lost_block_is_not_taken_for_metal(tmp_path):
     assert np.abs(scan.sinograms[:] - Y).max() < 0.3
 
 
-@pytest.mark.parametrize("ceiling", [4095, 65535])
+@pytest.mark.parametrize("ceiling", [4095, 60000, 65535])
 def test_saturated_rays_have_no_weight_and_the_hint_mends_the_rest(tmp_path, ceiling):
     frames = exposed(Y, 1.2 * (ceiling - DARK)).clip(max=ceiling).astype("u2")
-    scan = scan_of(tmp_path, frames, beam=ceiling - DARK)
+    darks = DARK + NOISE[:9] * (ceiling == 60000)  # only noise tells so odd a level from a simulation's air
+    scan = scan_of(tmp_path, frames, darks=darks, beam=ceiling - DARK)
     assert_unweighted(scan, frames.swapaxes(0, 1) == ceiling)
     assert "saturate" in " ".join(scan.warnings)
     mended = read_scan(scan.path, center=AXIS, air=1.2)
     assert abs((mended.sinograms[:] - Y)[scan.weights[:] > 0].mean()) < 0.003
 
 
-@pytest.mark.parametrize("column", [0, -1])
+@pytest.mark.parametrize("column", [[0], [-1], [0, 1]])
 def test_a_faulty_outermost_column_is_replaced(tmp_path, column):
     frames = exposed(rows_of(project(DEGREES, discs=[(8, 0, 52, 0.01), *DISCS[1:]]), 5))
     assert scan_of(tmp_path, frames).weights[:].all()
-    frames[..., column] = (frames[..., 0] + frames[..., -1]) / 2
+    frames[..., column] = frames[..., [0, -1]].mean(axis=-1, keepdims=True) / len(column)
     assert_unweighted(scan_of(tmp_path, frames), np.s_[..., column])
 
 

@@ -166,6 +166,12 @@ def test_fits(folder, kind):
         raw_scan(folder)
 
 
+def test_a_data_exchange_file_may_hold_several_frames_for_each_angle(tmp_path):
+    frames = RNG.poisson(FRAMES.repeat(2, axis=0)).astype("u2")
+    raw = raw_scan(write_exchange(tmp_path / "scan.h5", frames, DEGREES))
+    np.testing.assert_allclose(raw.frames.read(), frames[::2] / 2 + frames[1::2] / 2)
+
+
 IMAT = (
     "Sun Feb 10 00:22:04 2019   Projection:  {0}  angle: {1}   Monitor 3 before:  45   Monitor 3 after:  47"
 )

@@ -12,9 +12,9 @@ from scipy import ndimage
 
 from n2i.physics.geometry import Geometry
 from n2i.scans.calibration.axis.opposites import (
-    Floats,
     Views,
     has_opposite_rays,
+    in_order,
     lowest,
     matches,
     ordered,
@@ -22,6 +22,7 @@ from n2i.scans.calibration.axis.opposites import (
     search,
 )
 from n2i.scans.calibration.margins import air_columns
+from n2i.scans.frames import Floats
 
 OPPOSITE_ERROR, SEAM_ERROR = 0.1, 0.15  # columns, without noise
 BRIDGED = 0.1  # the error, of the detector's width, for each radian that a seam lacks
@@ -49,6 +50,12 @@ def find_axis(sinogram: Floats, geometry: Geometry) -> Axis | None:
     return (
         None if center is None else Axis(center, "where the half circle joins its mirror image best", error)
     )
+
+
+def is_limited(angles: Floats) -> bool:
+    """Whether the arc is too short for any view to meet its mirror image."""
+    distinct = in_order(angles)[0]
+    return bool(np.ptp(distinct) * (1 + 1 / len(distinct)) < math.pi - SEAM_GAP)
 
 
 def _from_opposite_rays(views: Views) -> Axis | None:

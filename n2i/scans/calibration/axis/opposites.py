@@ -2,20 +2,20 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
 
 from n2i.physics.geometry import Geometry
-from n2i.scans.frames import binned
-
-Floats: TypeAlias = NDArray[Any]
+from n2i.scans.frames import Floats, binned
 
 COARSE_COLUMNS = 96  # of the search over the whole detector
 MAX_VIEWS = 400  # more are averaged in groups
 NO_MATCH = 0.5  # the mismatch of unrelated rays is 1
+FAINTEST = 1e-6  # of the sinogram's variance: rays that vary less tell nothing
+EDGE = 0.08  # of the detector, on each side, where too few rays have opposites to search
 
 
 class Views(NamedTuple):
@@ -73,42 +73,54 @@ def has_opposite_rays(views: Views) -> bool:
     )
 
 
-def _mismatches(views: Views, twice_centers: Iterable[int], stride: int = 1) -> Iterator[float]:
+def _mismatches(views: Views, twice_centers: Iterable[int]) -> Iterator[float]:
     """For each centre, how far rays differ from their opposites, against how far unrelated ones do."""
-    own, across, least = (
-        views.values[::stride],
-        views.angles[::stride, None] + math.pi,
-        1e-6 * views.values.var(),
-    )
+    across, least = views.angles[:, None] + math.pi, FAINTEST * views.values.var()
     turned = None if views.fan_step else views.at(across, np.arange(views.columns))
     for twice in twice_centers:
         columns = np.arange(max(0, twice - views.columns + 1), min(views.columns, twice + 1))
         if turned is None:
-            opposite = views.at(
-                across - 2 * np.arctan((columns - twice / 2) * views.fan_step), twice - columns
-            )
+            fan = np.arctan((columns - twice / 2) * views.fan_step)
+            opposite = views.at(across - 2 * fan, twice - columns)
         else:  # a parallel ray's opposite is in the same view, whatever the centre
             opposite = turned[:, twice - columns]
         known = np.isfinite(opposite)
-        first, second = own[:, columns][known], opposite[known]
+        first, second = views.values[:, columns][known], opposite[known]
         spread = first.var() + second.var() if len(first) >= views.columns / 4 else 0.0
         yield float(np.mean((first - second) ** 2) / spread) if spread > least else 1.0
+
+
+def _all_mismatches(views: Views) -> Floats:
+    """The same for every half column at once. It takes a fan's angles to grow evenly across the detector."""
+    columns, level = np.arange(views.columns), views.values.mean()
+    angles = views.angles[:, None] + np.arctan((columns - columns.mean()) * views.fan_step)
+    ends = views.at(angles, columns) - level, views.at(angles + math.pi, columns) - level
+    (a, b), (has_a, has_b) = map(np.nan_to_num, ends), (np.isfinite(end).astype(float) for end in ends)
+
+    def total(first: Floats, second: Floats) -> Floats:
+        return np.bincount((columns + columns[:, None]).ravel(), (first.T @ second).ravel())
+
+    count, squares = total(has_a, has_b), total(a * a, has_b) + total(has_a, b * b)
+    spread = squares - (total(a, has_b) ** 2 + total(has_a, b) ** 2) / count.clip(1)
+    tells = (count >= views.columns / 4) & (spread > FAINTEST * views.values.var() * count)
+    return np.divide(squares - 2 * total(a, b), spread, out=np.ones_like(spread), where=tells)
 
 
 def search(views: Views) -> tuple[float, float]:
     """The centre with the least mismatch, from coarse columns to fine ones, and that mismatch."""
     factor = max(1, views.columns // COARSE_COLUMNS)
-    low, high = 0.08 * views.columns, 0.92 * views.columns
-    stride = max(1, len(views.angles) // 60) if np.ptp(views.angles) > 1.5 * math.pi else 1
+    costs = _all_mismatches(views.coarser(factor))
+    first = round(EDGE * len(costs))
+    center = (first + lowest(costs[first : len(costs) - first]) + 1) / 2 * factor - 0.5
     while True:
-        coarse, shift = views.coarser(factor), (factor - 1) / 2
+        reach, factor = factor, max(1, factor // 3)
         # Whole and half columns mirror onto columns, so no interpolation favours some by smoothing the noise.
-        twice = range(math.floor(2 * (low - shift) / factor), math.ceil(2 * (high - shift) / factor) + 1)
-        costs = np.fromiter(_mismatches(coarse, twice, stride if len(twice) > 50 else 1), float)
-        center = (twice[0] + lowest(costs)) / 2 * factor + shift
+        low, high = (2 * (center + side + 0.5) / factor - 1 for side in (-reach, reach))
+        twice = range(math.floor(low), math.ceil(high) + 1)
+        costs = np.fromiter(_mismatches(views.coarser(factor), twice), float)
+        center = (twice[0] + lowest(costs) + 1) / 2 * factor - 0.5
         if factor == 1:
             return center, float(costs.min())
-        low, high, factor = center - factor, center + factor, max(1, factor // 3)
 
 
 def matches(views: Views, center: float) -> bool:

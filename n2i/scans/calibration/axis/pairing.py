@@ -6,8 +6,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy import ndimage, optimize
 
-from n2i.scans.calibration.axis.opposites import Floats
-from n2i.scans.frames import binned
+from n2i.scans.frames import Floats, binned
 
 BLUR = 1.3  # columns
 PAIRS = 48  # of views, that are compared in each column

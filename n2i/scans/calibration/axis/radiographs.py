@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from n2i.physics.geometry import Geometry
 from n2i.scans.calibration.axis.center import SEAM_GAP
-from n2i.scans.calibration.axis.opposites import Floats, in_order
+from n2i.scans.calibration.axis.opposites import in_order
 from n2i.scans.calibration.sampling import Sample
-from n2i.scans.frames import binned
+from n2i.scans.frames import Floats, binned
 
 MAX_SIDE = 512  # larger views are binned
 ARCS = 8  # of a full turn

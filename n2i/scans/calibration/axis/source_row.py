@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from n2i.scans.calibration.axis.opposites import Floats
 from n2i.scans.calibration.axis.radiographs import ARCS, Radiographs
 from n2i.scans.calibration.axis.tilt import Line, blurred, opposite, upright
+from n2i.scans.frames import Floats
 
 BLUR = 2.0  # pixels, at the least
 LINEAR = 0.7  # the first order holds while features move by less than this part of the blur

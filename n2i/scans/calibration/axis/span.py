@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from n2i.scans.calibration.axis.opposites import Floats
 from n2i.scans.calibration.axis.pairing import BinnedViews, Pairing
+from n2i.scans.frames import Floats
 
 COARSE, MEDIUM, FINE = (120, 64), (120, 128), (1024, 256)  # views and columns
 FEWEST = 16  # views, and columns

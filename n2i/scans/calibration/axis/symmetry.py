@@ -1,16 +1,17 @@
 """The axis of a helix or of laminography, where no view has an opposite one in its own rows."""
 
 import math
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+
+from n2i.scans.calibration.axis.opposites import lowest
+from n2i.scans.frames import Floats
 
 SECTORS = 12  # of a turn, each of which needs a view
 MOST_ASYMMETRY = 0.02  # of the profile's variance
 
 
-def mirror_column(profiles: Any, angles: NDArray[np.float64]) -> float | None:
+def mirror_column(profiles: Floats, angles: Floats) -> float | None:
     """The column about which the mean of profiles [view, column] is symmetric, as that of full turns is.
 
     None if the turns are not full, or if no column in the middle half of the detector is clearly that one.
@@ -25,5 +26,4 @@ def mirror_column(profiles: Any, angles: NDArray[np.float64]) -> float | None:
     best = int(errors.argmin())
     if not 0 < best < len(errors) - 1 or errors[best] > MOST_ASYMMETRY or not parts[best].var():
         return None
-    before, least, after = errors[best - 1 : best + 2]
-    return float(doubled[best] + (before - after) / (2 * (before - 2 * least + after))) / 2
+    return (doubled[0] + lowest(errors)) / 2

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, ndimage
 
-from n2i.scans.calibration.axis.opposites import Floats
 from n2i.scans.calibration.axis.radiographs import Radiographs
+from n2i.scans.frames import Floats
 
 BLUR = 1.3  # pixels; less would leave the noise to the whims of interpolation
 COARSEST = 48  # pixels along the longer side, where the search starts

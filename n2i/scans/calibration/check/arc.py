@@ -1,15 +1,16 @@
 """Which part of the object an arc of views leaves unmeasured."""
 
+import bisect
 import math
 
 import numpy as np
 
 from n2i.physics.coverage import GAP_ANGLE, GAP_RATIO
 from n2i.physics.geometry import Geometry
-from n2i.scans.calibration.axis.opposites import Floats, in_order
+from n2i.scans.calibration.axis.opposites import in_order
 from n2i.scans.calibration.check.small_copy import clear_sides
 from n2i.scans.calibration.margins import value_range
-from n2i.scans.frames import binned
+from n2i.scans.frames import Floats, binned
 
 RADII = 32
 SHADOW = 0.1  # of the signal's range, above which a column sees the object
@@ -24,10 +25,10 @@ def arc_warning(sinogram: Floats, geometry: Geometry) -> str | None:
     span = math.degrees(np.ptp(angles))
     start, gap = _gap(angles, geometry, 0.0)
     if gap:
-        first = math.degrees(start + math.pi / 2) % 180
+        edge = math.degrees((start + gap + math.pi / 2) % math.pi - gap)
         return (
             f"The views span {span:.4g}°, and {math.degrees(gap):.0f}° of the 180° that a slice needs are "
-            f"missing. Edges that run at {first:.0f}° to {first + math.degrees(gap):.0f}°, anticlockwise "
+            f"missing. Edges that run at {edge:.0f}° to {edge + math.degrees(gap):.0f}°, anticlockwise "
             "from a slice's rows, are not measured anywhere: FBP smears them, and other methods can only "
             "guess them."
         )
@@ -38,15 +39,16 @@ def arc_warning(sinogram: Floats, geometry: Geometry) -> str | None:
     shaded = arcs.max(axis=0) >= air + SHADOW * (high - low)
     shaded[[0, -1]] = np.logical_not(clear)
     reach = np.abs(np.flatnonzero(shaded) - center).max(initial=0)
-    for radius in np.linspace(0, reach - THINNEST * geometry.detectors, RADII).clip(0):
-        if _gap(angles, geometry, radius)[1]:
-            return (
-                f"The views span {span:.4g}°, which measures all lines only within {radius:.0f} columns of "
-                f"a slice's centre. The object reaches {reach:.0f}, where "
-                f"{math.degrees(_gap(angles, geometry, reach)[1]):.0f}° are missing, so its outer part is "
-                "streaked and its grey values are wrong. A full turn would measure all of it."
-            )
-    return None
+    radii = np.linspace(0, reach - THINNEST * geometry.detectors, RADII).clip(0)
+    first = bisect.bisect(radii, False, key=lambda radius: _gap(angles, geometry, radius)[1] > 0)
+    if first == RADII:
+        return None
+    return (
+        f"The views span {span:.4g}°, which measures all lines only within {radii[first]:.0f} columns of a "
+        f"slice's centre. The object reaches {reach:.0f}, where "
+        f"{math.degrees(_gap(angles, geometry, reach)[1]):.0f}° are missing, so its outer part is streaked "
+        "and its grey values are wrong. A full turn would measure all of it."
+    )
 
 
 def _gap(angles: Floats, geometry: Geometry, radius: float) -> tuple[float, float]:

@@ -12,13 +12,13 @@ from scipy import ndimage
 from scipy.sparse.linalg import LinearOperator, cg
 
 from n2i.physics.geometry import Geometry
-from n2i.scans.calibration.axis.opposites import Floats
 from n2i.scans.calibration.axis.tilt import MAX_TILT, Line
 from n2i.scans.calibration.check.profiles import FEWEST_ROWS, match_profiles
-from n2i.scans.calibration.check.small_copy import CHANCE, Misfit, SmallCopy, changing, clear_sides
+from n2i.scans.calibration.check.small_copy import CHANCE, DEGREES, Misfit, SmallCopy, changing, clear_sides
 from n2i.scans.calibration.check.trial import SYSTEMATIC, AxisFit
 from n2i.scans.calibration.realigned import at_columns
 from n2i.scans.calibration.sampling import Sample, Thumbnails
+from n2i.scans.frames import Floats, binned
 
 BANDS = 8  # of rows, each of which is reconstructed as one slice
 COARSE_DEGREES = (10, 20)  # of the copies that come first, and catch long jumps
@@ -26,6 +26,7 @@ STEPS, PASSES = 6, 4  # at most: at each degree, and at each new tilt
 LEAST_SHIFT = 0.3  # pixels, in the root mean square. Less blurs no more than undoing it does
 FINEST = 0.05  # columns: the least error of one view's shift
 EXPLAINS = 0.4  # the share of the residual that shifts must remove
+SUSPECT = 0.005  # of what changes in the views: an excess that is worth a search for shifts
 SIDE = 256  # larger views are binned
 
 
@@ -55,10 +56,10 @@ class Across(NamedTuple):
         return bool(drifts or after.rough < (1 - share) * before.rough)
 
 
-def apparent_shift(sinogram: Floats, fit: AxisFit) -> float:
+def _apparent_shift(fit: AxisFit) -> float:
     """The views' shift in columns, by one step, if the residual looks like that. Otherwise zero."""
     residual, copy = changing(fit.residual), fit.copy
-    patterns = np.stack(np.broadcast_arrays(copy.slopes(sinogram), copy.reduced(copy.offsets)))
+    patterns = np.stack(np.broadcast_arrays(copy.slopes(fit.sinogram), copy.reduced(copy.offsets)))
     squares = np.sum(patterns**2, axis=-1) + 1e-30
     amounts = np.sum(patterns * residual, axis=-1) / squares
     share = max(EXPLAINS, 3 * len(residual) / fit.misfit.samples)
@@ -69,10 +70,18 @@ def apparent_shift(sinogram: Floats, fit: AxisFit) -> float:
     return 0.0
 
 
+def shift_across(fit: AxisFit) -> float:
+    """Of the sinogram's views, in columns. A slow sway hides in the copy until it is undone."""
+    if (shift := _apparent_shift(fit)) or fit.misfit.excess < SUSPECT * fit.misfit.signal:
+        return shift
+    width = math.ceil(fit.geometry.detectors / SIDE)
+    across = match_across(binned(fit.sinogram, width)[None], fit.geometry.binned(width), DEGREES[0])
+    return float(across.shifts.std() * width * across.is_real)
+
+
 def may_move(sample: Sample, fit: AxisFit) -> bool:
     """Whether it is worth reading all views to see."""
-    sinogram = sample.sinogram
-    if apparent_shift(sinogram, fit) > LEAST_SHIFT / 2 or fit.misfit.is_large(sinogram, fit.copy.whole):
+    if fit.fails or shift_across(fit) > LEAST_SHIFT / 2:
         return True
     if sample.stored.shape[0] < FEWEST_ROWS:
         return False

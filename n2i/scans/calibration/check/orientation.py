@@ -3,13 +3,12 @@
 import numpy as np
 
 from n2i.physics.geometry import Geometry
-from n2i.scans.calibration.axis.opposites import Floats
 from n2i.scans.calibration.check.motion import Across, match_across
 from n2i.scans.calibration.check.profiles import match_profiles
 from n2i.scans.calibration.check.small_copy import DEGREES, FEWEST_COLUMNS, is_checkable
 from n2i.scans.calibration.realigned import at_columns
 from n2i.scans.calibration.sampling import Sample
-from n2i.scans.frames import binned
+from n2i.scans.frames import Floats, binned
 from n2i.scans.raw import RawScan
 
 FEWEST_ROWS = 32

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import fft, ndimage
 
 from n2i.physics.geometry import Geometry
-from n2i.scans.calibration.axis.opposites import Floats
 from n2i.scans.calibration.realigned import at_columns
+from n2i.scans.frames import Floats
 
 FEWEST_ROWS = 16
 BLUR = 1.3  # rows

@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from n2i.physics.geometry import Geometry
-from n2i.scans.calibration.axis.center import SEAM_GAP
-from n2i.scans.calibration.axis.opposites import Floats, in_order
+from n2i.scans.calibration.axis.center import is_limited
 from n2i.scans.calibration.axis.tilt import Line
 from n2i.scans.calibration.check.motion import Motion, find_motion, may_move
 from n2i.scans.calibration.check.profiles import FEWEST_ROWS
 from n2i.scans.calibration.check.turn import Turn, find_turn
 from n2i.scans.calibration.realigned import Realigned, given_shifts
 from n2i.scans.calibration.sampling import Sample
+from n2i.scans.frames import Floats
 from n2i.scans.raw import Origin, RawScan, Step
 from n2i.scans.settings import ScanSettings
 
@@ -53,8 +53,7 @@ def explain(
     if given.align is False or not (fit := best.turn.fit) or (best.turn.doubted and not given.align):
         return best
     # Opposite views tell the tilt better, where there are any.
-    is_short = np.ptp(in_order(fit.geometry.angles)[0]) < math.pi - SEAM_GAP
-    tilts = bool(roll is None and rows >= FEWEST_ROWS and is_short)
+    tilts = bool(roll is None and rows >= FEWEST_ROWS and is_limited(fit.geometry.angles))
     start = axis._replace(column=fit.geometry.axis_column, roll=roll or 0.0)
     for _ in range(2 if given.align or may_move(sample, fit) else 0):
         geometry = best.turn.geometry

@@ -13,9 +13,9 @@ import numpy as np
 from scipy import linalg, ndimage
 
 from n2i.physics.geometry import Geometry
-from n2i.scans.calibration.axis.opposites import Floats, in_order
+from n2i.scans.calibration.axis.opposites import in_order
 from n2i.scans.calibration.margins import air_columns, noise_level, outer_sides
-from n2i.scans.frames import binned
+from n2i.scans.frames import Floats, binned
 
 FEWEST_VIEWS, FEWEST_COLUMNS = 8, 16
 DEGREES = (24, 64)  # of the polynomials, for a tiny scan and for a large one. Time grows as the sixth power
@@ -25,6 +25,7 @@ PASSED = 0.7  # the highest frequency along the detector that is compared, over 
 RIDGE = 5e-3  # at the highest degree. Without it, fine detail at the rim could pass for a shift
 CORRELATED = 30  # the most by which a blur on the detector hides the noise's variance from its neighbours
 PATTERNS = 60  # the independent ones that a systematic error is taken to consist of
+SMOOTH_VIEWS = 9
 CHANCE = 4  # standard errors
 LEVEL = 0.015  # of the signal's range: how much a margin of air may slope
 # A large misfit is this share of what changes in the views, and as if edges were out of place by this share
@@ -67,11 +68,9 @@ class Misfit(NamedTuple):
         own, others = getattr(self, part), getattr(other, part)
         return bool(others - own > margin * max(own - self.noise, 0) + self.chance)
 
-    def is_large(self, sinogram: Floats, whole: bool) -> bool:
-        """Whether no flaw of the values accounts for it. What lies outside the copy changes smoothly."""
-        excess = min(self.excess, self.excess if whole else self.rough - self.noise)
-        least = max(UNEXPLAINED * self.signal, self.slopes * (MISPLACED * sinogram.shape[1]) ** 2, self.noise)
-        return excess > least and shows_object(sinogram)
+    def least_fault(self, columns: int) -> float:
+        """The excess that no flaw of the values accounts for, on a detector of so many columns."""
+        return max(UNEXPLAINED * self.signal, self.slopes * (MISPLACED * columns) ** 2, self.noise)
 
 
 def is_checkable(geometry: Geometry) -> bool:
@@ -181,6 +180,13 @@ class SmallCopy:
             slopes=_squares(self.slopes(y)),
             samples=rows * self.geometry.views * power.sum() ** 2 / _squares(power) * white / self._all_noise,
         )
+
+    def by_view(self, residual: Floats) -> Floats:
+        """Each view's sum of squares, without what all share. What lies outside the copy changes smoothly."""
+        left = changing(residual)
+        if not self.whole:
+            left[self._order] -= ndimage.median_filter(left[self._order], (SMOOTH_VIEWS, 1), mode="nearest")
+        return np.asarray(np.sum(left**2, axis=1))
 
     def noise_in_slopes(self, misfit: Misfit) -> float:
         """The part of the squares of `residual(slopes(y))` that tells nothing."""

@@ -4,25 +4,24 @@ import math
 
 import numpy as np
 
-from n2i.scans.calibration.axis.opposites import Floats
 from n2i.scans.calibration.axis.tilt import Line
-from n2i.scans.calibration.check.motion import LEAST_SHIFT, apparent_shift
+from n2i.scans.calibration.check.motion import LEAST_SHIFT, shift_across
 from n2i.scans.calibration.check.small_copy import SmallCopy, clear_sides, shows_object
 from n2i.scans.calibration.check.trial import AxisFit
+from n2i.scans.calibration.check.turn import Turn
 from n2i.scans.calibration.realigned import at_columns
 from n2i.scans.calibration.sampling import Sample
-from n2i.scans.raw import RawScan, Step
+from n2i.scans.frames import Floats
+from n2i.scans.raw import RawScan, Step, named_runs
 from n2i.scans.scan import Residuals
 from n2i.scans.settings import ScanSettings
 
 PLOTTED_COLUMNS = 64
 
 
-def summarise(
-    sample: Sample, fit: AxisFit | None, axis: Line, raw: RawScan, given: ScanSettings, warned: bool
-) -> Residuals | None:
-    """With the `axis` that is used. If another warning names the cause already, it adds none."""
-    if fit is None:
+def summarise(sample: Sample, turn: Turn, axis: Line, raw: RawScan, given: ScanSettings) -> Residuals | None:
+    """With the `axis` that is used. If a warning names other angles already, it adds none."""
+    if (fit := turn.fit) is None:
         raw.steps.append(Step("Geometry check", "None: the scan has too few views or columns.", "assumed"))
         return None
     copy, sinogram, width = fit.copy, sample.sinogram, fit.geometry.detectors
@@ -46,10 +45,9 @@ def summarise(
     left, noise = math.sqrt(misfit.total / whole), math.sqrt(misfit.noise / whole)
     finding = f"A small copy, reconstructed and projected again, leaves {100 * left:.2g}% of the views"
     finding += f"; noise alone would leave {100 * noise:.2g}%. "
-    if fit.misfit.is_large(sinogram, copy.whole):
+    if fit.fails or len(fit.outliers):
         finding += "The geometry does not explain the views."
-        if not warned:
-            raw.warnings.append(_unexplained(fit, sinogram, given))
+        raw.warnings += [] if turn.doubted else [_unexplained(fit, given)]
     elif not shows_object(sinogram):
         finding += "No object stands out of the noise, so that tells little."
     elif misfit.total - misfit.noise <= misfit.chance:
@@ -57,7 +55,7 @@ def summarise(
     else:
         distance = max(0.1, math.sqrt((misfit.total - misfit.noise) / misfit.slopes))
         finding += f"The rest is no more than a shift of {distance:.1f} columns would leave."
-    if given.align is False and (shift := apparent_shift(sinogram, fit)) > 2 * LEAST_SHIFT:
+    if given.align is False and (shift := shift_across(fit)) > 2 * LEAST_SHIFT:
         raw.warnings.append(f"The views seem to move, by {shift:.1f} columns or more. Leave --no-align out.")
     raw.steps.append(Step("Geometry check", finding, "measured"))
     mean, by_row = residual.mean(axis=0), np.sqrt(np.sum(residual**2, axis=(1, 2)) / whole)
@@ -69,7 +67,16 @@ def summarise(
     )
 
 
-def _unexplained(fit: AxisFit, sinogram: Floats, given: ScanSettings) -> str:
+def _unexplained(fit: AxisFit, given: ScanSettings) -> str:
+    if len(fit.outliers):
+        angles = np.degrees(fit.geometry.angles)
+        where = named_runs(fit.outliers, lambda view: f"{angles[view]:.4g}°")
+        return (
+            f"The geometry does not explain the views at {where}, and none of the usual mistakes accounts "
+            "for it. If the sinogram in `n2i inspect` shows faulty frames there, give --skip_views. If not, "
+            "the image is likely wrong: check how far it turned, the order of the files and their angles, "
+            "and whether the object moved."
+        )
     share = min(1.0, math.sqrt(fit.misfit.excess / fit.misfit.signal))
     jumps = fit.misfit.rough > fit.misfit.changing / 2
     causes = ["the order of the files and their angles", "an object that moved or changed"]

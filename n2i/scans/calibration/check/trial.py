@@ -1,13 +1,14 @@
 """Trying some angles on a sinogram: the axis and the yaw that suit them best, and what is then left."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from n2i.physics.geometry import Geometry
-from n2i.scans.calibration.axis.opposites import Floats
 from n2i.scans.calibration.check.small_copy import CHANCE, Misfit, SmallCopy, clear_sides, shows_object
+from n2i.scans.frames import Floats, Views
 from n2i.scans.settings import MAX_YAW
 
 STEPS = 6  # of Gauss and Newton, at most
@@ -17,17 +18,47 @@ LEAST_YAW = 0.3  # columns that it moves the object's edges by, in the root mean
 FLAT_TILT = 0.01  # of the signal's range, from one side of the detector to the other
 SYSTEMATIC = 0.001  # of the detector's width: the error that flawed values may hide in so small a copy
 LEAST_ERROR = 0.13  # columns
+CLOSE = 0.002  # of what changes in a view. A seam that is 3° off leaves three times as much
+WORST_NOISE = 3  # times its mean, in the view that has the most
+STANDS_OUT = 30  # times the usual view's residual. The real scans of docs/calibration.md reach 19
 
 
-class AxisFit(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class AxisFit:
     """The `error` of the axis is in columns, and infinite if the views leave it open. `yaw` is in radians."""
 
+    sinogram: Floats
     geometry: Geometry
     error: float
     yaw: float
     misfit: Misfit
     copy: SmallCopy
     residual: Floats
+
+    @property
+    def is_close(self) -> bool:
+        """Whether even the worst view is explained, so that no other angles are worth a thought."""
+        return bool(self._by_view.max() < WORST_NOISE * self.misfit.noise + CLOSE * self.misfit.signal)
+
+    @cached_property
+    def fails(self) -> bool:
+        """Whether the views as a whole fit no object. What lies outside the copy changes smoothly."""
+        misfit = self.misfit
+        excess = misfit.excess if self.copy.whole else min(misfit.excess, misfit.rough - misfit.noise)
+        return excess > misfit.least_fault(self.geometry.detectors) and shows_object(self.sinogram)
+
+    @cached_property
+    def outliers(self) -> Views:
+        """The few views that fail where the others fit: at a jump, at a seam, or by themselves."""
+        left, least = self._by_view, self.misfit.least_fault(self.geometry.detectors)
+        apart = left > STANDS_OUT * np.median(left)
+        matter = left.max() > least and left[apart].sum() / len(left) > least / STANDS_OUT / 2
+        return np.flatnonzero(apart & (left > left.max() / 4) & (matter and shows_object(self.sinogram)))
+
+    @cached_property
+    def _by_view(self) -> Floats:
+        """The sum of squares that there would be if all views were as each is."""
+        return self.copy.by_view(self.residual) * self.geometry.views
 
 
 def fit_axis(sinogram: Floats, start: Geometry, yaw: float | None = None) -> AxisFit:
@@ -53,7 +84,7 @@ def _fitted(y: Floats, copy: SmallCopy, clear: tuple[bool, bool], yaw: float, fr
     for _ in range(STEPS):
         residual = copy.residual(copy.reduced(y))
         misfit, patterns = copy.misfit(y, residual), copy.residual(_patterns(y, copy, free_yaw))
-        first = first or AxisFit(copy.geometry, math.inf, yaw, misfit, copy, residual)
+        first = first or AxisFit(y, copy.geometry, math.inf, yaw, misfit, copy, residual)
         signal = 1 - copy.noise_in_slopes(misfit) / max(float(np.sum(patterns[0] ** 2)), 1e-30)
         if signal < LEAST_SIGNAL[shows_object(y)] or not patterns[0].any():
             break
@@ -70,7 +101,7 @@ def _fitted(y: Floats, copy: SmallCopy, clear: tuple[bool, bool], yaw: float, fr
             flawed = min(1, max(misfit.total - misfit.chance - misfit.noise, 0) / max(misfit.noise, 1e-30))
             hidden = max(SYSTEMATIC * width * math.sqrt(flawed), LEAST_ERROR)
             error = math.hypot(_solved(patterns, residual, misfit)[1][0] / signal, hidden)
-            return AxisFit(geometry, error, yaw, misfit, copy, residual)
+            return AxisFit(y, geometry, error, yaw, misfit, copy, residual)
         copy = SmallCopy(geometry, clear, yaw)
     assert first
     return first
@@ -91,6 +122,5 @@ def _solved(patterns: Floats, residual: Floats, misfit: Misfit) -> tuple[Floats,
     normal = flat @ flat.T + 1e-6 * np.eye(len(flat))
     normal[-1, -1] += misfit.variance / lengths[-1] ** 2
     inverse = np.linalg.inv(normal)
-    return inverse @ flat @ residual.ravel() / lengths, np.sqrt(
-        inverse.diagonal() * misfit.variance
-    ) / lengths
+    errors = np.sqrt(inverse.diagonal() * misfit.variance)
+    return inverse @ flat @ residual.ravel() / lengths, errors / lengths

@@ -9,12 +9,11 @@ import numpy as np
 
 from n2i.physics.geometry import Geometry
 from n2i.scans.calibration.angles import THREE_TURNS, even_angles, measured_angles, named_span
-from n2i.scans.calibration.axis.center import Axis, find_axis
-from n2i.scans.calibration.axis.opposites import Floats
+from n2i.scans.calibration.axis.center import Axis, find_axis, is_limited
 from n2i.scans.calibration.axis.span import other_span
 from n2i.scans.calibration.check.small_copy import DEGREES, SmallCopy, clear_sides, is_checkable
 from n2i.scans.calibration.check.trial import AxisFit, fit_axis
-from n2i.scans.frames import Views
+from n2i.scans.frames import Floats, Views
 from n2i.scans.raw import Angles, RawScan, Step
 from n2i.scans.settings import ScanSettings
 
@@ -25,6 +24,9 @@ GOLDEN_STEPS = (
     (GOLDEN * math.pi, math.tau),
     ((1 - GOLDEN) * math.tau, math.tau),
 )
+MORE_TURNS = (1.5, 2, 3, 4, 5)  # times the span. A view meets its mirror image again after each further turn
+INTERLACED = (2, 3, 4)  # passes, each with every so many angles
+TRIALS = 3  # of the mistakes, at full size
 PROMISING = 0.7  # of the residual, the most that other angles may leave of a coarse copy
 DOUBTFUL = 0.02  # of what changes in the views. If more is left, other orders of the angles are tried
 ONE_WAY = 0.5  # of the excess: what one direction must gain over the other
@@ -49,7 +51,7 @@ class Turn(NamedTuple):
         sign: Of the angles against those listed.
         rival: The fit of the other direction.
         unit: Of the listed angles, if the views have told it.
-        doubted: Whether a warning says that other angles fit better.
+        doubted: Whether a warning says that other angles, or the other direction, fit better.
     """
 
     geometry: Geometry
@@ -81,16 +83,23 @@ def find_turn(
         finding = "The files' numbers have gaps, but the views fit even steps clearly better, which are used."
         raw.steps.append(Step("Gaps", finding, "measured"))
         angles, turn = even, other
-    span = _other_span(sinogram, angles, listed) if stated else None
+    is_confirmed = turn.fit and turn.fit.is_close and not is_limited(angles)  # a short arc explains too much
+    span = _other_span(sinogram, angles, listed) if stated and not is_confirmed else None
     best, mistake = turn, span
-    for one in filter(None, [span, *_likely(sinogram, turn, _mistakes(angles, stated, given))]):
+    for one in filter(None, [span, *_likely(turn, _mistakes(angles, stated, given))]):
         if (other := tried(one.angles)).beats(best):
             best, mistake = other._replace(unit=one.unit), one
     if mistake and _corrects(mistake, best is not turn, angles, raw):
         turn = best
     elif mistake:
         turn = turn._replace(doubted=True)
-    raw.steps.append(_describe_direction(turn, raw, given))
+    if given.direction and _is_better(turn.rival, turn.fit):
+        raw.warnings.append(
+            f"--direction {given.direction} is used, but the views fit the other one clearly better. "
+            "If edges look doubled away from the centre, leave --direction out."
+        )
+        turn = turn._replace(doubted=True)
+    raw.steps.append(_describe_direction(turn, stated, given))
     return turn
 
 
@@ -107,45 +116,61 @@ def _tried(sinogram: Floats, listed: Geometry, sign: int, given: ScanSettings) -
     other_paired = None if paired else find_axis(sinogram, other)
     start = other_paired.center if other_paired else fit.geometry.axis_column
     rival = fit_axis(sinogram, other.replace(center=start), yaw)
-    is_better = rival.misfit.beats(fit.misfit, margin=ONE_WAY)
-    if given.direction or not is_better or rival.misfit.is_large(sinogram, rival.copy.whole):
+    if given.direction or not _is_better(rival, fit) or rival.fails:
         return Turn(geometry, paired, fit, sign, rival)
     return Turn(other, other_paired or find_axis(sinogram, other), rival, -sign, fit)
 
 
+def _is_better(one_way: AxisFit | None, other_way: AxisFit | None) -> bool:
+    return bool(one_way and other_way and one_way.misfit.beats(other_way.misfit, margin=ONE_WAY))
+
+
 def _other_span(sinogram: Floats, angles: Floats, geometry: Geometry) -> Mistake | None:
-    if not (span := other_span(sinogram, angles, geometry.axis_spacing * geometry.divergence)):
-        return None
+    span = other_span(sinogram, angles, geometry.axis_spacing * geometry.divergence)
+    return _spanning(angles, span) if span else None
+
+
+def _spanning(angles: Floats, span: float) -> Mistake:
     turned = np.unwrap(angles) - angles[0]
-    wider = angles[0] + turned * math.radians(span) / np.ptp(turned)
     advice = f"--geometry FILE with the line 'angles: {{first: 0, last: {span:.6g}}}'"
+    wider = angles[0] + turned * math.radians(span) / np.ptp(turned)
     return Mistake(named_span(span, len(angles)), wider, advice)
 
 
 def _mistakes(angles: Floats, stated: Angles | None, given: ScanSettings) -> Iterator[Mistake]:
-    if stated is None:  # a view also meets its mirror image after one and a half turns
-        for factor in 3, 5:
-            yield Mistake(f"a span of {factor * math.degrees(np.ptp(angles)):.4g}°", factor * angles)
+    for factor in MORE_TURNS:
+        yield _spanning(angles, factor * math.degrees(np.ptp(np.unwrap(angles))))
+    if stated is None:
         return
-    yield Mistake("the same angles in rising order", np.sort(angles))
+    rising, views = np.sort(angles), np.arange(len(angles))
+    yield Mistake("the same angles in rising order", rising)
+    for passes in INTERLACED:
+        yield Mistake(
+            f"an order of {passes} interlaced passes", angles[np.argsort(views % passes, kind="stable")]
+        )
+    for first in 0, 1:
+        order = np.argsort((first + views).astype(str))
+        yield Mistake("the order of files that were sorted as text (1, 10, 100, 2)", angles[order])
     for step, period in GOLDEN_STEPS:
-        golden = angles[0] + np.arange(len(angles)) * step % period
-        yield Mistake(f"golden-angle steps of {math.degrees(step):.3f}°", golden)
+        yield Mistake(f"golden-angle steps of {math.degrees(step):.3f}°", angles[0] + views * step % period)
     if not (stated.unit or given.angle_unit) and np.ptp(angles) > math.radians(THREE_TURNS):
         yield Mistake("the same numbers as radians", np.degrees(angles) % math.tau, unit="radians")
 
 
-def _likely(sinogram: Floats, turn: Turn, mistakes: Iterator[Mistake]) -> list[Mistake]:
-    """Those that a coarse copy finds worth a trial."""
-    if not turn.fit or turn.fit.misfit.excess <= DOUBTFUL * turn.fit.misfit.signal:
+def _likely(turn: Turn, mistakes: Iterator[Mistake]) -> list[Mistake]:
+    """The few that a coarse copy finds worth a trial."""
+    fit = turn.fit
+    if not fit or (fit.misfit.excess <= DOUBTFUL * fit.misfit.signal and not len(fit.outliers)):
         return []
-    clear, geometry = clear_sides(sinogram), turn.fit.geometry
+    clear = clear_sides(fit.sinogram)
 
     def left(angles: Floats) -> float:
-        return SmallCopy(geometry.replace(angles=angles), clear, degree=DEGREES[0]).misfit(sinogram).changing
+        copy = SmallCopy(fit.geometry.replace(angles=angles), clear, degree=DEGREES[0])
+        return copy.misfit(fit.sinogram).changing
 
-    usual = left(geometry.angles)
-    return [one for one in mistakes if left(turn.sign * one.angles) < PROMISING * usual]
+    ranked = sorted(((left(turn.sign * one.angles), one) for one in mistakes), key=lambda pair: pair[0])
+    usual = left(fit.geometry.angles)
+    return [one for residual, one in ranked[:TRIALS] if residual < PROMISING * usual]
 
 
 def _corrects(mistake: Mistake, confirmed: bool, angles: Floats, raw: RawScan) -> bool:
@@ -169,20 +194,14 @@ def _corrects(mistake: Mistake, confirmed: bool, angles: Floats, raw: RawScan) -
     return taken
 
 
-def _describe_direction(turn: Turn, raw: RawScan, given: ScanSettings) -> Step:
-    fit, rival, stated = turn.fit, turn.rival, raw.setup.angles
+def _describe_direction(turn: Turn, stated: Angles | None, given: ScanSettings) -> Step:
     finding = "The angles are negated" if turn.sign < 0 else "The angles stand as listed"
     if given.direction:
-        if fit and rival and rival.misfit.beats(fit.misfit, margin=ONE_WAY):
-            raw.warnings.append(
-                f"--direction {given.direction} is used, but the views fit the other one clearly better. "
-                "If edges look doubled away from the centre, leave --direction out."
-            )
         return Step("Direction", f"{finding}.", "given")
-    if fit and rival and fit.misfit.beats(rival.misfit, margin=ONE_WAY):
+    if _is_better(turn.fit, turn.rival):
         return Step("Direction", f"{finding}: the other direction fits clearly worse.", "measured")
     finding += ", as is this format's convention" * bool(stated and stated.reversed)
-    why = "neither direction fits clearly better" if rival else "no view can tell"
+    why = "neither direction fits clearly better" if turn.rival else "no view can tell"
     return Step(
         "Direction", f"{finding}. It is not confirmed: {why}. The other gives a mirror image.", "assumed"
     )

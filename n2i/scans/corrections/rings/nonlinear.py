@@ -18,6 +18,7 @@ STANDS_OUT = 8.0
 FAINTEST = 0.005  # of the signal's range: the error's root mean square
 FEWEST_VIEWS = 6  # over which the error is spread; fewer are zingers, or a small thing flying past
 ENOUGH_VIEWS = 256  # of a scan with many, evenly spaced
+WIDEST = 3  # columns of one fault
 NARROWEST = 16  # columns of a detector
 
 
@@ -40,8 +41,9 @@ def nonlinear_columns(sinogram: Array, axis: float, scale: float) -> NDArray[np.
     if sinogram.shape[1] < NARROWEST:
         return np.zeros(sinogram.shape[1], np.bool_)
     sinogram = sinogram[:: max(1, len(sinogram) // ENOUGH_VIEWS)]
+    if (ends := _faulty_ends(sinogram, scale)).any():
+        sinogram = filled(np.ascontiguousarray(np.where(ends, np.float32(np.nan), sinogram)))
     changes = sinogram - sinogram.mean(axis=0)  # a constant stripe is gone from these
-    ends = _faulty_ends(changes, scale)
     changes -= running_median(changes)
     energy = _energy(changes)
     faulty = _stands_out(energy) & (energy > (FAINTEST * scale) ** 2)
@@ -60,14 +62,18 @@ def nonlinear_columns(sinogram: Array, axis: float, scale: float) -> NDArray[np.
     return np.asarray(ends | (faulty & (erratic | ~twin)))
 
 
-def _faulty_ends(changes: Array, scale: float) -> NDArray[np.bool_]:
-    """The first and the last column have neighbours on one side, so their steps are compared instead."""
-    faulty = np.zeros(changes.shape[1], np.bool_)
-    for end, columns in (0, changes[:, :5]), (-1, changes[:, :-6:-1]):
-        steps = np.diff(columns).astype(np.float64) ** 2
-        own, *others = steps.mean(axis=0)
-        lasts = steps[:, 0].sum() ** 2 > FEWEST_VIEWS * (steps[:, 0] ** 2).sum()
-        faulty[end] = lasts and own > max(STANDS_OUT * max(others), (FAINTEST * scale) ** 2)
+def _faulty_ends(sinogram: Array, scale: float) -> NDArray[np.bool_]:
+    """The outermost columns have sound neighbours on one side only, so their step to those is compared."""
+    faulty = np.zeros(sinogram.shape[1], np.bool_)
+    for inwards, mask in (sinogram, faulty), (sinogram[:, ::-1], faulty[::-1]):
+        steps = np.diff(inwards[:, : WIDEST + 4]).astype(np.float64)
+        squares = (steps - steps.mean(axis=0)) ** 2
+        for width in range(1, WIDEST + 1):
+            own, others = squares[:, width - 1], squares[:, width : width + 3].mean(axis=0)
+            lasts = own.sum() ** 2 > FEWEST_VIEWS * (own**2).sum()
+            is_rim = width > 1 and steps[:, width - 1].mean() > 0  # of an object, with air beyond it
+            if lasts and not is_rim and own.mean() > max(STANDS_OUT * others.max(), (FAINTEST * scale) ** 2):
+                mask[:width] = True
     return faulty
 
 

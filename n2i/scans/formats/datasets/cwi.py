@@ -20,7 +20,7 @@ from n2i.scans.formats.common import orbits
 from n2i.scans.formats.common.joined import joined
 from n2i.scans.formats.containers.images import open_images
 from n2i.scans.formats.series import image_files
-from n2i.scans.formats.vector_list import read_vectors
+from n2i.scans.formats.tables import read_vectors
 from n2i.scans.frames import ALL, BLOCK_VALUES, Array, Frames
 from n2i.scans.raw import Angles, Fields, RawScan, Reference, Setup, Step
 from n2i.scans.settings import ScanSettings
