@@ -13,6 +13,7 @@ from n2i.errors import InputError
 from n2i.passes.engine import Engine
 from n2i.passes.progress import Progress
 from n2i.passes.transform import LazyScan
+from n2i.physics.backends import fastest
 from n2i.physics.geometry import Geometry
 from n2i.process_state import preserved
 from n2i.settings import PathLike, takes
@@ -94,7 +95,9 @@ def _volume(y: NDArray[Any], geometry: Geometry, options: Options, progress: Pro
         progress.warn(warning)
     engine, asked = Engine(processes.budget(), processes.device, progress), geometry
     geometry = fitter.taken(geometry).squared()
+    backend = fastest(geometry, engine.device, options.backend)
     box = Cutout.of(tuple(map(range, asked.image_shape[1:])), asked, geometry).computed
     with tempfile.TemporaryDirectory(prefix="n2i-") as folder:
         method, _ = fitter.fit(Task(y, geometry, slices, engine, processes, Destination(Path(folder))))
-    return engine.volume(method, LazyScan.of(y, geometry, device=engine.device, tall=False), slices, box)
+    scan = LazyScan.of(y, geometry, device=engine.device, tall=False, backend=backend)
+    return engine.volume(method, scan, slices, box)

@@ -13,6 +13,7 @@ from typing import Any, Literal, TypeAlias
 from n2i.errors import InputError, did_you_mean
 from n2i.indices import Indices, indices_text
 from n2i.limits import GB
+from n2i.physics import BackendName
 from n2i.settings import COUNT, Settings, give, is_positive, numbers, setting
 from n2i.settings import PathLike as PathLike
 from n2i.volumes.output.options import (
@@ -138,6 +139,12 @@ class Options(Settings):
         give(f"a σ from 0 to {MAX_SIGMA} voxels, or two, like 1.5:0", _is_smoothing),
         convert=lambda smooth: sigmas if (sigmas := numbers(smooth))[1:] else sigmas[0],
         decides=True,
+    )
+    backend: BackendName = setting(
+        "auto",
+        "The kernels that compute the slices. On a CPU, 'auto' takes approximate ones for a large scan, and "
+        "'numba' the direct ones.",
+        decides="if given",
     )
     format: Format = format_setting("tiff")
     dtype: Dtype = dtype_setting("float32")

@@ -14,6 +14,7 @@ from n2i.passes.planning import Budget
 from n2i.passes.progress import Progress, SilentProgress
 from n2i.passes.regions import Region
 from n2i.passes.transform import LazyScan
+from n2i.physics.backends import fastest
 from n2i.physics.coverage import coverage_warning
 from n2i.report.scan_page import write_scan_page
 from n2i.scans import Scan
@@ -70,6 +71,7 @@ class ScanJob:
         self.shape = list(self.geometry.image_shape[1:])
         coverage = coverage_warning(fitter.taken(self.geometry), self.slices)
         self.warnings = [*scan.warnings, *fitter.warnings(self.slices), *filter(None, [coverage])]
+        fastest(fitter.taken(self.geometry), processes.device, options.backend)  # refuses before the work
         asked = options.request() | fitter.request | scan.settings | self._asked_output()
         self.request = Request.of(scan, asked, options.weights, options.method)
 
@@ -150,8 +152,14 @@ class ScanJob:
 
     def run(self) -> Reconstruction:
         (method, task), processes, working = self.fit(), self.processes, self._working
-        store, *others = self._stores(processes.from_first(self.out.read() if processes.is_first else {}))
-        scan = LazyScan.of(working.sinograms, task.geometry, working.weights, processes.device)
+        settings = processes.from_first(self.out.read() if processes.is_first else {})
+        store, *others = self._stores(settings)
+        # A run goes on with the back end that it was given, whether or not the flag is repeated.
+        asked = self.options.backend if settings.get("finished") else settings.get("backend", "auto")
+        backend = fastest(task.geometry, processes.device, asked)
+        scan = LazyScan.of(
+            working.sinograms, task.geometry, working.weights, processes.device, backend=backend
+        )
         cutout = Cutout.of(store.grid.box, self.geometry, task.geometry, self.options.mask)
         is_plain = fbp_as_asked(self.options) is fbp
         writer = WriterWithFBP(store, cutout, others[0], []) if others and is_plain else Writer(store, cutout)

@@ -9,17 +9,17 @@ import warnings
 from functools import cache, partial
 from importlib import import_module
 from types import ModuleType
-from typing import Literal, NamedTuple, Protocol, cast, get_args
+from typing import NamedTuple, Protocol, cast, get_args
 
 import torch
 from torch import Tensor
 
 from n2i.errors import InputError
+from n2i.physics import BackendName as BackendName
 from n2i.physics.backends import selfcheck
 from n2i.physics.geometry import Geometry
 from n2i.physics.linear import Linear
 
-BackendName = Literal["auto", "numba", "triton", "astra", "torch", "fourier", "hierarchical"]
 NAMES: tuple[BackendName, ...] = get_args(BackendName)[1:]
 GPU_BACKENDS: tuple[BackendName, ...] = ("triton", "astra")  # in the order in which "auto" tries them
 APPROXIMATE: tuple[BackendName, ...] = ("fourier", "hierarchical")  # each has `pays(geometry)`
