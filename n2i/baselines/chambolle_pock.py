@@ -15,6 +15,7 @@ from torch.fft import irfft, rfft
 from torch.linalg import vector_norm
 from torch.nn.functional import avg_pool2d
 
+from n2i.passes.regions import divided
 from n2i.physics.backends import BackendName
 from n2i.physics.differences import Differences, shorten
 from n2i.physics.geometry import Geometry
@@ -23,6 +24,7 @@ from n2i.physics.transform import RayTransform
 POWER_ITERATIONS = 10
 NORM_MARGIN = 1.1  # the power method approaches a norm from below
 NORM_ROWS = 16  # a cone of so many thick rows has the norm of the whole
+NORM_SLICES = 128  # and a slab of so many slices has that of a longer one
 
 # These change the speed, not the minimiser. They took the fewest projections on a validation walnut, with
 # 32 to 512 views and α over a 300-fold range.
@@ -176,11 +178,24 @@ def unit_ramp(geometry: Geometry, backend: BackendName, device: torch.device) ->
         geometry = geometry.plane
     elif (skip := volume.rows // NORM_ROWS) > 1:
         geometry = volume.subsampled(range(skip // 2, volume.rows, skip))
-    A = RayTransform(geometry, backend)
     ramp = torch.fft.rfftfreq(geometry.detectors, geometry.axis_spacing, device=device)
     ramp = ramp.clamp(min=0.25 / geometry.image_size).clamp(max=_knee(geometry))
-    norm = _largest_eigenvalue(lambda f: A.T(_filtered(A(f), ramp)), _noise(geometry.image_shape, device))
-    return ramp / (NORM_MARGIN * norm)
+
+    def norm(A: RayTransform) -> float:
+        return _largest_eigenvalue(
+            lambda f: A.T(_filtered(A(f), ramp)), _noise(A.geometry.image_shape, device)
+        )
+
+    return ramp / (NORM_MARGIN * max(norm(RayTransform(part, backend)) for part in _stretches(geometry)))
+
+
+def _stretches(geometry: Geometry) -> list[Geometry]:
+    """A long helix in slabs, each with its own views."""
+    volume = geometry.stacked(1)
+    if (count := -(-len(volume.slices) // NORM_SLICES)) == 1:
+        return [geometry]
+    slabs = divided(volume.slices, count)
+    return [volume.part(slab, range(volume.rows))[volume.rays(slab).at[1]] for slab in slabs]
 
 
 def _filtered(y: Tensor, response: Tensor) -> Tensor:

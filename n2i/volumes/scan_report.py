@@ -21,6 +21,7 @@ from n2i.volumes.finishing import Finishing
 from n2i.volumes.fitting import Task
 from n2i.volumes.methods.fbp import fbp
 from n2i.volumes.output.stores import Store, in_layers
+from n2i.volumes.thinning import thinning, too_large
 from n2i.volumes.writing import Writer
 
 EXAMPLES = 3
@@ -66,8 +67,11 @@ def report_on(
         return replace(report, examples=[(index, image, image) for index, image in images])
     engine = Engine(task.engine.budget, task.engine.device, finishing)  # of this process alone
     findings = _comparison(writer, stack, lazy, engine)
-    with finishing.loops():
-        findings |= _trial(method, store, lazy, task, engine, report.settings)
+    if thinning(task) > 1:
+        findings["warnings"] = [*report.warnings, too_large(task, "It was not checked on held-out views")]
+    else:
+        with finishing.loops():
+            findings |= _trial(method, store, lazy, task, engine, report.settings)
     return replace(report, **findings, curve=read_rows(task.out.training / "logs/metrics.csv"))
 
 

@@ -3,17 +3,21 @@
 import numpy as np
 import pytest
 import tifffile
+import torch
 from scipy.spatial.transform import Rotation
 
 import n2i
 from n2i import Grid, InputError
+from n2i.baselines.chambolle_pock import unit_ramp
+from n2i.evaluation import held_out
 from n2i.physics.geometry.orbit import turning_vectors
 from n2i.report.preview import draw_preview
 from n2i.volumes.preview import preview
 from tests.physics import spheres
-from tests.physics.cases import difference, evenly
+from tests.physics.cases import difference, evenly, noise
 from tests.physics.test_vectors import GRID, ROUND, beam, blobs, circle, helix, voxels
 from tests.scans.formats.writers import NIKON
+from tests.volumes.volumes import Heard, written
 
 PLAIN = {"values": "line_integrals", "stripes": False, "nonlinear": False, "zingers": False}
 CONE = "beam: cone\nsource_distance: 90\ndetector_distance: 45\ndetector_spacing: 1.5\n"
@@ -142,3 +146,29 @@ def test_tv_chooses_its_weight_and_solves_a_slab_of_a_helix(tmp_path):
         n2i.reconstruct_scan(write(tmp_path, geometry, text), tmp_path / "out", **flags).slices.iterdir()
     )
     assert difference(np.stack([tifffile.imread(file) for file in files]), truth(geometry)[16:20]) < 0.25
+
+
+@pytest.mark.parametrize("flags", [{"method": "tv"}], ids=["tv"])
+def test_laminography_past_the_budget_is_tuned_on_a_thinned_copy_and_says_so(tmp_path, monkeypatch, flags):
+    geometry = beam(turning_vectors(evenly(32), None, (1, 1), tilt=0.5), 32, True, Grid((6, 28, 28)), 32)
+    path = write(
+        tmp_path, geometry, "beam: parallel\nvectors: views.txt\ngrid: {shape: [6, 28, 28], voxel_size: 1}"
+    )
+    x = (truth(geometry) > 0.5).float()
+    y = n2i.RayTransform(geometry)(x) + 0.1 * noise(*geometry.sinogram_shape)
+    tifffile.imwrite(path, y.transpose(0, 1).numpy(), photometric="minisblack")
+    held, read = [], held_out.measured_rays
+    monkeypatch.setattr(held_out, "measured_rays", lambda y, *more: held.append(y.shape) or read(y, *more))
+    result = n2i.reconstruct_scan(path, tmp_path / "out", **PLAIN | flags, memory="12MB", progress=Heard())
+    assert held == [(16, 16, 16)] and not (tmp_path / "out" / "training").exists()
+    assert difference(written(tmp_path / "out"), x) < 0.7 * difference(n2i.RayTransform(geometry).fbp(y), x)
+    assert "not checked" in result.settings["verdict"] and "needs --memory 1" in result.report.read_text(
+        "utf-8"
+    )
+
+
+def test_tvs_step_on_a_long_helix_is_found_slab_by_slab(monkeypatch):
+    geometry = helix(13, 12, 12, grid=Grid((130, 8, 8), (1, 4, 4))).binned(4)
+    slabs = unit_ramp.__wrapped__(geometry, "auto", torch.device("cpu"))
+    monkeypatch.setattr("n2i.baselines.chambolle_pock.NORM_SLICES", 1000)
+    assert 0 < difference(slabs, unit_ramp.__wrapped__(geometry, "auto", torch.device("cpu"))) < 0.05

@@ -9,6 +9,7 @@ from n2i.objectives.slabs import quickest
 from n2i.passes import Engine, LazyArray, LazyScan
 from n2i.passes.transform import Reconstructed
 from n2i.volumes.fitting import Fitted, Fitter, Task
+from n2i.volumes.thinning import thinned, thinning
 
 ALPHA_ROWS = 8  # enough that most of them have neighbours along the axis
 ALPHA_VIEWS = slice(2, None, 5)  # of those seen, since the views kept out judge the result
@@ -23,7 +24,7 @@ class TVFitter(Fitter):
         along_axis = not geometry.separable or (geometry.rows > 1 and earlier.get("along_axis", True))
         alpha = self.options.alpha or earlier.get("alpha")
         if not alpha and task.processes.is_first:
-            alpha = self._alpha(task, along_axis)
+            alpha = self._alpha(thinned(task, thinning(task)), along_axis)
         alpha = float(task.processes.from_first(alpha or 0))
         as_one = along_axis or geometry.rows == 1
         method = partial(total_variation if as_one else _by_slice, alpha=alpha, tolerance=TOLERANCE)
