@@ -18,6 +18,7 @@ from n2i.scans.corrections.choosing import find_corrections
 from n2i.scans.corrections.flats import without_zingers
 from n2i.scans.corrections.survey import Survey
 from n2i.scans.formats import read_raw
+from n2i.scans.formats.common.finishing import Band
 from n2i.scans.formats.datasets.cwi import middle_orbit
 from n2i.scans.raw import Origin, Step
 from n2i.scans.scan import Scan
@@ -42,8 +43,13 @@ def read_circle(path: PathLike, **keywords: Any) -> Scan:
     return dataclasses.replace(read_scan(middle_orbit(path) or path, **keywords), path=path)
 
 
-def _read(path: Path, asked: ScanSettings, turned_as: Origin = "given") -> Scan:
-    raw = read_raw(path, asked)
+def read_band(path: Path, band: Band | None, **keywords: Any) -> Scan:
+    """For a quick look: the scan as if its detector had only those rows."""
+    return _read(path, ScanSettings.of(keywords), band=band)
+
+
+def _read(path: Path, asked: ScanSettings, turned_as: Origin = "given", band: Band | None = None) -> Scan:
+    raw = read_raw(path, asked, band)
     raw.steps += [Step("Horizontal axis", HORIZONTAL, turned_as)] * bool(asked.horizontal_axis)
     orbit = trajectory if trajectory.applies(raw.setup) else placement
     raw, placed, given, _ = part = subset(path, raw, orbit.stated_placement(path, raw, asked), asked)

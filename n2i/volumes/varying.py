@@ -1,5 +1,6 @@
 """`n2i.contact_sheet`: one slice for each value of a setting, to choose it by eye."""
 
+import math
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
@@ -10,14 +11,17 @@ import numpy as np
 
 from n2i.errors import InputError, did_you_mean
 from n2i.files import user_path
-from n2i.indices import indices_text
+from n2i.indices import indices_text, parse_indices
 from n2i.passes.engine import Array, Engine
 from n2i.passes.progress import Progress, SilentProgress
 from n2i.passes.transform import LazyScan
 from n2i.process_state import preserved
 from n2i.report.contact_sheet import VariedSlice, draw_contact_sheet
 from n2i.report.preview import check_replaceable
-from n2i.scans import Scan, read_scan
+from n2i.scans import Scan
+from n2i.scans.calibration import trajectory
+from n2i.scans.raw import RawScan
+from n2i.scans.reading import read_band
 from n2i.scans.settings import ScanSettings
 from n2i.scans.working import working_scan
 from n2i.settings import PathLike, takes
@@ -31,6 +35,19 @@ from n2i.volumes.unused import unused_flags
 from n2i.volumes.writing import Cutout
 
 MOST_VALUES = 24
+LARGE, BAND_REACH = (
+    2**28,
+    2,
+)  # of a scan with more values, only so many rows on each side of the slice are read
+ACROSS_ROWS = (
+    "roll",
+    "yaw",
+    "source_row",
+    "align",
+    "shifts",
+    "paganin",
+    "smooth",
+)  # unless one of these is set
 AXIS = (*recipe.AXIS, "direction", "horizontal_axis")
 # The axis is found once, so that only the setting differs, unless that is one of these.
 MOVES_THE_AXIS = ("geometry", "layout", "entry", "angle_unit", "direction", "horizontal_axis")
@@ -62,19 +79,55 @@ def contact_sheet(
     key, values = _checked(vary)
     if out is not None:
         check_replaceable(user_path(out))
-    panels, warnings = [], dict[str, None]()
-    for value, scan in zip(values, _scans(path, key, values, given), strict=True):
+    panels, warnings, band = [], dict[str, None](), _Band(path, [given | {key: value} for value in values])
+    for value, scan in zip(values, _scans(path, key, values, given, band), strict=True):
         progress.say(label := f"{key} = {value:g}" if isinstance(value, float) else f"{key} = {value}")
         options = _options(given | {key: value})
         warnings |= dict.fromkeys([*scan.warnings, *unused_flags({key: value}, options, scan)])
-        slices = scan.select(indices_text(options.slices))
-        index = slices[len(slices) // 2]
-        panels.append(VariedSlice(label, index, _slice(scan, index, options), scan.geometry.pixel_size))
+        index = band.index if band.rows else _middle(scan.select(indices_text(options.slices)))
+        image = _slice(scan, index - band.rows.start, options)
+        panels.append(VariedSlice(label, index, image, scan.geometry.pixel_size))
+    if rows := band.rows:
+        progress.say(
+            f"Of this large scan, only rows {rows.start}:{rows.stop} were read. So neither the axis's "
+            "tilt nor the views' shifts were measured, and stripes were judged within those rows."
+        )
     for text in warnings:
         progress.warn(text)
     if out is not None:
         draw_contact_sheet(panels, path.resolve().name, scan.unit, user_path(out))
     return [panel.image for panel in panels]
+
+
+class _Band:
+    """Picks the few rows about a slice of a large scan, if they are all that its FBP needs."""
+
+    def __init__(self, path: Path, variants: list[dict[str, Any]]) -> None:
+        self.path, self.rows, self.index = path, range(0), 0
+        self.slices = variants[0].get("slices")
+        self.is_enough = not any(
+            any(map(given.get, ACROSS_ROWS))
+            or given.get("row_binning", 1) > 1
+            or _options(given).method != "fbp"
+            for given in variants
+        )
+
+    def __call__(self, raw: RawScan) -> range | None:
+        setup, count = raw.setup, raw.frames.shape[1]
+        is_level = not (trajectory.applies(setup) or setup.grid or setup.roll) and raw.shifts is None
+        if not (self.is_enough and is_level and math.prod(raw.frames.shape) > LARGE):
+            return None
+        source_row = (count - 1) / 2 if setup.source_row is None else setup.source_row
+        self.index = _middle(parse_indices("--slices", self.slices or ":", count, "row", self.path))
+        if setup.beam == "cone" and not self.slices:
+            self.index = min(max(0, math.ceil(source_row)), count - 1)
+        if setup.beam != "cone" or abs(self.index - source_row) <= 1:
+            self.rows = range(count)[max(0, self.index - BAND_REACH) : self.index + BAND_REACH + count % 2]
+        return self.rows
+
+
+def _middle(slices: list[int]) -> int:
+    return slices[len(slices) // 2]
 
 
 def _checked(vary: Mapping[str, Iterable[Any]]) -> tuple[str, list[Any]]:
@@ -90,15 +143,15 @@ def _checked(vary: Mapping[str, Iterable[Any]]) -> tuple[str, list[Any]]:
     return one.name, [one.checked(value) for value in values]
 
 
-def _scans(path: Path, key: str, values: list[Any], given: dict[str, Any]) -> Iterator[Scan]:
+def _scans(path: Path, key: str, values: list[Any], given: dict[str, Any], band: _Band) -> Iterator[Scan]:
     """The files are read again only where the setting needs that."""
     reading = ScanSettings.among(given)
     if key == "center" or key in OF_ONE_SLICE:
-        scan = read_scan(path, **reading)
+        scan = read_band(path, band, **reading)
         yield from (_with_axis_at(scan, value) if key == "center" else scan for value in values)
         return
     for value in values:
-        yield (scan := read_scan(path, **reading | {key: value}))
+        yield (scan := read_band(path, band, **reading | {key: value}))
         reading = reading if key in MOVES_THE_AXIS else reading | recipe.used(scan.settings, AXIS)
 
 

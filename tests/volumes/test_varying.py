@@ -5,7 +5,7 @@ import pytest
 from PIL import Image
 
 import n2i
-from tests.volumes.volumes import flags, save, scan_of, volume_of
+from tests.volumes.volumes import Heard, flags, save, scan_of, volume_of
 
 
 @pytest.fixture
@@ -26,6 +26,20 @@ def test_each_slice_is_what_reconstruct_makes_with_that_value(scan, tmp_path, ke
         options = reading | {key: value, "method": "fbp", "report": False, "mask": True, "slices": 3}
         expected = volume_of(n2i.reconstruct_scan(path, tmp_path / str(number), **options))[0]
         np.testing.assert_allclose(image, expected, atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:.*axis is given")
+@pytest.mark.parametrize(
+    ("beam", "slices", "few"), [("parallel", 3, True), ("cone", None, True), ("cone", 3, False)]
+)
+def test_of_a_large_scan_only_the_rows_about_the_slice_are_read(tmp_path, monkeypatch, beam, slices, few):
+    path, reading = save(tmp_path, *scan_of(beam, rows=13, size=24, views=24, noise=0.02)[:2])
+    vary, heard = {"center": [10.0, 11.5]}, Heard()
+    expected = n2i.contact_sheet(path, vary, slices=slices, **reading)
+    monkeypatch.setattr("n2i.volumes.varying.LARGE", 0)
+    images = n2i.contact_sheet(path, vary, slices=slices, progress=heard, **reading)
+    np.testing.assert_allclose(images, expected, atol=1e-5)
+    assert ("only rows" in heard.said[-1]) == few
 
 
 def test_the_command_draws_a_sheet_and_says_what_cannot_vary(scan, n2i_here, capsys):

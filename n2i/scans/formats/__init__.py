@@ -8,7 +8,7 @@ from types import ModuleType
 from n2i.errors import InputError
 from n2i.files import user_path
 from n2i.scans.formats import cil, data_exchange, geometry_file, mrc, nexus, selection, stacks
-from n2i.scans.formats.common.finishing import finish
+from n2i.scans.formats.common.finishing import Band, finish
 from n2i.scans.formats.containers.images import SUFFIXES
 from n2i.scans.formats.containers.provenance import recording
 from n2i.scans.formats.datasets import cwi, heltomo, twodetect
@@ -40,7 +40,7 @@ def find_scans(path: str | os.PathLike[str]) -> list[Path]:
     return _find(user_path(path), MAX_DEPTH)
 
 
-def read_raw(path: Path, given: ScanSettings) -> RawScan:
+def read_raw(path: Path, given: ScanSettings, band: Band | None = None) -> RawScan:
     with recording() as files:
         if isinstance(given.geometry, Mapping):
             setup: Setup | None = geometry_file.from_mapping(given.geometry)
@@ -52,7 +52,7 @@ def read_raw(path: Path, given: ScanSettings) -> RawScan:
     if given.entry is not None and reader not in WITH_ENTRIES:
         raise InputError(f"{path}: it holds one scan, and no entry '{given.entry}'. Leave --entry out.")
     with recording() as own:
-        raw = finish(path, reader.read(path, setup, given), given)
+        raw = finish(path, reader.read(path, setup, given), given, band)
     raw.files = tuple(sorted(file for file in {path.absolute(), *files, *own} if file.is_file()))
     return raw
 

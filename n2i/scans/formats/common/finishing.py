@@ -3,20 +3,24 @@
 import dataclasses
 from collections.abc import Callable
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 
 from n2i.errors import InputError
 from n2i.scans.formats import folders
-from n2i.scans.formats.common.arranged import Shifted, oriented
+from n2i.scans.formats.common.arranged import Picked, Shifted, oriented
 from n2i.scans.formats.common.fields import average_fields
 from n2i.scans.formats.common.wrapped import Unwrapped, can_wrap, is_wrapped
-from n2i.scans.frames import Frames, check_frames, sampled
+from n2i.scans.frames import Frames, Transposed, check_frames, sampled
 from n2i.scans.raw import Orientation, RawScan, Step
 from n2i.scans.settings import ScanSettings
 
+Band: TypeAlias = Callable[[RawScan], range | None]
+"""Picks some detector rows, which then stand for the scan. None leaves all."""
 
-def finish(path: Path, raw: RawScan, given: ScanSettings) -> RawScan:
+
+def finish(path: Path, raw: RawScan, given: ScanSettings, band: Band | None = None) -> RawScan:
     if given.layout and raw.layout is None:
         raise InputError(f"{path}: {raw.format} fixes the order of its axes. Leave --layout out.")
     if raw.times == 1 and given.time and not given.views_per_frame:
@@ -33,6 +37,8 @@ def finish(path: Path, raw: RawScan, given: ScanSettings) -> RawScan:
     if given.horizontal_axis:
         _transpose(raw)
         check_frames(path, raw.frames)
+    if rows := band and band(raw):
+        _crop(raw, rows)
     average_fields(raw, given.robust_flats)
     _shift(raw)
     raw.warnings[:0] = raw.setup.warnings
@@ -76,6 +82,13 @@ def _transpose(raw: RawScan) -> None:
         raw.setup = dataclasses.replace(
             setup, detector_spacing=setup.row_spacing, row_spacing=setup.detector_spacing
         )
+
+
+def _crop(raw: RawScan, rows: range) -> None:
+    by_rows = 1, 0, 2
+    _change_all(raw, lambda frames: Transposed(Picked(Transposed(frames, by_rows), np.array(rows)), by_rows))
+    if raw.setup.source_row is not None:
+        raw.setup = dataclasses.replace(raw.setup, source_row=raw.setup.source_row - rows.start)
 
 
 def _check_size(path: Path, raw: RawScan) -> None:
