@@ -68,15 +68,17 @@ def plan(array: LazyArray, wanted: Sequence[int], inner: Region, budget: Budget)
     """
 
     def slab(start: int, parts: int, count: int) -> PlannedSlab:
-        return _slab(array, wanted[start : start + count], inner, parts, budget)
+        if (key := (start, parts, count)) not in tried:
+            tried[key] = _slab(array, wanted[start : start + count], inner, parts, budget)
+        return tried[key]
 
     def load(start: int, parts: int, count: int) -> float:
         return _load_with_inputs(slab(start, parts, count), budget)
 
-    slabs, start = list[PlannedSlab](), 0
+    slabs, tried, start = list[PlannedSlab](), dict[tuple[int, int, int], PlannedSlab](), 0
     while start < len(wanted):
         count, parts = _run_length(wanted, start, array.gap, array.tallest), 1
-        if load(start, parts, count) > 1:
+        if count <= array.thinnest or load(start, parts, count) > 1:  # its inputs cannot make it thinner
             least = min(array.thinnest, count)
             while parts < array.most_parts and slab(start, parts, least).load(budget) > 1:
                 parts = min(2 * parts, array.most_parts)
@@ -85,6 +87,7 @@ def plan(array: LazyArray, wanted: Sequence[int], inner: Region, budget: Budget)
         if start + count < len(wanted) and count - spill >= max(LAYER // 2, array.thinnest):
             count -= spill
         slabs.append(slab(start, parts, count))
+        tried.clear()
         start += count
     return slabs
 

@@ -88,6 +88,8 @@ class Stored(LazyArray):
     def view(self, region: Region) -> Tensor | None:
         if self.buffer.memory is None or self.finish:
             return None
+        if region == self.buffer.extent:
+            return self.buffer.memory
         return self.buffer.memory[within(self._in_buffer(region), self.buffer.extent)].view(shape_of(region))
 
     def steps(self, region: Region, parts: int) -> Sequence[Computation]:
