@@ -27,8 +27,8 @@ def settings(folder):
 def test_learning_and_tv_come_closer_to_the_truth_than_fbp(n2i_here, tmp_path):
     scan, truth = write_scan(tmp_path, rows=1, size=64, views=120)
     errors = {}
-    for method in ("fbp", "tv", "learned"):
-        n2i_here("reconstruct", *scan, f"--out={method}", f"--method={method}", "--minutes=0.05")
+    for method, flag in ("fbp", "--no-report"), ("tv", "--no-report"), ("learned", "--stages=0"):
+        n2i_here("reconstruct", *scan, f"--out={method}", f"--method={method}", "--minutes=0.05", flag)
         errors[method] = np.mean((slices(method) - truth) ** 2)
     assert max(errors["learned"], errors["tv"]) < errors["fbp"]
     assert slices("learned").dtype == np.float32
@@ -36,7 +36,7 @@ def test_learning_and_tv_come_closer_to_the_truth_than_fbp(n2i_here, tmp_path):
     assert settings("learned")["view_errors"]["result"] < settings("learned")["view_errors"]["fbp"]
     assert settings("tv")["alpha"] > 0
     assert "data:image" in Path("learned/report.html").read_text()
-    n2i_here("reconstruct", *scan, "--out=again", "--weights=learned")
+    n2i_here("reconstruct", *scan, "--out=again", "--weights=learned", "--no-report")
     np.testing.assert_array_equal(slices("again"), slices("learned"))
 
 
@@ -51,7 +51,7 @@ def test_training_never_sees_the_views_kept_out(n2i_here, tmp_path, monkeypatch)
 
     monkeypatch.setattr(n2i.objectives.HeldOutViews, "__call__", spy)
     monkeypatch.setattr("n2i.training.learned.SYMMETRIES", n2i.training.learned.SYMMETRIES[:1])
-    n2i_here("reconstruct", *scan, "--out=out", "--minutes=0.01", "--network=slice")
+    n2i_here("reconstruct", *scan, "--out=out", "--minutes=0.01", "--network=slice", "--no-report")
     assert seen == set(validation_split(60).seen)
 
 
@@ -72,7 +72,7 @@ def test_an_object_wider_than_the_detector_has_no_bright_rim(n2i_here, tmp_path,
     scan, _ = write_scan(tmp_path, rows=1)
     chords = 2 * np.sqrt(15.0**2 - ((np.arange(48) - 23.5) * 0.5) ** 2)  # a disc of 0.1, and radius 30 pixels
     np.save("scan.npy", 0.1 * chords + 0.02 * np.random.default_rng(0).standard_normal((1, 60, 48)))
-    n2i_here("reconstruct", *scan, "--out=out", "--values=line_integrals", *flags)
+    n2i_here("reconstruct", *scan, "--out=out", "--values=line_integrals", "--no-report", *flags)
     radius = np.hypot(*np.mgrid[-23.5:24, -23.5:24])
     rim = slices("out")[0][(radius > 21) & (radius < 23.5)].mean()
     # FBP's in format 1's release: a little dark, since the views are continued by a guess.
@@ -81,7 +81,7 @@ def test_an_object_wider_than_the_detector_has_no_bright_rim(n2i_here, tmp_path,
 
 def test_an_interrupted_run_goes_on_and_a_finished_one_is_kept(n2i_here, tmp_path, monkeypatch):
     scan, _ = write_scan(tmp_path, rows=4)
-    command = ["reconstruct", *scan, "--out=out", "--minutes=0.01"]
+    command = ["reconstruct", *scan, "--out=out", "--minutes=0.01", "--no-report"]
     stopping = Stopping("Reconstructing", 0.5, OSError("the disk is full"))
     monkeypatch.setattr(Console, "advance", lambda _, *told: stopping.advance(*told))
     with pytest.raises(OSError, match="full"):
@@ -136,6 +136,7 @@ def test_fbp_matches_the_organisers(n2i_here, real_data, disc):
         "--out=out",
         "--method=fbp",
         "--image_size=512",
+        "--no-report",
     )
     theirs = loadmat(real_data / f"htc2022/htc2022_{disc}_full_recon_fbp.mat")["reconFullFbp"]
     inside = np.hypot(*np.mgrid[-255.5:256, -255.5:256]) < 256

@@ -26,7 +26,7 @@ def test_two_processes_give_the_volumes_of_one(n2i_here, n2i_process):
     *cone, truth = scan_of("cone", rows=20, size=16, views=24, noise=0.15)
     y, parallel, _ = scan_of("parallel", rows=48, size=24)
     fbp = command("fbp", *scan_of("cone", rows=40)[:2], "--method=fbp", "--memory=0.002")
-    batch = command("batch", y[:3], parallel, "--method=tv", "--format=hdf5", "--no-report")
+    batch = command("batch", y[22:25], parallel, "--method=tv", "--format=hdf5", "--no-report")
     batch[2:2] = [shutil.copy(batch[1], f"batch/{name}.npy") for name in "ab"]
     out, _ = run_commands(
         n2i_process,

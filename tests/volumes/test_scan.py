@@ -70,7 +70,7 @@ def test_the_scans_own_warnings_are_printed_and_shown(cone, n2i_here, monkeypatc
 def test_an_interruption_loses_no_finished_slab(cone, tmp_path, format):
     pytest.importorskip("zarr")
     path, reading = cone
-    options = reading | {"method": "fbp", "progress": Heard()}
+    options = reading | {"method": "fbp", "report": False, "progress": Heard()}
     n2i.reconstruct_scan(path, tmp_path / "whole", **options)
     options |= {"format": format, "memory": 0.001, "progress": (heard := Stopping("Reconstructing", 0.3))}
     with pytest.raises(KeyboardInterrupt):
@@ -93,7 +93,7 @@ def test_a_slice_that_a_power_cut_left_short_is_made_again(cone, tmp_path):
 
 def test_a_disk_too_small_is_refused_before_anything_is_deleted(cone, tmp_path, monkeypatch):
     path, reading = cone
-    options = reading | {"method": "fbp", "overwrite": True, "progress": Heard()}
+    options = reading | {"method": "fbp", "overwrite": True, "report": False, "progress": Heard()}
     n2i.reconstruct_scan(path, tmp_path / "out", slices="20:30", **options)
     usage = shutil.disk_usage(tmp_path)._replace(free=60_000)
     monkeypatch.setattr(shutil, "disk_usage", lambda _: usage)
@@ -122,7 +122,12 @@ def test_tv_of_a_volume_is_judged_against_a_gaussian_in_three_dimensions(tmp_pat
 def test_an_interrupted_tv_goes_on_from_its_iteration_and_leaves_no_scratch(tmp_path):
     y, geometry, _ = scan_of("cone", rows=8, size=16, views=24)
     path, reading = save(tmp_path, y, geometry)
-    options = reading | {"method": "tv", "alpha": 0.1, "progress": Stopping("Iterating", 0.5)}
+    options = reading | {
+        "method": "tv",
+        "alpha": 0.1,
+        "report": False,
+        "progress": Stopping("Iterating", 0.5),
+    }
     with pytest.raises(KeyboardInterrupt):
         n2i.reconstruct_scan(path, tmp_path / "out", **options)
     assert list((tmp_path / "out").glob(".*/journal.json"))
@@ -133,7 +138,7 @@ def test_an_interrupted_tv_goes_on_from_its_iteration_and_leaves_no_scratch(tmp_
 
 
 def test_the_slice_network_takes_the_rows_of_a_cone_that_are_fans(tmp_path):
-    y, geometry, _ = scan_of("cone")
+    y, geometry, _ = scan_of("cone", rows=12, size=16, views=24)
     path, reading = save(tmp_path, y, geometry)
     result = n2i.reconstruct_scan(path, tmp_path / "out", weights="walnut", progress=Heard(), **reading)
     assert result.settings["slices"] == n2i.read_scan(path, **reading).default_slices
