@@ -67,8 +67,13 @@ class Selection:
         return round(min(SOFTENED * excess, MOST_SOFTENING), 2) if excess > LEAST_EXCESS else 0.0
 
     @torch.no_grad()
-    def tuned(self, network: VolumePrimalDual, stages: int | None = None) -> tuple[VolumePrimalDual, float]:
-        """A copy with the best penalty, strength of its step and, unless given, stages; and its error."""
+    def tuned(
+        self, network: VolumePrimalDual, rival: VolumeUNet, stages: int | None
+    ) -> VolumePrimalDual | None:
+        """A copy with the best penalty and strength of its step.
+
+        Unless `stages` are given it has the best count of those too, and is None if the rival is better.
+        """
         network = copy.deepcopy(network).to(self.device)
         guess, network.stages = network.penalty, 1
 
@@ -91,14 +96,14 @@ class Selection:
         network.last.weight.mul_(-strength)
         if stages:
             network.stages = stages
-            return network, error if stages == 1 else self.error(network)
+            return network
         network.stages, best = MAX_STAGES, 1
         for inputs in network.inputs(*self.seen)[1:] if strength else ():
             if not (later := self._error(network.refine(inputs))) < (1 - LEAST_GAIN) * error:
                 break
             best, error = best + 1, later
         network.stages = best
-        return network, error
+        return network if error < self.error(rival) else None
 
     @cached_property
     def _fbp(self) -> Tensor:

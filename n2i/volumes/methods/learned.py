@@ -124,8 +124,7 @@ class NetworkFitter(Fitter):
         """The weights "sparse", tuned to the scan, unless the other network is better."""
         stages, say = self.options.stages, task.engine.progress.say
         say("Trying the projector in the loop on held-out views.")
-        network, error = selection.tuned(_network("sparse"), stages)
-        if not stages and not error < selection.error(other):
+        if (network := selection.tuned(_network("sparse"), other, stages)) is None:
             say("It gains nothing here, so the network only refines the FBP.")
             return None
         say(f"Running it with --stages {network.stages}, and {network.penalty:g} times the usual TV penalty.")
