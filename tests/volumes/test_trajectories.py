@@ -148,7 +148,7 @@ def test_tv_chooses_its_weight_and_solves_a_slab_of_a_helix(tmp_path):
     assert difference(np.stack([tifffile.imread(file) for file in files]), truth(geometry)[16:20]) < 0.25
 
 
-@pytest.mark.parametrize("flags", [{"method": "tv"}], ids=["tv"])
+@pytest.mark.parametrize("flags", [{"method": "tv"}, {"stages": 1}], ids=["tv", "learned"])
 def test_laminography_past_the_budget_is_tuned_on_a_thinned_copy_and_says_so(tmp_path, monkeypatch, flags):
     geometry = beam(turning_vectors(evenly(32), None, (1, 1), tilt=0.5), 32, True, Grid((6, 28, 28)), 32)
     path = write(

@@ -16,6 +16,7 @@ from n2i.training.model import Model
 from n2i.volumes.fitting import Fitted, Fitter, Task
 from n2i.volumes.options import Options
 from n2i.volumes.selection import Selection
+from n2i.volumes.thinning import thinned, thinning, too_large
 
 FEW_ROWS = 8  # a scan with fewer teaches so little that TV may beat the trained network
 SHARES = (0, 0.65, 1)  # of the change by training: a part has most of its gain, and less of its noise
@@ -86,8 +87,12 @@ class NetworkFitter(Fitter):
             near = self.geometry.planar_rows
             task = task._replace(slices=[index for index in task.slices if index in near] or near)
             return learn(task, locate("walnut"), self.options) or locate("walnut")
-        processes, selection = task.processes, Selection(task)
+        processes, step = task.processes, task.processes.from_first(thinning(task))
+        selection = Selection(thinned(task, step))
         start = processes.from_first(self._start(task, selection) if processes.is_first else Path())
+        if step > 1:
+            task.engine.progress.warn(too_large(task, "The shipped weights are not trained"))
+            return start
         trained = learn(task, start, self.options) or start
         return self._finished(task, selection, start, trained) if processes.is_first else trained
 
