@@ -65,6 +65,8 @@ class OdlFBP(nn.Module):
         if not (A.geometry.is_centered or A.geometry.divergence):
             self.note = OFF_CENTRE
             return A.replace(weighting="exact").fbp(y)
+        if A.geometry.pixel_size == 1:  # to ODL that is an unweighted space, where uneven angles give NaN
+            return 2 * self(y, A.replace(geometry=A.geometry.scaled(2)))
         fbp_op = import_module("odl.applications.tomo").fbp_op
         y = checked(y, A.geometry.sinogram_shape, "sinogram")
         # ODL takes only increasing angles, so views at one angle are averaged.

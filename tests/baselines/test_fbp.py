@@ -37,8 +37,9 @@ def test_odls_fbp_takes_views_in_any_order_and_repeated():
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
-def test_odls_fbp_takes_uneven_angles():
-    A = RayTransform(parallel(np.delete(evenly(90, 180), 40)))
+@pytest.mark.parametrize("lengths", [{}, {"pixel_size": 1, "detector_spacing": 1}])
+def test_odls_fbp_takes_uneven_angles(lengths):
+    A = RayTransform(parallel(np.delete(evenly(90, 180), 40), **lengths))
     image = cases.smooth_image(A.geometry)
     assert difference(OdlFBP()(A(image), A), image) < 0.08
 
