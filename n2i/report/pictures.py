@@ -18,12 +18,15 @@ Window: TypeAlias = tuple[float, float]
 GREY, SIGNED = "gray", "RdBu_r"
 NOT_FINITE = "magenta"  # in neither scale
 ERROR_SHARE = 0.2  # an error map spans plus and minus this share of the grey window
+SAMPLED = 2**20  # pixels, about, that a window is found from
 OUTLIERS = 0.1  # per cent of the pixels that may saturate at each end of a window
 
 
 def window(images: Sequence[Array]) -> Window:
     """One grey scale for all the images, which a few wild or missing pixels do not spoil."""
-    values = np.concatenate([image[np.isfinite(image)] for image in map(np.asarray, images)])
+    step = sum(map(np.size, images)) // SAMPLED | 1
+    values = np.concatenate([np.ravel(image)[::step] for image in images])
+    values = values[np.isfinite(values)]
     if not values.size:
         return 0.0, 1.0
     low, high = np.percentile(values, [OUTLIERS, 100 - OUTLIERS])

@@ -149,6 +149,9 @@ class _Export:
         leaves = [leaf for leaf in source.leaves() if leaf.read().get("finished")]
         self.volumes = [Finished(leaf, options.strength) for leaf in leaves]
 
+    def __str__(self) -> str:
+        return self.source.folder.name
+
     @cached_property
     def box(self) -> Region:
         return widest_box([volume.box(self.options.box) for volume in self.volumes])

@@ -82,10 +82,11 @@ def shared_windows(
         alike = [key for key in left if np.ptp(own[left[0]]) <= MOST_WIDER[dtype] * np.ptp(own[key])]
         found |= dict.fromkeys(alike, widest_window([own[key] for key in alike]))
         left = left[len(alike) :]
-    if (count := len({tuple(window) for window in (*found.values(), *earlier)})) > 1 and found:
+    windows = [*earlier, *found.values()]
+    if apart := [str(key) for key in found if found[key] != max(windows, key=windows.count)]:
         progress.warn(
-            f"The scans' values differ too much to share one window, so there are {count}: see each scan's "
-            "settings.yaml. Integers can be compared only within a window. To force one, give --window."
+            f"The values of {', '.join(apart)} differ too much from the others' to share their window. "
+            "Integers can be compared only within a window. To force one for all, give --window."
         )
     return {key: list(window) for key, window in found.items()}
 

@@ -35,19 +35,9 @@ from n2i.volumes.unused import unused_flags
 from n2i.volumes.writing import Cutout
 
 MOST_VALUES = 24
-LARGE, BAND_REACH = (
-    2**28,
-    2,
-)  # of a scan with more values, only so many rows on each side of the slice are read
-ACROSS_ROWS = (
-    "roll",
-    "yaw",
-    "source_row",
-    "align",
-    "shifts",
-    "paganin",
-    "smooth",
-)  # unless one of these is set
+# Of a scan with more values, so many rows on each side of the slice are read, unless one of these is set.
+LARGE, BAND_REACH = 2**28, 2
+ACROSS_ROWS = ("roll", "yaw", "source_row", "align", "shifts", "paganin", "smooth")
 AXIS = (*recipe.AXIS, "direction", "horizontal_axis")
 # The axis is found once, so that only the setting differs, unless that is one of these.
 MOVES_THE_AXIS = ("geometry", "layout", "entry", "angle_unit", "direction", "horizontal_axis")

@@ -79,7 +79,7 @@ def test_a_scan_that_one_window_would_leave_no_levels_gets_its_own():
     with h5py.File("c.h5", "a") as file:
         file["exchange/data"][:] = AIR * np.exp(-project(DEGREES, columns=32, discs=SMALL) / 500)[:, None]
     n2i.reconstruct_scan(scans[:1], "out", **options)
-    with pytest.warns(UserWarning, match="share one window, so there are 2"):
+    with pytest.warns(UserWarning, match="values of c differ too much"):
         members = n2i.reconstruct_scan(scans, "out", **options).members
     assert members["a"].settings["window"] == members["b"].settings["window"]
     assert np.ptp(written("out/c")) > 30_000

@@ -90,7 +90,7 @@ def _card(name: str, member: Destination, stored: dict[str, Any], failure: str |
         scale=(store.grid.unit, f"{store.grid.pixel_size:.1g}", *own.get("image_shape", ())),
         verdict=_sentences(stored)[: 2 if own.get("exposure_factor") else 1],
         warnings=stored.get("warnings", ()),
-        settings=own | {"in_batch": stored.get("in_batch")},
+        settings={"window": None} | own | {key: stored.get(key) for key in ("in_batch", "times")},
     )
 
 
@@ -115,7 +115,7 @@ def _oddities(alike: Sequence[Card]) -> Iterator[list[Any]]:
     settings, counts = [card.settings for card in alike], [len(card.warnings) for card in alike]
     axes, windows = (
         np.array([one["center"] or 0.0 for one in settings]),
-        [one.get("window") for one in settings],
+        [one["window"] for one in settings],
     )
     levels = np.array([max(float(np.percentile(np.asarray(card.image), 99)), 1e-30) for card in alike])
     yield [
