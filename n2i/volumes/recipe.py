@@ -88,7 +88,11 @@ def replayed(given: Mapping[str, Any], scan: Path) -> dict[str, Any]:
 
     dropped = {*OF_ONE_SCAN, "trust", "minutes", "seed", *["box"] * (recipe.get("box") != "auto")}
     dropped |= {name for name, one in settings.items() if one.method not in (None, method)}
-    if given.keys() & {"weights", "minutes", "network", "seed"}:
+    network, is_staged = given.get("network", "auto"), bool(stored.get("stages_run"))
+    is_other = (
+        network not in ("auto", stored.get("network")) or bool(given.get("stages", is_staged)) != is_staged
+    )
+    if is_other or given.keys() & {"weights", "minutes", "seed"}:
         dropped |= {"weights", "stages"}
     kept = {name: value for name, value in recipe.items() if name in settings and name not in dropped}
     return checked(kept | {"method": method} | {name: given[name] for name in given if name != "like"})

@@ -41,7 +41,7 @@ def reconstruct_scan(
 
     Args:
         path: The scan's file or folder. A list of them, or a folder of scans, is a batch.
-        out: The folder to write.
+        out: The folder to write. If it holds a batch, even one scan joins that.
         progress: Is told how it goes. None raises the warnings as Python's, and is otherwise silent.
     """
     listed = [user_path(each) for each in ([path] if isinstance(path, str | os.PathLike) else path)]
@@ -61,7 +61,7 @@ def reconstruct_scan(
     if len(distinct := one_of_each_series(listed, reading)) < len(listed):
         listed, path = distinct, distinct if distinct[1:] else distinct[0]
     scans = [scan for each in listed for scan in scans_at(each, reading, destination.folder, progress)]
-    is_batch = len(scans) > 1 or not isinstance(path, str | os.PathLike)
+    is_batch = len(scans) > 1 or not isinstance(path, str | os.PathLike) or "members" in destination.read()
     opener = partial(_open, given, set(), progress)
     with ExitStack() as stack:
         if processes.is_first and not (is_batch and array_task().tasks > 1):

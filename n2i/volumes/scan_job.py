@@ -218,7 +218,8 @@ class ScanJob:
         working, engine = self._working, Engine(Budget(self.options.memory_bytes), progress=SilentProgress())
         scan = LazyScan.of(working.sinograms, working.stacked_geometry, working.weights)
         cutout = Cutout.of(box, self.geometry, scan.A.geometry, self.options.mask)
-        return cutout.volume(engine, fbp_as_asked(self.options), scan, slices)
+        method = fbp_as_asked(self.options) if self.options.method == "fbp" else fbp
+        return cutout.volume(engine, method, scan, slices)
 
     def _finish(
         self, writer: Writer, method: Method, scan: LazyScan, task: Task, finishing: Finishing

@@ -14,7 +14,7 @@ def unused_flags(given: Mapping[str, Any], options: Options, scan: Scan | None =
     reasons = [*_of_the_method(options), *(_of_the_scan(given, scan) if scan else ())]
     found = {name: reason for names, reason in reversed(reasons) for name in names.split()}
     return [
-        f"--{name} has no effect, since {found[name]}."
+        f"--{'no-' * (value is False)}{name} has no effect, since {found[name]}."
         for name, value in given.items()
         if name in found and value != defaults.get(name)
     ]
@@ -27,6 +27,8 @@ def _of_the_method(options: Options) -> Iterator[tuple[str, str]]:
         yield "minutes seed", "the weights are given, and nothing is trained"
     elif options.method == "learned":
         yield "trust", "no --weights are given"
+    if not options.fits:
+        yield "share_training", "nothing is fitted to the scans"
     if options.method == "fbp":
         yield "with_fbp", "the result is the FBP"
     elif not options.with_fbp:

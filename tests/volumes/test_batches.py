@@ -134,7 +134,9 @@ def test_the_day_goes_on_after_a_typo_a_scan_redone_by_hand_and_a_partial_overwr
     options = QUICK | {"center": 15.5, "dtype": "uint16", "report": True, "progress": (heard := Heard())}
     with pytest.raises(InputError, match="1 failed"):
         n2i.reconstruct_scan([*scans, "typo.h5"], "out", **options)
-    n2i.reconstruct_scan("c.h5", "out/c", like="out", overwrite=True, center=15, roll=0, report=False)
+    n2i.reconstruct_scan("c.h5", "out", overwrite=True, **options | {"center": 15})
+    with pytest.raises(InputError, match="differs in center"):
+        n2i.reconstruct_scan("c.h5", "out", **options | {"center": 16})
     day = n2i.reconstruct_scan(scans, "out", **options)
     assert day.settings["finished"] and not day.settings["failed"] and "--window" in day.summary
     assert day.members["c"].settings["center"] == 15 and "c: It is kept" in heard.warned[-1]
@@ -144,7 +146,7 @@ def test_the_day_goes_on_after_a_typo_a_scan_redone_by_hand_and_a_partial_overwr
 
     n2i.export("out", "small", dtype="uint8")
     before = stamps("small")
-    n2i.reconstruct_scan([write_scan("d.h5")], "out", **options)
+    n2i.reconstruct_scan(write_scan("d.h5"), "out", **options)
     small = n2i.export("out", "small", dtype="uint8")
     assert list(small.members) == list("abcd") and stamps("small").items() > before.items()
     with pytest.raises(InputError, match="already holds"):

@@ -159,6 +159,7 @@ def test_a_flag_without_effect_is_named(run, n2i_here, capsys):
         "--energy=20",
         "--frame_step=4",
         "--with_fbp",
+        "--no-share_training",
         "--interpolate_flats",
     ]
     n2i_here(
@@ -171,5 +172,5 @@ def test_a_flag_without_effect_is_named(run, n2i_here, capsys):
         "--skip-views=3",
         *idle,
     )
-    named = re.findall(r"Warning: (--\w+) has no effect", capsys.readouterr().out)
+    named = re.findall(r"Warning: (--[\w-]+) has no effect", capsys.readouterr().out)
     assert sorted(named) == sorted(flag.partition("=")[0] for flag in idle)

@@ -66,7 +66,7 @@ class ScanBatch:
     ) -> None:
         self.scans, self.given, self.opener = scans, given, opener
         self.out, self.processes, self.progress = out, processes, progress
-        self.options, self.is_whole = Options.of(recipe.replayed(given, scans[0])), True
+        self.options, self.is_whole, self.is_apart = Options.of(recipe.replayed(given, scans[0])), True, False
         self.members: dict[str, Member] = {}  # of this task
         self.shared: dict[str, Any] = {}  # what an outer batch adds
         self.warned: set[object] = set()
@@ -76,7 +76,7 @@ class ScanBatch:
         task, given = array_task(), recipe.replayed(self.given, self.scans[0])
         self.out.claim_for_batch(self.options.overwrite)
         with changing(self.out) as record:
-            scans, replaced = enrol(record, self.out, self.scans, given)
+            scans, replaced, self.is_apart = enrol(record, self.out, self.scans, given)
             members = {name: Member(path, {"overwrite": name in replaced}) for name, path in scans.items()}
             new = [name for name in scans if name in replaced or not self.out.member(name).read()]
             self._find_windows({name: members[name] for name in new}, record)
@@ -141,7 +141,7 @@ class ScanBatch:
             job = self._claim_sharing(name, job, fitting)
         else:
             job.claim()
-        out.update({"in_batch": True})
+        out.update({"in_batch": not self.is_apart})
         self._introduce(name, job)
         return job
 
@@ -157,19 +157,20 @@ class ScanBatch:
         return job
 
     def _is_done(self, name: str, out: Destination) -> bool:
-        """Raises if a batch did it in another way, or if it is from other data."""
+        """Raises if it was done in another way, or from other data."""
         stored, path = out.read(), self.members[name].path
         if not stored.get("finished"):
             return False
-        if changed := differences(stored, path, recipe.replayed(self.given, path)):
+        is_held = stored.get("in_batch") or self.is_apart  # one that was redone by itself may differ
+        if changed := differences(stored, path, recipe.replayed(self.given, path) if is_held else None):
             raise InputError(
                 f"{out.folder} holds a finished reconstruction that differs in {', '.join(changed)}. Leave "
                 "this scan out, name another --out, or pass --overwrite."
             )
-        if stored.get("in_batch"):
+        if is_held:
             self.progress.say(f"{name} is done already.")
         else:
-            self._warn(name, ["It is kept as a command of its own made it, whatever flags that had."])
+            self._warn(name, ["It is kept, though a command of its own made it, maybe with other flags."])
         return True
 
     def _kind(self, job: ScanJob) -> str:

@@ -48,9 +48,11 @@ def scans_at(path: Path, given: ScanSettings, out: Path, progress: Progress) -> 
         return [path] if not matches or any(map(is_image, matches)) else matches
     if not os.path.isdir(path):  # noqa: PTH112, which never raises
         return [path]
-    found = [scan for scan in find_scans(path) if not scan.resolve().is_relative_to(out.resolve())]
-    if found == [path]:
+    if (found := find_scans(path)) == [path]:
         return found
+    if found[1:] and path.resolve() == out.resolve():
+        raise InputError(f"--out {out} is the folder of the scans. Give another, such as {out / 'out'}.")
+    found = [scan for scan in found if not scan.resolve().is_relative_to(out.resolve())]
     fields = [Path(place) for place in (given.flats, given.darks) if place]
     taken = [place.resolve() for place in (*found, *fields, out)]
     others = [
@@ -72,16 +74,13 @@ def scans_at(path: Path, given: ScanSettings, out: Path, progress: Progress) -> 
     return sorted(found)
 
 
-def differences(stored: Mapping[str, Any], path: Path, given: dict[str, Any]) -> list[str]:
-    """Of a finished member from what those keywords would make now. Only the scan's headers are read.
-
-    One that the user has made apart from the batch, say with another axis, is held only to its scan.
-    """
+def differences(stored: Mapping[str, Any], path: Path, given: dict[str, Any] | None) -> list[str]:
+    """Of a finished member from its scan as it is now, and from the keywords if they are `given`."""
     then, changed = stored.get("given", {}), []
-    reading = ScanSettings.of(given if stored.get("in_batch") else then)
+    reading = ScanSettings.of(then if given is None else given)
     shifts = [Path(reading.shifts)] if isinstance(reading.shifts, str) else []
     now: dict[str, Any] = {"scan": fingerprint([*read_raw(path, reading).files, *shifts] or [path], path)}
-    if stored.get("in_batch"):
+    if given is not None:
         old, new = placeless(then), placeless(recipe.recorded(given))
         changed = sorted(key for key in old.keys() | new.keys() if old.get(key) != new.get(key))
         if (method := given.get("method", "learned")) not in method_names():

@@ -12,7 +12,7 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from filelock import FileLock
 
@@ -45,28 +45,40 @@ def changing(batch: Destination) -> Iterator[dict[str, Any]]:
             batch.write(record)
 
 
+class Enrolment(NamedTuple):
+    scans: dict[str, Path]  # by their names
+    replaced: set[str]  # the names of those to overwrite
+    is_apart: bool  # whether it is one scan of the batch, with flags of its own
+
+
 def enrol(
     record: dict[str, Any], batch: Destination, paths: Sequence[Path], given: dict[str, Any]
-) -> tuple[dict[str, Path], set[str]]:
-    """Enters a command's scans. Returns them by their names, and the names of those to overwrite.
+) -> Enrolment:
+    """Enters a command's scans.
 
     An interrupted --overwrite goes on when the command is given again, or old results would pass for new.
     """
     scans, command = named(paths, record.get("members", {})), digest(recipe.recorded(given))
     places = record.get("members", {}) | {name: str(path.resolve()) for name, path in scans.items()}
     begun = {name: stored for name in places if (stored := batch.member(name).read())}
-    stamps = {name: batch.member(name).stamp for name in scans}
     job = os.environ.get("SLURM_ARRAY_JOB_ID") if array_task().tasks > 1 else None
     overwrites = given.get("overwrite") and not (job and job == record.get("array_job"))
-    if overwrites or command != record.get("command"):
-        record["to_replace"] = stamps if overwrites else {}
-        kept = {name: stored for name, stored in begun.items() if name not in record["to_replace"]}
+    is_new = command != record.get("command")
+    is_apart = is_new and len(scans) == 1 and bool(begun.keys() - scans.keys())
+    stamps = {name: batch.member(name).stamp for name in scans}
+    if overwrites or is_new:
+        doomed = stamps if overwrites else {}
+        kept = {name: stored for name, stored in begun.items() if name not in doomed}
+        record["to_replace"] = (record.get("to_replace", {}) if is_apart or not is_new else {}) | doomed
         record["leads"] = {name: kind for name, kind in record.get("leads", {}).items() if name in kept}
         record["windows"] = {name: one["window"] for name, one in kept.items() if one.get("window")}
     places = {name: path for name, path in places.items() if name in scans or name in begun}
     record["failed"] = {name: cause for name, cause in record.get("failed", {}).items() if name in places}
-    record.update(scan=list(places.values()), members=places, finished=False, array_job=job, command=command)
-    return scans, {name for name in scans if stamps[name] == record["to_replace"].get(name)}
+    record.update(scan=list(places.values()), members=places, finished=False, array_job=job)
+    record.update({} if is_apart else {"command": command})
+    return Enrolment(
+        scans, {name for name in scans if stamps[name] == record["to_replace"].get(name)}, is_apart
+    )
 
 
 def kind_of(job: ScanJob) -> str:
