@@ -192,7 +192,7 @@ def _halves(halves: "Halves") -> dict[str, Any]:
 def _geometry_charts(report: ScanReport) -> dict[str, str]:
     """Only where they have something to show, since they take longer than the rest of a small page."""
     shifts = report.settings.get("shifts")
-    if not shifts and not (report.residuals and report.warnings):
+    if not shifts and not (report.residuals and report.scan_is_doubtful):
         return {}
     from n2i.report.geometry_charts import embedded_panels
 

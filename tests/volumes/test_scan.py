@@ -11,6 +11,7 @@ import yaml
 
 import n2i
 from n2i.cli.reconstruct import _parser
+from n2i.training.loading import locate
 from tests.report.made_up import Page
 from tests.volumes.volumes import BEAMS, Heard, Stopping, error, save, scan_of, volume_of, written
 
@@ -63,7 +64,8 @@ def test_the_scans_own_warnings_are_printed_and_shown(cone, n2i_here, monkeypatc
     n2i_here("reconstruct", path, "--out=out", "--method=fbp")
     n2i_here("inspect", path)
     assert capsys.readouterr().out.count("\nWarning: The beam went out.\n") == 2
-    assert "The beam went out." in Page(Path("out/report.html")).text
+    page = Page(Path("out/report.html"))
+    assert "The beam went out." in page.text and "Residual by view" in page.text
 
 
 @pytest.mark.parametrize("format", ["tiff", "zarr", "hdf5"])
@@ -138,9 +140,12 @@ def test_an_interrupted_tv_goes_on_from_its_iteration_and_leaves_no_scratch(tmp_
 
 
 def test_the_slice_network_takes_the_rows_of_a_cone_that_are_fans(tmp_path):
-    y, geometry, _ = scan_of("cone", rows=12, size=16, views=24)
+    y, geometry, _ = scan_of("cone")
     path, reading = save(tmp_path, y, geometry)
-    result = n2i.reconstruct_scan(path, tmp_path / "out", weights="walnut", progress=Heard(), **reading)
+    checkpoint, weights = torch.load(locate("walnut")), tmp_path / "one_pass.ckpt"
+    checkpoint["n2i"]["config"]["model"]["symmetries"] = 1
+    torch.save(checkpoint, weights)
+    result = n2i.reconstruct_scan(path, tmp_path / "out", weights=weights, progress=Heard(), **reading)
     assert result.settings["slices"] == n2i.read_scan(path, **reading).default_slices
     assert result.settings["view_errors"]["result"] < result.settings["view_errors"]["fbp"]
 
