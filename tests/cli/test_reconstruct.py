@@ -3,7 +3,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import tifffile
 import torch
 import yaml
 
@@ -13,11 +12,7 @@ from n2i.cli.console import Console
 from n2i.data.measured import validation_split
 from n2i.scans import read_scan
 from tests.cli.tiny import BEST, checkpoint, metrics, write_scan
-from tests.volumes.volumes import Stopping
-
-
-def slices(folder):
-    return np.stack([tifffile.imread(path) for path in sorted(Path(folder, "slices").iterdir())])
+from tests.volumes.volumes import Stopping, written
 
 
 def settings(folder):
@@ -29,15 +24,15 @@ def test_learning_and_tv_come_closer_to_the_truth_than_fbp(n2i_here, tmp_path):
     errors = {}
     for method, flag in ("fbp", "--no-report"), ("tv", "--no-report"), ("learned", "--stages=0"):
         n2i_here("reconstruct", *scan, f"--out={method}", f"--method={method}", "--minutes=0.05", flag)
-        errors[method] = np.mean((slices(method) - truth) ** 2)
+        errors[method] = np.mean((written(method) - truth) ** 2)
     assert max(errors["learned"], errors["tv"]) < errors["fbp"]
-    assert slices("learned").dtype == np.float32
+    assert written("learned").dtype == np.float32
     assert settings("learned")["center"] == 31.5
     assert settings("learned")["view_errors"]["result"] < settings("learned")["view_errors"]["fbp"]
     assert settings("tv")["alpha"] > 0
     assert "data:image" in Path("learned/report.html").read_text()
     n2i_here("reconstruct", *scan, "--out=again", "--weights=learned", "--no-report")
-    np.testing.assert_array_equal(slices("again"), slices("learned"))
+    np.testing.assert_array_equal(written("again"), written("learned"))
 
 
 def test_training_never_sees_the_views_kept_out(n2i_here, tmp_path, monkeypatch):
@@ -64,7 +59,7 @@ def test_image_size_crops_or_pads_about_the_axis(n2i_here, tmp_path, size):
     )
     expected = n2i.RayTransform(read.geometry).fbp(torch.tensor(read.sinograms[1:])).numpy()
     inner = slice(max(0, size // 2 - 22), size // 2 + 22)
-    np.testing.assert_allclose(slices("out")[:, inner, inner], expected[:, inner, inner], atol=1e-5)
+    np.testing.assert_allclose(written("out")[:, inner, inner], expected[:, inner, inner], atol=1e-5)
 
 
 @pytest.mark.parametrize("flags", [["--method=fbp"], ["--method=tv"], ["--minutes=0.03", "--stages=0"]])
@@ -74,7 +69,7 @@ def test_an_object_wider_than_the_detector_has_no_bright_rim(n2i_here, tmp_path,
     np.save("scan.npy", 0.1 * chords + 0.02 * np.random.default_rng(0).standard_normal((1, 60, 48)))
     n2i_here("reconstruct", *scan, "--out=out", "--values=line_integrals", "--no-report", *flags)
     radius = np.hypot(*np.mgrid[-23.5:24, -23.5:24])
-    rim = slices("out")[0][(radius > 21) & (radius < 23.5)].mean()
+    rim = written("out")[0][(radius > 21) & (radius < 23.5)].mean()
     # FBP's in format 1's release: a little dark, since the views are continued by a guess.
     assert rim == pytest.approx(0.084338, abs=1e-5 if flags == ["--method=fbp"] else 0.01)
 
@@ -140,4 +135,4 @@ def test_fbp_matches_the_organisers(n2i_here, real_data, disc):
     )
     theirs = loadmat(real_data / f"htc2022/htc2022_{disc}_full_recon_fbp.mat")["reconFullFbp"]
     inside = np.hypot(*np.mgrid[-255.5:256, -255.5:256]) < 256
-    assert np.corrcoef(slices("out")[0][inside], theirs[inside])[0, 1] > 0.99
+    assert np.corrcoef(written("out")[0][inside], theirs[inside])[0, 1] > 0.99

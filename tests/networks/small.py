@@ -8,6 +8,7 @@ import torch
 
 from n2i.networks import LearnedPrimalDual, MultiscalePrimalDual, PerSplitPrimalDual, UNet
 from n2i.physics.geometry import FanBeam, ParallelBeam
+from tests.physics.cases import noise
 
 NETWORKS = {
     "unet": partial(UNet, 3, 3),
@@ -35,10 +36,6 @@ GEOMETRIES = {
     "parallel": parallel(15, 22),
     "uneven-off-centre": fan(angles=np.random.default_rng(0).uniform(0, 2 * math.pi, 19), center=17.3),
 }
-
-
-def noise(*shape, seed=0):
-    return torch.randn(shape, generator=torch.Generator().manual_seed(seed))
 
 
 def disc(size):

@@ -7,7 +7,8 @@ from n2i.errors import InputError
 from n2i.networks import LearnedPrimalDual, MultiscalePrimalDual, UNet
 from n2i.networks.multiscale import smoothed
 from n2i.physics.transform import RayTransform
-from tests.networks.small import NETWORKS, disc, fan, noise, stirred
+from tests.networks.small import NETWORKS, disc, fan, stirred
+from tests.physics.cases import noise
 
 every_network = pytest.mark.parametrize("make", NETWORKS.values(), ids=NETWORKS)
 

@@ -4,7 +4,8 @@ import torch
 from n2i.networks import LearnedPrimalDual
 from n2i.physics.splits import Splitting
 from n2i.physics.transform import RayTransform
-from tests.networks.small import disc, fan, noise, stirred
+from tests.networks.small import disc, fan, stirred
+from tests.physics.cases import noise
 
 
 def combine_sinogram(pieces):

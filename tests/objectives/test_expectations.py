@@ -16,7 +16,8 @@ from n2i.objectives import (
 )
 from n2i.physics.splits import Splitting
 from n2i.physics.transform import RayTransform
-from tests.networks.small import GEOMETRIES, disc, fan, noise, parallel
+from tests.networks.small import GEOMETRIES, disc, fan, parallel
+from tests.physics.cases import noise
 
 SIGMA = 0.1
 every_geometry = pytest.mark.parametrize("geometry", GEOMETRIES.values(), ids=GEOMETRIES)

@@ -20,7 +20,8 @@ from n2i.objectives import (
 )
 from n2i.physics.splits import Splitting
 from n2i.physics.transform import RayTransform
-from tests.networks.small import GEOMETRIES, NETWORKS, disc, fan, noise, stirred
+from tests.networks.small import GEOMETRIES, NETWORKS, disc, fan, stirred
+from tests.physics.cases import noise
 
 PUBLISHED = [Sparse2Inverse, Noisier2Inverse, Equivariance2Inverse]
 SELF_SUPERVISED = [Noise2Inverse, HeldOutViews, Rescan, *PUBLISHED]

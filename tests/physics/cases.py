@@ -179,7 +179,7 @@ def ellipse_projections(geometry, ellipses):
 
 
 def noise(*shape, seed=0, dtype=torch.float32):
-    return torch.randn(*shape, generator=torch.Generator().manual_seed(seed), dtype=dtype)
+    return torch.randn(shape, generator=torch.Generator().manual_seed(seed), dtype=dtype)
 
 
 def difference(found, expected):

@@ -71,6 +71,7 @@ def of(array, held, wanted):
 @every(geometries(size=128, views=24))
 def test_projections_are_the_exact_line_integrals(A, device):
     if A.geometry.separable:
+        A = A[::5] if is_slow(A, device) else A
         image = layered(A.geometry, cases.ellipse_image(A.geometry, cases.ELLIPSES, samples=4))
         exact = layered(A.geometry, cases.ellipse_projections(A.geometry.plane, cases.ELLIPSES))
     else:

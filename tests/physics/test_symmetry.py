@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 
 from n2i.physics.symmetry import SYMMETRIES, Symmetry
 from n2i.physics.transform import RayTransform
-from tests.networks.small import GEOMETRIES, fan, noise, parallel
+from tests.networks.small import GEOMETRIES, fan, parallel
+from tests.physics.cases import noise
 
 
 @st.composite

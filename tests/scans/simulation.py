@@ -62,6 +62,10 @@ def project_volume(ellipsoids, degrees, beam=PARALLEL, shape=(48, 80), center=No
     return total.reshape(-1, *shape)
 
 
+def noisy(y, sigma=0.01, seed=0):
+    return y + np.random.default_rng(seed).normal(0, sigma, y.shape)
+
+
 def counts(sinogram, rows=3):
     """[view, row, column]; each row attenuates a tenth less than the one before."""
     return AIR * np.exp(-sinogram[:, None] * 0.9 ** np.arange(rows)[:, None])

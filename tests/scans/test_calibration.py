@@ -11,6 +11,7 @@ from tests.scans.simulation import (
     PARALLEL,
     counts,
     finding,
+    noisy,
     project,
     write_array,
     write_exchange,
@@ -19,10 +20,6 @@ from tests.scans.simulation import (
 TRUTH = project()
 WIDE = [(3, 1, 75, 0.01), *DISCS[1:], (30, 35, 7, 0.02)]
 DENSE = np.arange(180) * 2.0
-
-
-def noisy(sinogram, sigma=0.01):
-    return sinogram + np.random.default_rng(0).normal(0, sigma, sinogram.shape)
 
 
 @pytest.mark.parametrize(

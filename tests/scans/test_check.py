@@ -15,6 +15,7 @@ from tests.scans.simulation import (
     PARALLEL,
     finding,
     grains,
+    noisy,
     project,
     project_volume,
     write_array,
@@ -26,10 +27,6 @@ from tests.scans.simulation import (
 HALF, FULL = np.arange(60) * 3.0, np.arange(60) * 6.0
 WIDE = [(3, 1, 75, 0.01), *DISCS[1:], (30, 35, 7, 0.02)]
 LOGGED = {"values": "line_integrals", "stripes": False}
-
-
-def noisy(y, sigma=0.01, seed=0):
-    return y + np.random.default_rng(seed).normal(0, sigma, y.shape)
 
 
 def exchange(folder, sinogram, degrees):

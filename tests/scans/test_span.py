@@ -4,7 +4,7 @@ import pytest
 from n2i import InputError
 from n2i.scans import read_scan
 from n2i.scans.calibration.axis.span import other_span
-from tests.scans.simulation import DISCS, FAN, PARALLEL, finding, project, write_array, write_exchange
+from tests.scans.simulation import DISCS, FAN, PARALLEL, finding, noisy, project, write_array, write_exchange
 
 ROUND = [(9, -7, 25, 0.02)]
 CENTRED = [(0, 0, 30, 0.02)]
@@ -17,9 +17,8 @@ def spokes(count):
     return [(0, 0, 32, 0.02), *((20 * np.cos(turn), 20 * np.sin(turn), 6, 0.03) for turn in turns)]
 
 
-def noisy(degrees, beam, discs, center=45.3, sigma=0.01):
-    sinogram = project(degrees, beam, center=center, discs=discs)
-    return sinogram + np.random.default_rng(0).normal(0, sigma, sinogram.shape)
+def measured(degrees, beam, discs, center=45.3, sigma=0.01):
+    return noisy(project(degrees, beam, center=center, discs=discs), sigma)
 
 
 def without_angles(folder, sinogram, beam):
@@ -40,7 +39,7 @@ def without_angles(folder, sinogram, beam):
     ],
 )
 def test_absent_angles_are_measured(tmp_path, degrees, beam, discs, center, error):
-    scan = without_angles(tmp_path, noisy(degrees, beam, discs, center), beam)
+    scan = without_angles(tmp_path, measured(degrees, beam, discs, center), beam)
     np.testing.assert_allclose(np.degrees(scan.geometry.angles), degrees, atol=error + 1e-9)
     assert scan.geometry.center == pytest.approx(center, abs=0.3)
     assert finding(scan, "Angles").origin == "measured"
@@ -59,11 +58,11 @@ def test_absent_angles_are_measured(tmp_path, degrees, beam, discs, center, erro
 )
 def test_absent_angles_that_the_views_leave_open_are_refused(tmp_path, degrees, discs):
     with pytest.raises(InputError, match=r"angles are not stated.*--geometry"):
-        without_angles(tmp_path, noisy(degrees, PARALLEL, discs), PARALLEL)
+        without_angles(tmp_path, measured(degrees, PARALLEL, discs), PARALLEL)
 
 
 def test_a_format_with_usual_angles_falls_back_on_them_with_a_warning(tmp_path):
-    sinogram = noisy(np.arange(60) * 3, PARALLEL, CENTRED)
+    sinogram = measured(np.arange(60) * 3, PARALLEL, CENTRED)
     scan = read_scan(write_exchange(tmp_path / "scan.h5", sinogram[:, None], theta=None))
     np.testing.assert_allclose(np.degrees(scan.geometry.angles), np.linspace(0, 180, 60))
     assert len(scan.warnings) == 1 and "0° to 180°" in scan.warnings[0]
@@ -81,7 +80,7 @@ def test_a_format_with_usual_angles_falls_back_on_them_with_a_warning(tmp_path):
     ],
 )
 def test_contradicted_angles_are_warned_of_and_kept(tmp_path, degrees, factor, beam, discs, words):
-    scan = read_scan(write_array(tmp_path, noisy(degrees, beam, discs), degrees * factor, beam))
+    scan = read_scan(write_array(tmp_path, measured(degrees, beam, discs), degrees * factor, beam))
     assert len(scan.warnings) == 1 and words in scan.warnings[0]
     np.testing.assert_allclose(np.abs(np.degrees(scan.geometry.angles)), degrees * factor)
 
@@ -92,6 +91,6 @@ def test_true_angles_are_never_doubted(discs):
     for span in 60, 90, 150, 180, 180, 220, 360:
         beam, views = rng.choice([PARALLEL, FAN]), rng.choice([18, 45, 120])
         degrees = rng.choice([0, -span / 2, rng.uniform(0, 360)]) + np.arange(views) * span / views
-        sinogram = noisy(degrees, beam, discs, rng.uniform(43, 52), rng.choice([0, 0.05]))
+        sinogram = measured(degrees, beam, discs, rng.uniform(43, 52), rng.choice([0, 0.05]))
         sinogram += rng.choice([0, 0.1]) * np.linspace(-1, 1, 96) ** 3  # a flawed flat field
         assert other_span(sinogram, np.radians(degrees), 1 / beam.get("source_distance", np.inf)) is None

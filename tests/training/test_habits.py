@@ -16,10 +16,10 @@ from n2i.networks import LearnedPrimalDual, UNet
 from n2i.objectives import Noise2Inverse
 from n2i.training import Learned
 from n2i.training.history import History
-from tests.training.test_lightning import GEOMETRY, samples
+from tests.training.plain import GEOMETRY, QUIET, flat, samples
 
 pytestmark = pytest.mark.usefixtures("n2i_here")
-QUIET = {"enable_progress_bar": False, "enable_model_summary": False, "num_sanity_val_steps": 0}
+UNCHECKED = QUIET | {"num_sanity_val_steps": 0}
 
 
 @pytest.fixture(scope="module")
@@ -57,12 +57,8 @@ class Watched(Learned):
         self.weights.append(flat(self))
 
 
-def flat(module):
-    return torch.cat([p.detach().flatten() for p in module.parameters()])
-
-
 def fitted(module, data, *given, ckpt_path=None, **settings):
-    settings = QUIET | {"logger": False, "enable_checkpointing": False} | settings
+    settings = UNCHECKED | {"logger": False, "enable_checkpointing": False} | settings
     trainer = lightning.Trainer(callbacks=list(given), **settings)
     trainer.fit(module, data, ckpt_path=ckpt_path)
     return trainer
@@ -79,7 +75,7 @@ def test_the_monitor_sees_the_cosine_that_ran(data):
 
 
 def test_the_finder_runs_the_rates_that_it_plots_and_its_choice_is_the_next_peak(data):
-    module, trainer = Watched(warmup_steps=1), lightning.Trainer(max_steps=3, logger=False, **QUIET)
+    module, trainer = Watched(warmup_steps=1), lightning.Trainer(max_steps=3, logger=False, **UNCHECKED)
     finder = Tuner(trainer).lr_find(module, data(), min_lr=1e-6, max_lr=1e-2, num_training=14)
     assert module.rates == pytest.approx(finder.results["lr"]) and len(module.rates) == 14
     trainer.fit(module, data())
@@ -91,7 +87,7 @@ def test_the_finder_runs_the_rates_that_it_plots_and_its_choice_is_the_next_peak
 
 
 def test_the_batch_size_finder_trains_at_each_size_and_leaves_the_weights(data):
-    module, source, trainer = Watched(), data(), lightning.Trainer(max_steps=2, logger=False, **QUIET)
+    module, source, trainer = Watched(), data(), lightning.Trainer(max_steps=2, logger=False, **UNCHECKED)
     before = flat(module)
     size = Tuner(trainer).scale_batch_size(
         module, datamodule=source, steps_per_trial=2, init_val=1, max_trials=2
@@ -196,7 +192,7 @@ def test_dropout_resumes_exactly_and_is_off_in_reconstruct(data):
 
 
 def test_each_of_several_loaders_has_its_score():
-    module, trainer = Watched(), lightning.Trainer(logger=False, **QUIET)
+    module, trainer = Watched(), lightning.Trainer(logger=False, **UNCHECKED)
     loaders = [DataLoader(part, collate_fn=collate) for part in (samples(3)[:2], samples(3)[2:])]
     for run, key in (trainer.test, "test_psnr"), (trainer.validate, "val_loss"):
         alone = [run(module, loader, verbose=False)[0][key] for loader in loaders]

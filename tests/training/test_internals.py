@@ -13,14 +13,14 @@ from lightning.pytorch.demos import BoringModel
 
 import n2i
 from n2i.training import internals
-from tests.training.test_patches import QUIET
+from tests.training.plain import BARE
 
 PACKAGE = Path(n2i.__file__).parent
 
 
 def test_lightning_still_looks_for_slurms_checkpoints_where_we_stop_it(tmp_path):
     (tmp_path / "hpc_ckpt_1.ckpt").touch()
-    trainer = lightning.Trainer(default_root_dir=tmp_path, **QUIET)
+    trainer = lightning.Trainer(default_root_dir=tmp_path, **BARE)
     assert trainer._checkpoint_connector._hpc_resume_path
     internals.ignore_slurm_checkpoints(trainer)
     assert trainer._checkpoint_connector._hpc_resume_path is None
@@ -38,7 +38,7 @@ def test_we_can_still_overrule_lightnings_clock_for_validation(seconds):
             validated.append(trainer.global_step)
 
     settings = {"val_check_interval": timedelta(seconds=seconds), "num_sanity_val_steps": 0}
-    trainer = lightning.Trainer(max_steps=4, callbacks=Decides(), **settings, **QUIET)
+    trainer = lightning.Trainer(max_steps=4, callbacks=Decides(), **settings, **BARE)
     trainer.fit(BoringModel())
     assert (validated, internals.validation_seconds(trainer)) == ([2], seconds)
 

@@ -13,19 +13,16 @@ from torch.utils.data import DataLoader
 import n2i
 from n2i import InputError
 from n2i.data import MeasuredSinograms, Sinograms, collate
-from n2i.data.phantoms import phantom
-from n2i.data.simulation import Simulation
 from n2i.networks import UNet
 from n2i.objectives import HeldOutViews, Noise2Inverse, Objective, Supervised
 from n2i.training import Learned
 from n2i.training.loading import OWN_CLASSES, build, describe
 from n2i.training.scored import psnr
 from tests.cli.tiny import metrics, weights, write_scan
+from tests.training.plain import GEOMETRY, QUIET, samples
 
 pytestmark = pytest.mark.usefixtures("n2i_here")  # for its empty folder
 INTERFACES = {"n2i.objectives.Batch", "n2i.objectives.Objective"}
-SIMULATION = Simulation(views=30)
-GEOMETRY = SIMULATION.geometry(24)
 
 
 def small(**changes):
@@ -33,14 +30,7 @@ def small(**changes):
 
 
 def trainer(steps, **settings):
-    return lightning.Trainer(
-        max_steps=steps, enable_progress_bar=False, enable_model_summary=False, **settings
-    )
-
-
-def samples(count=4):
-    truths = [phantom(seed, 24) for seed in range(count)]
-    return [{"sinogram": SIMULATION.scan(x, "a"), "geometry": GEOMETRY, "truth": x} for x in truths]
+    return lightning.Trainer(max_steps=steps, **QUIET, **settings)
 
 
 class Smoother(nn.Module):

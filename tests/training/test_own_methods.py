@@ -12,15 +12,13 @@ from n2i.data import Sinograms, Volumes, collate
 from n2i.networks import LearnedPrimalDual, UNet, VolumeNetwork, VolumeUNet
 from n2i.objectives import HeldOutPatches, HeldOutViews, Noise2Inverse, Objective, Rescan, Supervised
 from n2i.training import Learned
-from tests.training.test_habits import flat
-from tests.training.test_lightning import GEOMETRY, samples
-from tests.training.test_patches import QUIET
+from tests.training.plain import BARE, GEOMETRY, flat, samples
 
 pytestmark = pytest.mark.usefixtures("n2i_here")
 
 
 def trainer(steps=1):
-    return lightning.Trainer(max_steps=steps, num_sanity_val_steps=0, **QUIET)
+    return lightning.Trainer(max_steps=steps, num_sanity_val_steps=0, **BARE)
 
 
 def loader(items, size=2):

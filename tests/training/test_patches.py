@@ -17,14 +17,9 @@ from n2i.physics.support import scanned_circle
 from n2i.training import Learned
 from tests.physics import spheres
 from tests.physics.cases import difference, evenly, noise, parallel
+from tests.training.plain import BARE
 
 PARALLEL = parallel(evenly(60, 180), 24, detectors=24).scaled(12)
-QUIET = {
-    "logger": False,
-    "enable_checkpointing": False,
-    "enable_progress_bar": False,
-    "enable_model_summary": False,
-}
 
 
 def phantom(shape, seed=0):
@@ -45,7 +40,7 @@ def trained(y, geometry, steps, network=None, made_up=0):
         warmup_steps=5,
         augment=True,
     )
-    trainer = lightning.Trainer(max_steps=steps, num_sanity_val_steps=0, **QUIET)
+    trainer = lightning.Trainer(max_steps=steps, num_sanity_val_steps=0, **BARE)
     trainer.fit(module, ScanPatches(y.numpy(), geometry, patch=16))
     return module.model
 
@@ -152,13 +147,13 @@ def volumes(seed):
 
 def test_nothing_of_one_data_set_is_left_over_for_the_next():
     used, fresh = (Learned(VolumeUNet(8), HeldOutPatches()) for _ in range(2))
-    lightning.Trainer(max_steps=2, **QUIET).fit(used, volumes(0))
-    [first] = lightning.Trainer(**QUIET).validate(used, volumes(0))
+    lightning.Trainer(max_steps=2, **BARE).fit(used, volumes(0))
+    [first] = lightning.Trainer(**BARE).validate(used, volumes(0))
     fresh.load_state_dict(used.state_dict())
-    second, wanted = (lightning.Trainer(**QUIET).validate(each, volumes(1))[0] for each in (used, fresh))
+    second, wanted = (lightning.Trainer(**BARE).validate(each, volumes(1))[0] for each in (used, fresh))
     assert second == wanted != first
     for each in used, fresh:
-        lightning.Trainer(max_steps=2, **QUIET).fit(each, volumes(1))
+        lightning.Trainer(max_steps=2, **BARE).fit(each, volumes(1))
     assert all(map(torch.equal, used.parameters(), fresh.parameters()))
 
 
