@@ -2,7 +2,7 @@
 model:
   network:
     class_path: n2i.networks.VolumeUNet
-    init_args: {channels: 32, blocks: 1}
+    init_args: {channels: 32, blocks: 1, mirror: true}
   objective:
     class_path: n2i.objectives.HeldOutPatches
     init_args: {specks: 16}

@@ -40,6 +40,8 @@ class VolumeUNet(PostProcessing):
     Args:
         channels: At half resolution. Quarter resolution has twice as many.
         blocks: Residual blocks at quarter resolution.
+        mirror: Whether an odd count of slices gets a mirrored one more. Zeros in half a cell of the coarser
+            grid pass for a surface, and move the values of the last three slices by up to 9%.
         softening: The variance of a last blur over three voxels, up to 0.5, for edges that overshoot.
         fidelity: The share that is put back of what it removes that is wider than about four voxels.
     """
@@ -47,15 +49,20 @@ class VolumeUNet(PostProcessing):
     multiple, bytes_per_voxel, planes = 4, 130.0, 2
 
     def __init__(
-        self, channels: int = 32, blocks: int = 1, softening: float = 0.0, fidelity: float = 0.0
+        self,
+        channels: int = 32,
+        blocks: int = 1,
+        mirror: bool = False,
+        softening: float = 0.0,
+        fidelity: float = 0.0,
     ) -> None:
         super().__init__()
         check_sizes(channels=(channels, 256), blocks=(blocks, 8))
         for name, value, most in ("softening", softening, 0.5), ("fidelity", fidelity, 1):
             if not 0 <= value <= most:
                 raise InputError(f"The network's {name} is {value}. Give a number from 0 to {most}.")
-        self.channels, self.blocks, self.softening, self.fidelity = channels, blocks, softening, fidelity
-        wide = 2 * channels
+        self.channels, self.blocks, wide = channels, blocks, 2 * channels
+        self.mirror, self.softening, self.fidelity = mirror, softening, fidelity
         self.first, self.last = Conv3d(8 * self.planes, channels), Conv3d(channels, 8)
         self.encode, self.decode = _Residual(channels, 1), _Residual(channels, 1)
         self.down, self.up = (
@@ -102,7 +109,7 @@ class VolumeUNet(PostProcessing):
         planes, own = torch.stack(parts, -1), _within(wide, outer)
         result = f[:, *own]
         del parts
-        if planes.shape[1] % 2:  # zeros in half a cell would pass for a surface, and shift values by 7%
+        if self.mirror and planes.shape[1] % 2:
             planes = torch.cat([planes, planes[:, -2:][:, :1]], 1)
         for number, shift in enumerate(SHIFTS[:passes]):
             ends = [

@@ -42,6 +42,7 @@ class VolumePrimalDual(VolumeUNet):
         penalty: The weight of TV, in multiples of a guess from the scan's noise.
         channels: Of Λ, as in `VolumeUNet`.
         blocks: The same.
+        mirror: The same.
         softening: The same.
     """
 
@@ -53,9 +54,10 @@ class VolumePrimalDual(VolumeUNet):
         penalty: float = 1.0,
         channels: int = 32,
         blocks: int = 1,
+        mirror: bool = False,
         softening: float = 0.0,
     ) -> None:
-        super().__init__(channels, blocks, softening)
+        super().__init__(channels, blocks, mirror, softening)
         check_sizes(stages=(stages, MAX_STAGES))
         if not 0 < penalty < math.inf:
             raise InputError(f"The network's penalty is {penalty}. Give a number above zero, such as 1.")

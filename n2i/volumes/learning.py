@@ -49,6 +49,8 @@ def learn(task: Task, start: Path, options: Options) -> Path | None:
     network = load(start).network
     config: dict[str, Any] = read_config(find_config(EXPERIMENTS[type(network)]))
     config["seed_everything"] = int(options.seed)
+    if isinstance(network, VolumeUNet):
+        network.mirror = True
     config["model"]["network"] = describe(network)[0]
     data: ScanPatches | MeasuredSinograms
     if isinstance(network, PostProcessing):

@@ -10,7 +10,10 @@ from tests.physics import spheres
 from tests.physics.cases import difference, evenly, noise, parallel
 
 
-@pytest.fixture(params=[{}, {"blocks": 2}, {"softening": 0.2}, {"softening": 0.2, "fidelity": 0.5}], ids=str)
+@pytest.fixture(
+    params=[{}, {"blocks": 2}, {"mirror": True, "softening": 0.2}, {"softening": 0.2, "fidelity": 0.5}],
+    ids=str,
+)
 def network(request):
     torch.manual_seed(0)
     network = VolumeUNet(channels=4, **request.param).double().requires_grad_(False)
@@ -68,8 +71,9 @@ def test_the_general_weights_take_one_slice_too():
 @pytest.mark.parametrize("slices", [1, 2, 3, 5])
 @torch.no_grad()
 def test_a_material_keeps_its_value_in_every_slice_of_an_odd_or_even_count(slices):
-    f = 1 + 0.02 * noise(slices, 32, 32)
-    result = n2i.load("general").network.refine(f, 2)
+    network = n2i.load("general").network
+    network.mirror = True
+    result = network.refine(1 + 0.02 * noise(slices, 32, 32), 2)
     np.testing.assert_allclose(result[:, 8:-8, 8:-8].mean((1, 2)), 1, atol=0.01)
 
 

@@ -77,4 +77,5 @@ def test_a_faint_edge_beside_dense_material_keeps_its_step_in_a_single_slice(mon
     def step(image):
         return image[np.abs(radius - 30) < 0.5].mean() - image[np.abs(radius - 34) < 0.5].mean()
 
+    assert default[truth > 50].mean() == pytest.approx(fbp[truth > 50].mean(), rel=0.02)
     assert step(default) > 0.75 * step(fbp) > step(general)

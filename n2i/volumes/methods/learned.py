@@ -23,6 +23,10 @@ SHARES = (0, 0.65, 1)  # of the change by training: a part has most of its gain,
 SPARSE = 0.2  # views in a half turn, for each column: below it, the projector in the loop is tried
 SYMMETRIES = ((2**23, 8), (2**25, 2))  # up to so many voxels, a volume can afford so many passes
 MAX_AVERAGED = 2**27  # voxels, up to which it gets as many as its weights ask for
+ODD_END = (
+    "With an odd count of slices, these weights can move the values in the last three by up to 9%. "
+    "Without --weights they are right."
+)
 
 
 class NetworkFitter(Fitter):
@@ -76,6 +80,8 @@ class NetworkFitter(Fitter):
             processes.wait()
         recipe = read_checkpoint(out.weights, trust=True)["n2i"]["config"]
         model = for_measurements(self.given or load(out.weights), task.geometry)
+        if isinstance(model.network, VolumeUNet) and not model.network.mirror and _ends_odd(task):
+            task.engine.progress.say(ODD_END)
         settings = {"network_reason": self.reason, "recipe": recipe, "stages_run": _stages(model)}
         return Fitted(model.passes, settings)
 
@@ -155,8 +161,15 @@ def is_sparse(geometry: VolumeGeometry) -> bool:
     return bool(geometry.missing_cone) or (views - 1) * math.pi < SPARSE * geometry.detectors * span
 
 
+def _ends_odd(task: Task) -> bool:
+    slices = task.geometry.all_slices
+    return len(slices) % 2 == 1 and max(task.slices) >= slices.stop - 3
+
+
 def _network(weights: str | Path) -> Any:
-    return load(weights).network
+    network: Any = load(weights).network
+    network.mirror = True
+    return network
 
 
 def _stored(task: Task, name: str, like: Path, network: Any) -> Path:
