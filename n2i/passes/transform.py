@@ -14,7 +14,7 @@ from torch import Tensor
 from n2i.limits import VALUE_BYTES
 from n2i.passes.arrays import Computation, Constant, LazyArray, Source
 from n2i.passes.regions import Region, bytes_of, divided, hull, overlap, widened, within
-from n2i.physics.backends import BackendName, fastest
+from n2i.physics.backends import APPROXIMATE, BackendName, fastest
 from n2i.physics.geometry import Views, VolumeGeometry
 from n2i.physics.transform import RayTransform
 
@@ -223,7 +223,7 @@ class _Backprojection(_Traced):
         (slices, *plane), (present, _, columns) = region, self.inputs[0].extent
         sides = self.A.geometry.image_shape[1:]  # a margin about the region is not traced
         spare = min(min(span.start, side - span.stop) for span, side in zip(plane, sides, strict=True))
-        if self.A.backend == "fourier" or self.is_whole:  # then the values depend on the image's size
+        if self.A.backend in APPROXIMATE or self.is_whole:  # then the values depend on the image's size
             spare = 0
         geometry = self.A.geometry.inner(spare)
         own = tuple(range(span.start - spare, span.stop - spare) for span in plane)
