@@ -37,6 +37,17 @@ def pytest_collection():
         gc.enable()
 
 
+def pytest_collection_modifyitems(items):
+    """Each of two processes starts on one half. While the first compiles the kernels, the second reads scans,
+    which needs few of them. Otherwise both would compile the same ones at once.
+    """
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        scans = [item for item in items if item.nodeid.startswith("tests/scans/")]
+        others = [item for item in items if not item.nodeid.startswith("tests/scans/")]
+        others.sort(key=lambda item: not item.nodeid.startswith(("tests/physics/", "tests/networks/")))
+        items[:] = others[: len(items) // 2] + scans + others[len(items) // 2 :]
+
+
 @pytest.fixture(scope="session")
 def real_data():
     """The folder of public walnut slices and measured scans that N2I_REAL_DATA names."""
@@ -61,13 +72,13 @@ def no_user_state(tmp_path_factory):
 @pytest.fixture(scope="session", autouse=True)
 def common_inputs_worked_out_once():
     """Many tests start from the same phantoms and scans, whose drawing and checking outlast the test."""
-    from n2i.data.phantoms import phantom
+    from n2i.data.phantoms import drawn
     from n2i.scans.calibration.axis.center import find_axis
     from n2i.scans.calibration.axis.span import other_span
     from n2i.scans.calibration.check.trial import fit_axis
 
     with pytest.MonkeyPatch.context() as patch:
-        remember(patch, phantom, most=512)
+        remember(patch, drawn, most=512)
         for function in find_axis, other_span, fit_axis:
             remember(patch, function, most=64)
         yield

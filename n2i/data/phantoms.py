@@ -24,7 +24,12 @@ def phantom(seed: int, size: int = IMAGE_SIZE) -> NDArray[np.float32]:
 
     A seed gives the same nut at every size.
     """
-    nut = _Nut(np.random.default_rng(seed), max(size, IMAGE_SIZE))
+    return resample(drawn(seed, max(size, IMAGE_SIZE)), size)
+
+
+def drawn(seed: int, size: int) -> Field:
+    """On a grid that must be fine enough for its membranes."""
+    nut = _Nut(np.random.default_rng(seed), size)
     cavity, shell = nut.shell()
     kernel = nut.kernel(cavity)
     image = np.zeros_like(cavity)
@@ -38,7 +43,7 @@ def phantom(seed: int, size: int = IMAGE_SIZE) -> NDArray[np.float32]:
         texture = 0.7 * nut.noise(0.12) + 0.7 * nut.noise(0.012)
         cover = np.clip(0.5 + depth / (1.4 * nut.pixel), 0, 1)
         image += cover * (value * nut.between(0.96, 1.04) * (1 + mottle * texture) - image)
-    return resample(image.clip(0, 1), size)
+    return image.clip(0, 1)
 
 
 @dataclass(frozen=True)

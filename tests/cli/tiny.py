@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 import n2i
-from n2i.data import phantoms
+from n2i.data.phantoms import phantom
 
 DATA = ["--data.source=phantoms", "--data.image_size=24", "--data.views=30", "--data.phantoms=24"]
 QUIET = ["--trainer.logger=false"]
@@ -18,6 +18,7 @@ BEST = [
     "--model.network.iterations=2",
     "--model.network.channels=8",
     "--model.network.depth=2",
+    "--model.symmetries=2",
     *DATA,
     *QUIET,
 ]
@@ -59,7 +60,7 @@ def write_scan(folder, rows=3, size=48, views=60, noise=0.04, detectors=None):
     geometry = n2i.ParallelBeam(
         angles=angles, detectors=detectors or size, detector_spacing=0.5, image_size=size, pixel_size=0.5
     )
-    truth = np.stack([phantoms.phantom(row, size) for row in range(rows)]) / 10
+    truth = np.stack([phantom(row, size) for row in range(rows)]) / 10
     y = n2i.RayTransform(geometry)(torch.tensor(truth)).numpy()
     y += noise * y.max() * np.random.default_rng(0).standard_normal(y.shape)
     np.save(folder / "scan.npy", y)

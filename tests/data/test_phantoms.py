@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from n2i.data.phantoms import phantom
+from n2i.data.phantoms import drawn, phantom
 from n2i.data.sources import PARTS, open_source
 
 
@@ -14,7 +14,7 @@ def nuts():
 
 
 def test_a_seed_fixes_the_phantom_and_no_two_are_alike(nuts):
-    assert np.array_equal(phantom(3), nuts[3])
+    assert np.array_equal(drawn(3, 248), nuts[3])  # anew, since `phantom` is served from memory
     assert min(np.abs(a - b).mean() for a, b in combinations(nuts, 2)) > 0.03
 
 
