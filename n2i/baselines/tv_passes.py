@@ -12,6 +12,7 @@ from n2i.passes.arrays import Apply, Constant, LazyArray
 from n2i.passes.engine import Engine
 from n2i.passes.regions import shape_of
 from n2i.passes.transform import LazyScan
+from n2i.passes.weights import fitted_weights
 from n2i.physics.differences import DENOISING_ITERATIONS, Differences
 
 HALO = 8  # slices about those asked for that are solved with them
@@ -30,7 +31,7 @@ def total_variation(
     A = replace(scan.A, geometry=scan.A.geometry.scaled(1 / pixel))
     differences, alpha = Differences(1 / A.geometry.slice_spacing), alpha / pixel
 
-    y, weights = engine.store(scan.y), _weights(scan, engine)
+    y, weights = engine.store(scan.y), fitted_weights(scan, engine)
     f = engine.store(A.fbp(y, tall=True))
     slices, *plane = f.extent
     level = max(cp.LEAST_LEVEL, _rms(engine, Apply(cp.coarse, f, shape=[-(-len(plane[0]) // cp.POOL)] * 2)))
@@ -38,9 +39,8 @@ def total_variation(
     tau = cp.primal_step(A.geometry, ramp, alpha, level)
 
     def denoised(target: Tensor, state: Tensor) -> Tensor:
-        edges = state[:, 1:].transpose(0, 1).clone(memory_format=torch.contiguous_format)
-        image, edges = differences.denoised(target[None].clone(), tau * alpha, edges[None])
-        return torch.stack([image[0], *edges[0]], 1)
+        image, edges = differences.denoised_slab(target.clone(), tau * alpha, state[:, 1:])
+        return torch.cat([image[:, None], edges], 1)
 
     def dual(q: Tensor, residual: Tensor) -> Tensor:
         return cp.dual_update(q, residual, ramp, tau)
@@ -68,19 +68,6 @@ def total_variation(
         engine.progress.warn(f"TV did not reach the tolerance {tolerance:g} in {max_iterations} iterations.")
     engine.advance(1)
     return state.channel(0) / pixel
-
-
-def _weights(scan: LazyScan, engine: Engine) -> LazyArray:
-    """Stored only if some ray lacks its full weight."""
-    weights = Apply(_with_margins, scan.weights)
-    return engine.store(weights) if engine.sum((weights - 1) ** 2) else Constant(weights.extent, 1)
-
-
-def _with_margins(weights: Tensor) -> Tensor:
-    """Views that are continued past the detector count there. Left free, TV needs five times as long."""
-    measured = weights.amax(1, keepdim=True) > 0
-    between = (measured.cumsum(-1) > 0) & (measured.flip(-1).cumsum(-1).flip(-1) > 0)
-    return weights.where(between | ~measured.any(-1, keepdim=True), 1.0)
 
 
 def _share(changes: list[float], tolerance: float) -> float:

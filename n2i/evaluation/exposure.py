@@ -20,6 +20,7 @@ from scipy import ndimage
 from n2i.evaluation.planting import material_level
 from n2i.evaluation.reference import HeldOutTruth
 from n2i.evaluation.stored import Array
+from n2i.ticks import ticking
 
 Place: TypeAlias = tuple[int, int]
 """Of a Gaussian's σ in SMOOTHINGS: within a slice, and along the axis."""
@@ -67,7 +68,7 @@ def judge(reference: HeldOutTruth, fbp: Array, own: slice) -> Judgement:
         return smoothed(volume, own, SMOOTHINGS[place[0]], SMOOTHINGS[place[1]])
 
     def sums(values: Array) -> dict[str, float]:
-        return {name: float(np.sum(values, where=mask, dtype=np.float64)) for name, mask in masks.items()}
+        return {name: float((values * mask).sum(-1).sum(dtype=np.float64)) for name, mask in masks.items()}
 
     @cache
     def excess(place: Place) -> dict[str, float]:
@@ -120,7 +121,7 @@ def _descend(value: Callable[[Place], float], start: Place, steps: Sequence[Plac
     best, last = start, None
     while best != last:
         last = best
-        for within, along in steps:
+        for within, along in ticking(steps):
             while value(step := (_moved(best[0], within), _moved(best[1], along))) < value(best):
                 best = step
     return best

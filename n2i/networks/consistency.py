@@ -7,6 +7,7 @@ They are those of Chambolle and Pock (2011) for
 S is the ramp filter, levelled off where neighbouring views no longer overlap. AᵀS is then an FBP, and AᵀSA
 nearly a projection onto what was measured, so all frequencies converge alike, in any beam. S also discounts
 the broad shading that beam hardening and scatter leave, which plain least squares would turn into streaks.
+Rays count by their weights.
 """
 
 import math
@@ -20,6 +21,7 @@ from n2i.passes.arrays import Apply, Constant, LazyArray
 from n2i.passes.engine import Engine
 from n2i.passes.regions import shape_of
 from n2i.passes.transform import LazyScan
+from n2i.passes.weights import fitted_weights
 from n2i.physics.coverage import widest_share
 from n2i.physics.differences import DENOISING_ITERATIONS, Differences
 from n2i.physics.support import scanned_circle
@@ -43,6 +45,7 @@ class Consistency:
 
     def __init__(self, scan: LazyScan, engine: Engine, penalty: float) -> None:
         self.A, self.engine, self.y, geometry = scan.A, engine, engine.store(scan.y), scan.A.geometry
+        self.weights = fitted_weights(scan, engine)
         self.inside = scanned_circle(geometry).to(engine.device)
         self.differences = Differences(geometry.pixel_size / geometry.slice_spacing)
         self.knee = KNEE * geometry.axis_spacing / (2 * geometry.half_width * widest_share(geometry))
@@ -87,19 +90,18 @@ class Consistency:
         self._ascend(prior, 1.0)
 
     def _primal(self, f: Tensor, pull: Tensor, state: Tensor, prior: Tensor | None = None) -> Tensor:
-        edges = state[:, 2:].transpose(0, 1).clone(memory_format=torch.contiguous_format)
         target, floor = (f + pull, 0.0) if prior is None else (f + pull - prior, -math.inf)
-        [x], [edges] = self.differences.denoised(target[None], self.step * self.material, edges[None], floor)
+        x, edges = self.differences.denoised_slab(target, self.step * self.material, state[:, 2:], floor)
         x = (x if prior is None else x.add_(prior).relu_()).mul_(self.inside)
-        return torch.stack([x, f.lerp(x, RELAXATION), *edges], 1)
+        return torch.cat([x[:, None], f.lerp(x, RELAXATION)[:, None], edges], 1)
 
     def _ascend(self, f: LazyArray, relaxation: float) -> None:
         rate = relaxation / (self.step + self.alpha)
 
-        def dual(q: Tensor, residual: Tensor) -> Tensor:
-            return q + rate * (_levelled(residual, self.knee) - self.alpha * q)
+        def dual(q: Tensor, residual: Tensor, weights: Tensor) -> Tensor:
+            return q + rate * (weights * _levelled(weights * residual, self.knee) - self.alpha * q)
 
-        self.dual = self.engine.store(Apply(dual, self.dual, self.y - self.A(f), copies=7))
+        self.dual = self.engine.store(Apply(dual, self.dual, self.y - self.A(f), self.weights, copies=8))
 
 
 def _levelled(y: Tensor, knee: float) -> Tensor:

@@ -22,11 +22,13 @@ from n2i.physics.transform import RayTransform
 INTERPOLATION_BLUR = 0.08
 
 
-def slab_error(model: Any, batch: Batch, columns: range | None = None) -> Tensor:
+def slab_error(
+    model: Any, batch: Batch, columns: range | None = None, weights: Tensor | float = 1.0
+) -> Tensor:
     """The error on the held-out views of one slab [1, detector row, view, column], over its noise."""
     [y], A, (seen, held) = batch.sinogram, quickest(batch.transform, batch.sinogram.device), batch.split
     stages = post_processing(model).inputs(y[:, seen], A[seen])
-    error = volume_error(model.network.refine(stages[-1]), y[:, held], A[held], columns)
+    error = volume_error(model.network.refine(stages[-1]), y[:, held], A[held], columns, weights)
     return error / noise_level(stages[0][0]) ** 2
 
 

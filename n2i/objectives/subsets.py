@@ -9,6 +9,7 @@ from torch.nn.functional import interpolate
 
 from n2i.physics.angles import angle_order
 from n2i.physics.transform import RayTransform
+from n2i.ticks import ticking
 
 LEAST_VIEWS, LONGEST_PERIOD = 12, 20  # in a class of views; and the most classes
 COARSER = 4
@@ -25,12 +26,12 @@ def subset_fbps(y: Tensor, A: RayTransform, subsets: Sequence[NDArray[np.int64]]
     periods = range(1, min(LONGEST_PERIOD, len(order) // LEAST_VIEWS) + 1)
     period = next((p for p in periods if np.array_equal(member[:, p:], member[:, :-p])), None)
     if not (period and len(subsets) > 1 and A.geometry.stacked(len(y)).planar_rows):
-        return [A[subset].fbp(y[:, subset], tall=True) for subset in subsets]
+        return [A[subset].fbp(y[:, subset], tall=True) for subset in ticking(subsets)]
     shares, results = np.zeros((len(subsets), period)), dict[int, Tensor]()
     for own, classes in zip(shares, map(np.flatnonzero, member[:, :period]), strict=True):
         gaps = np.diff(classes, append=classes[0] + period)
         own[classes] = (gaps + np.roll(gaps, 1)) / (2 * period)
-    for kind in np.flatnonzero(shares.any(0)):
+    for kind in ticking(np.flatnonzero(shares.any(0))):
         image = A[order[kind::period]].fbp(y[:, order[kind::period]], tall=True)
         for k in np.flatnonzero(shares[:, kind]).tolist():
             share = float(shares[k, kind])

@@ -18,6 +18,7 @@ from n2i.objectives.subsets import coarse_fbp, subset_fbps
 from n2i.physics.geometry import Geometry
 from n2i.physics.splits import Split
 from n2i.physics.transform import RayTransform
+from n2i.ticks import ticking
 
 CELL = 8  # voxels along the side of the cells among which a patch's middle is drawn
 SPECK_NOISES = 2.5  # specks far above the noise would rule the loss, and teach nothing of faint things
@@ -118,7 +119,7 @@ class Targets(Callback):
         A, size = quickest(model.transform(block.geometry), y.device), trusted_square(block.geometry, columns)
         inputs, f = _inputs_and_guess(teacher, y, A, splits, columns)
         examples = []
-        for stages, (_, held) in zip(inputs, splits, strict=True):
+        for stages, (_, held) in ticking(zip(inputs, splits, strict=True)):
             faults = {} if columns is None else {"columns": columns}
             faults |= {} if block.weights is None else {"weights": block.weights[:, held].to(y)}  # type: ignore[dict-item]
             with torch.autocast(y.device.type, enabled=False):
@@ -138,7 +139,7 @@ def _inputs_and_guess(
     seen, held = splits[0]
     views = seen if len(held) >= len(seen) else np.union1d(seen, held)
     if not network.refines_fbp:
-        inputs = [network.inputs(y[:, split.seen], A[split.seen]) for split in splits]
+        inputs = [network.inputs(y[:, split.seen], A[split.seen]) for split in ticking(splits)]
         return inputs, network.refine(
             (inputs[0] if views is seen else network.inputs(y[:, views], A[views]))[-1]
         )

@@ -51,6 +51,14 @@ class Differences:
         u, edges = (self._fused if is_fused else self._plain)(f.div_(weight), edges, floor)
         return u.mul_(weight), edges
 
+    def denoised_slab(
+        self, f: Tensor, weight: Tensor | float, edges: Tensor, floor: float = 0.0
+    ) -> tuple[Tensor, Tensor]:
+        """The same for one volume, with the field as the engine stores it: [slice, axis, row, column]."""
+        field = edges.transpose(0, 1).clone(memory_format=torch.contiguous_format)
+        [u], [field] = self.denoised(f[None], weight, field[None], floor)
+        return u, field.transpose(0, 1)
+
     def _plain(self, f: Tensor, edges: Tensor, floor: float) -> tuple[Tensor, Tensor]:
         leading = edges.clone()
         for momentum in MOMENTA:

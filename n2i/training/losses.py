@@ -93,9 +93,10 @@ def _known(group: Group, scale: Tensor, move: Symmetry) -> dict[str, Any]:
 def _block_error(model: Model, single: Group) -> Tensor:
     _check_sees_volumes(model)
     y, A, (seen, held) = single.sinogram, model.transform(single.geometry), single.split
+    weights = single.extras["ray_weights"][0][:, held].to(y) if "ray_weights" in single.extras else 1.0
     if isinstance(model.network, PostProcessing):
-        return slab_error(model, Batch(y, A, single.split, torch.Generator()), single.columns)
-    error = volume_error(model(y[..., seen, :], A[seen])[0], y[0][:, held], A[held], single.columns)
+        return slab_error(model, Batch(y, A, single.split, torch.Generator()), single.columns, weights)
+    error = volume_error(model(y[..., seen, :], A[seen])[0], y[0][:, held], A[held], single.columns, weights)
     return error / noise_level(A[seen].fbp(y[0][:, seen], tall=True)) ** 2
 
 

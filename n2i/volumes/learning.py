@@ -2,6 +2,7 @@
 
 import logging
 import math
+import time
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -17,6 +18,7 @@ from n2i.data.patches.scan import ScanPatches
 from n2i.networks import MultiscalePrimalDual, VolumePrimalDual, VolumeUNet
 from n2i.networks.base import PostProcessing
 from n2i.passes.progress import Progress
+from n2i.ticks import listening
 from n2i.training.adapting import VALIDATIONS, adapt
 from n2i.training.experiments import find_config, read_config
 from n2i.training.loading import describe, load
@@ -26,7 +28,7 @@ from n2i.volumes.options import Options
 EXPERIMENTS = {VolumeUNet: "volume", VolumePrimalDual: "volume_sparse", MultiscalePrimalDual: "scan"}
 MAX_PREPARATION = 0.3  # of the time, for one target of a network with the projector in its loop
 TRAINING_ROWS = 16  # of the slice network, at most; minutes of training get no more out of more
-TASK = "Training"
+TASK, QUIET_SECONDS = "Training", 3
 
 
 @contextmanager
@@ -66,16 +68,23 @@ def learn(task: Task, start: Path, options: Options) -> Path | None:
         data, validations = MeasuredSinograms.from_arrays(y, geometry.plane, **config["data"]), VALIDATIONS
     progress.say(f"Training on the scan itself, for at most {options.minutes:g} minutes.")
     settings = processes.hardware | {"default_root_dir": folder, "enable_progress_bar": False}
-    settings["callbacks"] = [_ProgressCallback(progress)]
-    return adapt(config, data, minutes, settings, start, validations)
+    settings["callbacks"] = [callback := _ProgressCallback(progress, minutes)]
+    with listening(callback.tick):
+        return adapt(config, data, minutes, settings, start, validations)
 
 
 class _ProgressCallback(Callback):
-    def __init__(self, progress: Progress) -> None:
-        self.progress = progress
+    def __init__(self, progress: Progress, minutes: float) -> None:
+        self.progress, self.seconds = progress, 60 * minutes
+        self.share, self.since = 0.0, time.monotonic()
+
+    def tick(self, _: float) -> None:
+        """Making targets can take a minute, in which no step ends."""
+        if (passed := time.monotonic() - self.since) > QUIET_SECONDS:
+            self._advance(min(0.99, self.share + passed / self.seconds))
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
-        self.progress.advance(TASK, module.progress())
+        self._advance(module.progress())
 
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:
         loss = float(trainer.callback_metrics["val_loss"])
@@ -85,3 +94,7 @@ class _ProgressCallback(Callback):
 
     def on_train_end(self, *_: Any) -> None:
         self.progress.advance(TASK, 1)
+
+    def _advance(self, share: float) -> None:
+        self.share, self.since = max(self.share, share), time.monotonic()
+        self.progress.advance(TASK, self.share)

@@ -7,6 +7,8 @@ import torch
 import n2i
 from n2i.networks import VolumePrimalDual
 from n2i.objectives import Batch, HeldOutViews
+from n2i.passes import Engine, LazyScan
+from n2i.passes.planning import Budget
 from n2i.physics.differences import Differences
 from n2i.physics.splits import Splitting
 from tests.passes.methods import SMALL, run
@@ -75,3 +77,17 @@ def test_an_objective_on_whole_scans_trains_it_and_an_empty_scan_is_empty():
 def test_bad_settings_are_refused(settings):
     with pytest.raises(n2i.InputError, match=next(iter(settings))):
         VolumePrimalDual(**settings)
+
+
+def test_rays_without_weight_do_not_count_in_the_iterations():
+    y, geometry, truth = scan_of("parallel", rows=8, noise=0.01)
+    weights = np.ones_like(y)
+    weights[:, :, y.shape[-1] // 2 + 3] = 0
+
+    y, geometry = y * (1.3 - 0.3 * weights), geometry.stacked(8)
+
+    def result(given):
+        scan = LazyScan.of(y, geometry, given)
+        return Engine(Budget(math.inf), torch.device("cpu")).volume(network(1).passes, scan, geometry.slices)
+
+    assert error(result(weights), truth) < 0.7 * error(result(None), truth)

@@ -143,8 +143,9 @@ class _Measured:
 
     def group(self) -> Group:
         """With the views that training never sees."""
-        y, geometry, [split], columns, _ = self._with([self.data.kept])
-        return Group([self.name], y[None], geometry, split, 0, kept_out=True, columns=columns)
+        y, geometry, [split], columns, weights = self._with([self.data.kept])
+        extras = {} if weights is None else {"ray_weights": weights[None]}
+        return Group([self.name], y[None], geometry, split, 0, kept_out=True, columns=columns, extras=extras)
 
     def _with(self, splits: Sequence[Split]) -> BlockData:
         data = self.data
