@@ -115,9 +115,7 @@ class Setup:
     rise: float | None = None  # of a helix's source in one turn, towards later slices
     helix: str | None = None  # what says that it is one, where the rise is not stated
     tilt: float | None = None  # radians, by which laminography's rays climb
-    vectors: NDArray[np.float64] | None = (
-        None  # as `VectorBeam` takes them. `angles` then lists their numbers
-    )
+    vectors: NDArray[np.float64] | None = None  # as `VectorBeam` takes them. `angles` then numbers them
     grid: Grid | None = None
     energy: float | None = None  # keV
     propagation: float | None = None  # from the object to the detector, in `unit`, for phase retrieval

@@ -107,9 +107,8 @@ class Calibrated(Projections):
         needs_all = any(getattr(stage, "needs_all_views", False) for stage in self.stages)
         read = np.arange(self.shape[1]) if needs_all else views
         block = self._chain(read)(range(rows.start * height, rows.stop * height))
-        return binned(
-            binned(block if len(read) == len(views) else block.take(views, 1), height, axis=0), width
-        )
+        block = block if len(read) == len(views) else block.take(views, 1)
+        return binned(binned(block, height, axis=0), width)
 
     def _chain(self, views: Views) -> Rows:
         if (last := self._last) is None or not np.array_equal(last[0], views):

@@ -7,6 +7,7 @@ import yaml
 
 # x, y, radius, attenuation; in detector columns at the axis, for a detector of 96
 DISCS = [(2, -3, 32, 0.02), (14, 6, 8, 0.03), (-12, -14, 6, -0.02), (-9, 15, 4, 0.05), (5, -20, 3, 0.04)]
+WIDE = [(3, 1, 75, 0.01), *DISCS[1:], (30, 35, 7, 0.02)]
 FAN = {"beam": "fan", "source_distance": 150.0, "detector_distance": 75.0, "detector_spacing": 1.5}
 CONE = FAN | {"beam": "cone"}
 PARALLEL = {"beam": "parallel"}

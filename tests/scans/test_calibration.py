@@ -9,6 +9,7 @@ from tests.scans.simulation import (
     DISCS,
     FAN,
     PARALLEL,
+    WIDE,
     counts,
     finding,
     noisy,
@@ -18,7 +19,6 @@ from tests.scans.simulation import (
 )
 
 TRUTH = project()
-WIDE = [(3, 1, 75, 0.01), *DISCS[1:], (30, 35, 7, 0.02)]
 DENSE = np.arange(180) * 2.0
 
 

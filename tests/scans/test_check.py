@@ -13,6 +13,7 @@ from tests.scans.simulation import (
     DISCS,
     FAN,
     PARALLEL,
+    WIDE,
     finding,
     grains,
     noisy,
@@ -25,7 +26,6 @@ from tests.scans.simulation import (
 )
 
 HALF, FULL = np.arange(60) * 3.0, np.arange(60) * 6.0
-WIDE = [(3, 1, 75, 0.01), *DISCS[1:], (30, 35, 7, 0.02)]
 LOGGED = {"values": "line_integrals", "stripes": False}
 
 
@@ -264,3 +264,8 @@ def test_a_detectors_yaw_is_measured_and_undone(tmp_path):
 def test_an_arc_that_leaves_a_part_unmeasured_says_which(tmp_path, degrees, center, words):
     scan = read_scan(exchange(tmp_path, project(degrees, center=center), degrees), center=center, **LOGGED)
     assert [words in text for text in scan.warnings] == [True] * bool(words)
+
+
+def test_a_half_turn_of_a_region_of_interest_may_be_a_little_off_the_middle(tmp_path):
+    scan = read_scan(exchange(tmp_path, project(HALF, center=54, discs=WIDE), HALF), **LOGGED)
+    assert scan.truncated and not scan.warnings

@@ -4,12 +4,21 @@ import pytest
 from n2i import InputError
 from n2i.scans import read_scan
 from n2i.scans.calibration.axis.span import other_span
-from tests.scans.simulation import DISCS, FAN, PARALLEL, finding, noisy, project, write_array, write_exchange
+from tests.scans.simulation import (
+    DISCS,
+    FAN,
+    PARALLEL,
+    WIDE,
+    finding,
+    noisy,
+    project,
+    write_array,
+    write_exchange,
+)
 
 ROUND = [(9, -7, 25, 0.02)]
 CENTRED = [(0, 0, 30, 0.02)]
 MIRRORED = [(0, 2, 33, 0.02), (12, 9, 6, 0.03), (-12, 9, 6, 0.03), (0, -18, 4, 0.04)]
-WIDE = [(3, 1, 75, 0.01), *DISCS[1:], (30, 35, 7, 0.02)]
 
 
 def spokes(count):

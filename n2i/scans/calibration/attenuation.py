@@ -73,9 +73,8 @@ class Attenuation:
         """The same in a new array that is not finite wherever a value has to be interpolated."""
         values = self._signal(stored, rows, which)
         if self.values != "line_integrals":
-            row, column = np.nonzero(
-                self.stuck(rows) if self.stuck else _stuck(values[:, _sampled_views(values.shape[1])])
-            )
+            stuck = self.stuck(rows) if self.stuck else _stuck(values[:, _sampled_views(values.shape[1])])
+            row, column = np.nonzero(stuck)
             values[row, :, column] = np.nan
             with np.errstate(all="ignore"):
                 np.negative(np.log(values, out=values), out=values)
@@ -85,16 +84,12 @@ class Attenuation:
 
     def clipped(self, stored: Array, rows: range) -> Mask:
         """The rays that are saturated or starved. Their values are only bounds."""
-        clipped = stored >= self.unmeasured.ceiling
-        return (
-            clipped | self.unmeasured.starved(stored - self.dark_in(rows))
-            if self.unmeasured.floor
-            else clipped
-        )
+        starved = bool(self.unmeasured.floor) and self.unmeasured.starved(stored - self.dark_in(rows))
+        return np.asarray((stored >= self.unmeasured.ceiling) | starved)
 
-    def stuck_in(self, stored: StoredRows, rows: range) -> Mask:
-        """The pixels [row, column] that `with_gaps` finds stuck when it is given all views."""
-        which = _sampled_views(len(self.views))
+    def stuck_in(self, stored: StoredRows, rows: range, views: int = STUCK_VIEWS) -> Mask:
+        """The pixels [row, column] that are stuck in so many views. By default, as `with_gaps` finds them."""
+        which = _sampled_views(len(self.views), views)
         return _stuck(self._signal(stored.read(rows, self.views[which]), rows, which))
 
     def only(self, which: Views, stuck: Callable[[range], Mask]) -> Attenuation:
@@ -124,9 +119,8 @@ class Attenuation:
             if unmeasured.marker < math.inf:
                 signal[stored >= unmeasured.marker] = np.nan
             if self.flat is not None:
-                signal /= (
-                    self.in_time.at(self.views[which], rows) if self.in_time else self.flat[rows, None]
-                ) - dark
+                flat = self.in_time.at(self.views[which], rows) if self.in_time else self.flat[rows, None]
+                signal /= flat - dark
         row, column = np.nonzero(unmeasured.blind[rows])
         signal[row, :, column] = np.nan
         return signal
@@ -143,8 +137,8 @@ def _usual(values: NDArray[Any]) -> NDArray[Any]:
     return np.asarray(medians[..., NEIGHBOURS // 2 : -(NEIGHBOURS // 2)])
 
 
-def _sampled_views(views: int) -> slice:
-    return slice(None, None, max(1, views // STUCK_VIEWS))
+def _sampled_views(views: int, wanted: int = STUCK_VIEWS) -> slice:
+    return slice(None, None, max(1, views // wanted))
 
 
 def _stuck(signal: Array) -> Mask:

@@ -44,7 +44,7 @@ def lay_out(placed: Placement, raw: RawScan, given: ScanSettings) -> Layout:
 
 def _binned(placed: Placement, raw: RawScan, given: ScanSettings) -> tuple[Geometry, list[Stage]]:
     if trajectory.applies(raw.setup):
-        circular._binned(placed, given.row_binning, given.binning, raw.steps)  # for its checks and steps
+        circular.binned_placement(placed, given.row_binning, given.binning, raw.steps)  # for its checks
         return placed.geometry.as_vectors().binned(given.binning, given.row_binning), []
     layout = circular.lay_out(placed, raw, replace(given, image_size=None))
     raw.steps[:] = [step for step in raw.steps if step.name != "Image"]

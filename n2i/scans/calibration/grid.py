@@ -57,7 +57,7 @@ class Upright:
 
 def lay_out(placed: Placement, raw: RawScan, given: ScanSettings) -> Layout:
     """A cone keeps its roll, which its projector takes. The views of any other beam are turned upright."""
-    binned = _binned(placed, given.row_binning, given.binning, raw.steps)
+    binned = binned_placement(placed, given.row_binning, given.binning, raw.steps)
     geometry = volume = _with_image(binned.geometry, is_offset(placed.geometry), given.image_size, raw.steps)
     is_cone = raw.setup.beam == "cone" and placed.rows > 1
     turn = bool(placed.roll) and placed.rows > 1 and not is_cone
@@ -67,7 +67,7 @@ def lay_out(placed: Placement, raw: RawScan, given: ScanSettings) -> Layout:
             rows=binned.rows,
             row_spacing=binned.row_pitch,
             source_row=binned.pivot,
-            roll=0.0 if turn else math.radians(placed.roll),
+            roll=math.radians(placed.roll),
         )
     elif binned.cone and len(near := binned.plane_rows) < binned.rows:
         raw.warnings.append(
@@ -84,7 +84,7 @@ def long_side(geometry: Geometry) -> float:
     return max(geometry.axis_column + 0.5, geometry.detectors - 0.5 - geometry.axis_column)
 
 
-def _binned(placed: Placement, height: int, width: int, steps: list[Step]) -> Placement:
+def binned_placement(placed: Placement, height: int, width: int, steps: list[Step]) -> Placement:
     geometry = placed.geometry
     rows, columns = placed.rows // height, geometry.detectors // width
     if columns < 2:

@@ -19,6 +19,7 @@ MARGIN = 0.02  # of the detector's width, on each side
 MAD_TO_SIGMA = 1.4826  # for Gaussian noise
 MAX_LINE_INTEGRAL = 30.0  # no detector measures a transmission of exp(-30)
 MAX_TRANSMISSION = 1.5  # with room for noise and drift
+FAINT = 0.05  # of the highest line integral: less may be a background, at an edge or in a whole row
 BOTH_SIDES = (0, 1)  # of the detector: its first columns, and its last
 
 
@@ -94,7 +95,9 @@ def air_columns(sinogram: Array, sides: Sequence[int] = BOTH_SIDES) -> NDArray[n
 
 def find_truncation(sample: Array, sides: Sequence[int], given: bool | None, steps: list[Step]) -> bool:
     """Whether the object is wider than the detector, from line integrals [row, view, column]."""
-    truncated = any(_reaches_edge(row, sides) for row in sample) if given is None else bool(given)
+    tops = [abs(value_range(row)[1]) for row in sample]
+    rows = [(row, top) for row, top in zip(sample, tops, strict=True) if top >= FAINT * max(tops)]
+    truncated = any(_reaches_edge(*row, sides) for row in rows) if given is None else bool(given)
     where = "the detector" if len(sides) == 2 else "the long side of the detector"
     finding = (
         "The object is wider than the detector. FBP extends the views, so there is no bright rim, but grey "
@@ -106,10 +109,10 @@ def find_truncation(sample: Array, sides: Sequence[int], given: bool | None, ste
     return truncated
 
 
-def _reaches_edge(sinogram: Array, sides: Sequence[int]) -> bool:
+def _reaches_edge(sinogram: Array, top: float, sides: Sequence[int]) -> bool:
     width = max(1, _width(sinogram) // 2)
     edges = np.stack([sinogram[:, :width].mean(axis=1), sinogram[:, -width:].mean(axis=1)])
-    tolerance = 0.05 * abs(value_range(sinogram)[1]) + 3 * noise_level(sinogram) / math.sqrt(width)
+    tolerance = FAINT * top + 3 * noise_level(sinogram) / math.sqrt(width)
     return bool(np.percentile(edges[list(sides)], 95, axis=1).max() > tolerance)
 
 

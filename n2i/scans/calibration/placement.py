@@ -9,7 +9,8 @@ import numpy as np
 from n2i.errors import InputError
 from n2i.physics.geometry import Geometry
 from n2i.scans.calibration.angles import resolve_angles
-from n2i.scans.calibration.axis.alignment import (
+from n2i.scans.calibration.axis.center import Axis
+from n2i.scans.calibration.axis.choice import (
     VAGUE,
     Center,
     axis_warning,
@@ -17,7 +18,6 @@ from n2i.scans.calibration.axis.alignment import (
     measure_axis,
     measured_center,
 )
-from n2i.scans.calibration.axis.center import Axis
 from n2i.scans.calibration.axis.tilt import Line
 from n2i.scans.calibration.axis.tilt_search import TiltSearch
 from n2i.scans.calibration.beam import detector_geometry

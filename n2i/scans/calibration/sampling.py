@@ -61,9 +61,8 @@ class Sample:
     def radiographs(self, views: Views) -> Iterator[Array]:
         """The line integrals [row, column] of each of these views."""
         rows, _, columns = self.stored.shape
-        for run, frames in even_runs(
-            self.attenuation.views[views], max(1, READ_VALUES // (2 * rows * columns))
-        ):
+        longest = max(1, READ_VALUES // (2 * rows * columns))
+        for run, frames in even_runs(self.attenuation.views[views], longest):
             stored = self.stored.read(range(rows), frames)
             y = self.attenuation.of_views(stored, range(rows), views[run])
             y = self.realigned.only(views[run])(y, range(rows)) if self.realigned else y

@@ -93,9 +93,8 @@ def noise_floor(signal: Array) -> float:
     empty, positive = signal[signal <= 0], signal[signal > 0]
     if empty.size < FEWEST_EMPTY or not positive.size:
         return 0.0
-    floor = max(
-        -3 * float(np.median(empty)), float(positive.min()) / 2
-    )  # two standard deviations, or half a count
+    # Two standard deviations, or half a count.
+    floor = max(-3 * float(np.median(empty)), float(positive.min()) / 2)
     approaches = (positive < 10 * floor).sum() > 0.02 * empty.size
     return floor if approaches and floor < DEAD * np.percentile(positive, 99) else 0.0
 

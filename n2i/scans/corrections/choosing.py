@@ -51,9 +51,8 @@ class Nonlinear:
 
     def replaces(self, block: Iterable[Array], rows: Sequence[int]) -> Mask:
         axes = _axes(self.placed, rows)
-        return np.array(
-            [nonlinear_columns(y, axis, self.scale) for y, axis in zip(block, axes, strict=True)]
-        )[:, None]
+        faulty = [nonlinear_columns(y, axis, self.scale) for y, axis in zip(block, axes, strict=True)]
+        return np.array(faulty)[:, None]
 
 
 @dataclass(frozen=True)
@@ -77,10 +76,8 @@ def find_corrections(
 ) -> tuple[list[Stage], dict[str, Any]]:
     """The stages that follow the attenuation. It overwrites the survey's rows."""
     raw.warnings += doubts(attenuation, survey.spread.y, given)
-    scatter = None
-    if given.scatter and (
-        scatter := find_scatter(attenuation, survey.plane, placed.geometry, truncated, raw, given.scatter)
-    ):
+    scatter = find_scatter(attenuation, survey.plane, placed.geometry, truncated, raw, given.scatter)
+    if scatter:
         survey = survey.after(scatter)
     path, scale = attenuation.source, survey.scale
     nonlinear = _find_nonlinear(survey, Nonlinear(placed, scale), given.nonlinear, raw.steps)
@@ -144,10 +141,10 @@ def _find_stripes(
     finding += f"; up to {peak:.1%} in those that stand out. " if peak else ". "
     if remove:
         finding += "Each pixel's offset is measured, and subtracted from all views."
+    elif max(rms, peak) >= 5e-4:
+        finding += "Too faint for a filter to help."
     else:
-        finding = (
-            finding + "Too faint for a filter to help." if max(rms, peak) >= 5e-4 else "None above the noise."
-        )
+        finding = "None above the noise."
     steps.append(Step("Stripes", finding, origin))
     return Rings(placed, found) if remove else None
 
@@ -168,12 +165,9 @@ def _find_blur(
             return None
         width = blur.blur_width(correlation)
         finding = f"Neighbours' noise correlates by {correlation:.2f}: a blur of σ = {width:g} pixels."
-        if given:
-            steps.append(
-                Step("Detector blur", finding + " It is undone in each view." * (width > 0), "measured")
-            )
-        elif correlation > BLURRED:
-            steps.append(Step("Detector blur", f"{finding} It is left: --deblur auto undoes it.", "measured"))
+        fate = "It is undone in each view." * (width > 0) if given else "It is left: --deblur auto undoes it."
+        if given or correlation > BLURRED:
+            steps.append(Step("Detector blur", f"{finding} {fate}".strip(), "measured"))
     else:
         width = float(given)
         finding = f"A blur of σ = {width:g} pixels is undone in each view." if width else "Left as it is."

@@ -45,8 +45,10 @@ def find_scatter(
     geometry: Geometry,
     truncated: bool,
     raw: RawScan,
-    given: float | str,
+    given: float | str | None,
 ) -> Scatter | None:
+    if not given:
+        return None
     beam = attenuation.beam
     air = float(np.median(beam))
     if not isinstance(given, str):

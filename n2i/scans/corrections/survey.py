@@ -5,12 +5,13 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from n2i.scans.blocks import StoredRows
-from n2i.scans.calibration.attenuation import Attenuation
+from n2i.scans.blocks import READ_VALUES, StoredRows
+from n2i.scans.calibration.attenuation import STUCK_VIEWS, Attenuation
 from n2i.scans.calibration.margins import value_range
 from n2i.scans.calibration.sampling import Sample, sample_rows
 from n2i.scans.corrections import zingers
@@ -20,6 +21,7 @@ from n2i.scans.frames import Array
 from n2i.scans.raw import Step, origin_of
 
 BAND_VALUES = 2**22  # in the band, unless a patch of the stripes' filter needs more rows
+FEWEST_VIEWS = 4  # whole ones, that show the stuck pixels
 RANGE_VIEWS = 64  # at least so many, evenly spaced, give the range of the line integrals
 
 
@@ -95,7 +97,10 @@ class Survey:
         """What the placement is measured on, as clean as it can be before the axis is known."""
         rows, y = self.plane.rows, self.plane.y - np.float32(attenuation.offset)
         y = repair_nonlinear(y, np.full(len(y), -1.0), self.scale)
-        return Sample(rows, y, stored, dataclasses.replace(attenuation, zingers=self.zingers))
+        # Whole views come a few at a time, which cannot tell what is stuck.
+        views = int(np.clip(READ_VALUES // (stored.shape[0] * stored.shape[2]), FEWEST_VIEWS, STUCK_VIEWS))
+        stuck = cache(partial(attenuation.stuck_in, stored, views=views))
+        return Sample(rows, y, stored, dataclasses.replace(attenuation, zingers=self.zingers, stuck=stuck))
 
 
 def _repaired_row(stored: StoredRows, attenuation: Attenuation, row: int) -> Array:

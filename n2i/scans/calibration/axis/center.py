@@ -47,9 +47,8 @@ def find_axis(sinogram: Floats, geometry: Geometry) -> Axis | None:
     lack = math.pi - np.ptp(views.angles) - views.step
     center = _from_seam(views, whole=_is_whole(views)) if lack <= SEAM_GAP else None
     error = SEAM_ERROR + BRIDGED * max(lack + views.step / 8, 0) * views.columns
-    return (
-        None if center is None else Axis(center, "where the half circle joins its mirror image best", error)
-    )
+    evidence = "where the half circle joins its mirror image best"
+    return None if center is None else Axis(center, evidence, error)
 
 
 def is_limited(angles: Floats) -> bool:

@@ -39,6 +39,8 @@ def arc_warning(sinogram: Floats, geometry: Geometry) -> str | None:
     shaded = arcs.max(axis=0) >= air + SHADOW * (high - low)
     shaded[[0, -1]] = np.logical_not(clear)
     reach = np.abs(np.flatnonzero(shaded) - center).max(initial=0)
+    if not any(clear):  # a region of interest, whose rim is lost anyway
+        reach = min(reach, (0.5 - THINNEST) * geometry.detectors)
     radii = np.linspace(0, reach - THINNEST * geometry.detectors, RADII).clip(0)
     first = bisect.bisect(radii, False, key=lambda radius: _gap(angles, geometry, radius)[1] > 0)
     if first == RADII:

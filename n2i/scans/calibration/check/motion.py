@@ -63,10 +63,11 @@ def _apparent_shift(fit: AxisFit) -> float:
     squares = np.sum(patterns**2, axis=-1) + 1e-30
     amounts = np.sum(patterns * residual, axis=-1) / squares
     share = max(EXPLAINS, 3 * len(residual) / fit.misfit.samples)
-    for part in changing, lambda values: np.diff(values, axis=-2):
+    size, drift = float(amounts[0].std()), SYSTEMATIC / 2 * fit.geometry.detectors
+    for part, least in (changing, drift), (lambda values: np.diff(values, axis=-2), 0):
         shifted, lit = np.sum(part(amounts[..., None] * patterns) ** 2, axis=(1, 2))
-        if shifted > max(share * np.sum(part(residual) ** 2), lit):  # and not a beam that sways
-            return float(amounts[0].std())
+        if size > least and shifted > max(share * np.sum(part(residual) ** 2), lit):  # no beam that sways
+            return size
     return 0.0
 
 
@@ -205,10 +206,8 @@ def _lean(images: Floats, weights: Floats, across: Across, line: Line) -> tuple[
     y, levered = (_steady(_banded(images, each), across.shifts) for each in (weights, weights * heights))
     rising = _steady(_banded(np.gradient(images, axis=0), weights), across.shifts) / line.aspect
     turned, shifted = copy.slopes(levered) + copy.reduced(rising * copy.offsets), copy.slopes(y)
-    turned -= (
-        shifted * (np.sum(turned * shifted, axis=(0, 2)) / np.sum(shifted**2 + 1e-30, axis=(0, 2)))[:, None]
-    )
-    turned = copy.residual(turned)
+    shared = np.sum(turned * shifted, axis=(0, 2)) / np.sum(shifted**2 + 1e-30, axis=(0, 2))
+    turned = copy.residual(turned - shifted * shared[:, None])
     squares = np.sum(turned**2) + 1e-30
     lean = float(np.sum(turned * copy.residual(copy.reduced(y))) / squares)
     least = max(CHANCE / 2 * math.sqrt(across.after.variance / squares), 1 / math.hypot(rows, columns))

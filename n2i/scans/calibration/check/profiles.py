@@ -52,10 +52,9 @@ def match_profiles(profiles: Floats, geometry: Geometry) -> Matched:
     for _ in range(SEARCHES):
         shifts = _best_lags(slopes, compared(shifts)[0])
     for _ in range(STEPS):
-        _, difference, change = compared(shifts - np.median(shifts))
-        shifts = (shifts - np.median(shifts) + _share(difference, change).clip(-1, 1)).clip(
-            -rows / 3, rows / 3
-        )
+        shifts -= np.median(shifts)
+        _, difference, change = compared(shifts)
+        shifts = (shifts + _share(difference, change).clip(-1, 1)).clip(-rows / 3, rows / 3)
     # A steady drift has those harmonics too, and shows by the rest of it.
     ramp = np.linspace(-1, 1, views)
     rest, shifts = unnatural(ramp), unnatural(shifts)

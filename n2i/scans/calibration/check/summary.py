@@ -27,13 +27,9 @@ def summarise(sample: Sample, turn: Turn, axis: Line, raw: RawScan, given: ScanS
     copy, sinogram, width = fit.copy, sample.sinogram, fit.geometry.detectors
     if abs(axis.column - copy.geometry.axis_column) > 1 / copy.frequency / 4:
         copy = SmallCopy(fit.geometry.replace(center=axis.column), clear_sides(sinogram), fit.yaw)
-    offsets = [axis.at(row) - copy.geometry.axis_column for row in sample.rows]
-    rows = np.concatenate(
-        [
-            at_columns(y[None], np.arange(width)[None] + by)
-            for y, by in zip(sample.values, offsets, strict=True)
-        ]
-    )
+    places = np.arange(width)[None] - copy.geometry.axis_column
+    moved = zip(sample.values[:, None], sample.rows, strict=True)
+    rows = np.concatenate([at_columns(y, places + axis.at(row)) for y, row in moved])
     reduced = copy.reduced(rows)
     residual = copy.residual(reduced)
     misfit = copy.misfit(rows.mean(axis=0), residual.mean(axis=0))

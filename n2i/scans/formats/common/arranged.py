@@ -36,9 +36,8 @@ class Averaged(Frames):
         starts, sizes = self.starts[views], self.sizes[views]
         total = Picked(self.stored, starts).read(ALL, rows, columns)
         for repeat in range(1, sizes.max(initial=1)):
-            total[sizes > repeat] += Picked(self.stored, starts[sizes > repeat] + repeat).read(
-                ALL, rows, columns
-            )
+            more = sizes > repeat
+            total[more] += Picked(self.stored, starts[more] + repeat).read(ALL, rows, columns)
         return np.asarray(total / sizes[:, None, None], np.float32)
 
 

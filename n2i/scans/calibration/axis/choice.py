@@ -40,17 +40,14 @@ def measure_axis(sinogram: Array, turn: Turn, stated: float | None) -> Axis | No
     fitted = Axis(fit.geometry.axis_column, "where a small copy explains the views best", fit.error)
     if paired and not fit.yaw:
         apart = abs(paired.center - fitted.center)
-        if apart < max(MIDDLE_TOLERANCE, fit.error / 2) and (
-            stated is None or abs(stated - paired.center) < STALE
-        ):
+        is_disputed = stated is not None and abs(stated - paired.center) >= STALE
+        if apart < max(MIDDLE_TOLERANCE, fit.error / 2) and not is_disputed:
             return paired._replace(error=min(fit.error, max(paired.error, apart)))
         paired = _with_error(sinogram, turn.geometry, paired)
         if apart < 2 * CHANCE * math.hypot(paired.error, fit.error):
             share = paired.error**-2 / (paired.error**-2 + fit.error**-2)
-            center, better = (
-                share * paired.center + (1 - share) * fitted.center,
-                paired if share > 0.5 else fitted,
-            )
+            center = share * paired.center + (1 - share) * fitted.center
+            better = paired if share > 0.5 else fitted
             return Axis(center, better.evidence, max(math.sqrt(1 - share) * fit.error, apart / CHANCE / 2))
     tells = fit.error < VAGUE or abs(fitted.center - turn.geometry.axis_column) > 3 * fit.error
     return fitted if tells or paired or fit.error < 0.003 * turn.geometry.detectors else None
