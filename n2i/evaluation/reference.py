@@ -6,10 +6,12 @@ T is very noisy, but its noise is independent of those images. So their squared 
 their squared errors do. The better the guess f₀, the less it matters that the held-out views are few.
 """
 
+import math
 from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter, median_filter
 from torch import Tensor
 
@@ -20,12 +22,15 @@ from n2i.objectives.faults import explainable, trusted_circle
 from n2i.objectives.held_out import residual_error
 from n2i.objectives.slabs import projected
 from n2i.passes.regions import hull, within
+from n2i.physics.angles import angle_order
 from n2i.physics.backends import fastest
 from n2i.physics.fbp import ramp_filter
 from n2i.physics.geometry import VolumeGeometry
 from n2i.physics.transform import RayTransform
+from n2i.ticks import ticking
 
 MOST_SMOOTHING = 1.5  # of the guess, in multiples of what a Gaussian of one voxel changes
+DEAR_VIEWS, NOISE_VIEWS = 2**25, 64  # views times the pixels of a slice; and about how many are then used
 RING_REACH = 2  # pixels on each side, in the row and in the column, that a ring stands out from
 
 
@@ -60,22 +65,26 @@ class HeldOutTruth:
         (seen, held), geometry = kept_split(geometry).within(views), geometry[rays.at[1]]
         self.columns, self.result = measured_columns(sinograms), volume[within([judged], [slices])].copy()
         self.inside = trusted_circle(geometry, self.columns).numpy()
-        backend = fastest(geometry, torch.device("cpu"))
-        self.A = RayTransform(geometry.part(judged, own), backend)[held]
+        self.A = _transform(geometry.part(judged, own)[held])
 
-        residual = torch.tensor(np.asarray(sinograms[rays.at]), dtype=torch.float32)
-        self.rings = _rings(residual)[within([own], [rows])]
-        residual -= projected(torch.from_numpy(volume), RayTransform(geometry.part(slices, rows), backend))
-        noise = _alternating(residual[:, seen])
-        residual = residual[within([own], [rows])]
-        noise *= _level(residual[:, seen], residual[:, held])
-        self.noise = RayTransform(geometry.part(near, rows), backend)[seen].fbp(noise, tall=True).numpy()
+        y = torch.tensor(np.asarray(sinograms[rays.at]), dtype=torch.float32)
+        self.rings, sampled = _rings(y)[within([own], [rows])], _sampled(seen, geometry)
+        fitted, predicted = (
+            y[:, part] - projected(torch.from_numpy(volume), _transform(geometry.part(slices, rows)[part]))
+            for part in ticking([sampled, held])
+        )
+        noise, self.residual = _alternating(fitted), predicted[within([own], [rows])]
+        noise *= _level(fitted[within([own], [rows])], self.residual)
+        noise *= math.sqrt(_variance(seen, geometry) / _variance(sampled, geometry))
+        self.noise = _transform(geometry.part(near, rows)[sampled]).fbp(noise, tall=True).numpy()
 
-        self.residual, self.weights = residual[:, held], torch.ones(())
+        self.weights = torch.ones(())
         if hasattr(sinograms, "weights"):
             self.weights = torch.from_numpy(sinograms.weights[own.start : own.stop, views.start + held])
         softer = gaussian_filter(volume[within([near], [slices])], 1, truncate=2)[within([judged], [near])]
-        self.guess = final + min(self._asked(softer) ** 2, MOST_SMOOTHING) * (softer - self.result)
+        share = min(self._asked(self._change(softer)) ** 2, MOST_SMOOTHING)
+        self.guess = final + share * (softer - self.result)
+        self._guessed = self._change(self.guess)
 
     def truth(self, baseline: Array | None = None) -> Array:
         """T. A projection hides the finest detail, so there T is the guess, with its noise and its blur.
@@ -83,29 +92,47 @@ class HeldOutTruth:
         So the guess is smoothed, and moved towards a baseline, if the held-out views ask for much of that.
         Where they find the baseline as good as the result, it lies halfway, and favours neither.
         """
-        guess = self.guess
+        guess, change = self.guess, self._guessed
         if baseline is not None:
-            guess = guess + min(2 * self._asked(baseline) ** 2, 0.5) * (baseline - self.result)
-        return guess + self.A.fbp(self._unexplained(guess), tall=True).numpy()
+            share = min(2 * self._asked(towards := self._change(baseline)) ** 2, 0.5)
+            guess, change = guess + share * (baseline - self.result), change + share * towards
+        return guess + self.A.fbp(self._unexplained(change), tall=True).numpy()
 
     def view_error(self, image: Array) -> float:
         """On the held-out views themselves, their noise included."""
-        return float(residual_error(self._unexplained(image).double(), self.A.geometry))
+        change = 0.0 if image is self.result else self._change(image)
+        return float(residual_error(self._unexplained(change).double(), self.A.geometry))
 
-    def _unexplained(self, image: Array) -> Tensor:
-        residual = self.residual * self.weights - self._projected(image - self.result)
-        return explainable(residual, self.columns, self.rings * self.weights)
+    def _change(self, image: Array) -> Tensor:
+        """In the held-out views, from the result to that image."""
+        return self.A(torch.from_numpy((image - self.result) * self.inside)) * self.weights
 
-    def _projected(self, change: Array) -> Tensor:
-        return self.A(torch.from_numpy(change * self.inside)) * self.weights
+    def _unexplained(self, change: Tensor | float) -> Tensor:
+        return explainable(self.residual * self.weights - change, self.columns, self.rings * self.weights)
 
-    def _asked(self, image: Array) -> float:
-        """The share of the way from the result to that image that predicts the held-out views best."""
-        pattern = self._projected(image - self.result).double()
-        filtered = ramp_filter(pattern)
-        energy = float((filtered * pattern).sum())
-        share = float((filtered * self._unexplained(self.result)).sum()) / energy if energy > 0 else 0.0
-        return max(share, 0.0)
+    def _asked(self, change: Tensor) -> float:
+        """The share of that change that predicts the held-out views best."""
+        filtered = ramp_filter(change.double())
+        energy = float((filtered * change).sum())
+        return max(float((filtered * self._unexplained(0.0)).sum()) / energy, 0.0) if energy > 0 else 0.0
+
+
+def _transform(geometry: VolumeGeometry) -> RayTransform:
+    return RayTransform(geometry, fastest(geometry, torch.device("cpu")))
+
+
+def _sampled(seen: NDArray[np.int64], geometry: VolumeGeometry) -> NDArray[np.int64]:
+    """The views that the noise is taken from. A large circle needs only some, and they are dear."""
+    if not geometry.planar_rows or len(seen) * geometry.image_size**2 < DEAR_VIEWS:
+        return seen
+    return seen[:: max(1, len(seen) // NOISE_VIEWS)]
+
+
+def _variance(views: NDArray[np.int64], geometry: VolumeGeometry) -> float:
+    """Of their FBP, up to a factor. Each view counts by the gaps beside it."""
+    gaps = np.diff(np.sort(np.argsort(angle_order(geometry))[views]))
+    shares = np.convolve(gaps, [1, 1]) if len(gaps) else np.ones(1)
+    return float((shares**2).sum() / shares.sum() ** 2)
 
 
 def _rings(y: Tensor) -> Tensor:

@@ -17,6 +17,7 @@ from n2i.passes.arrays import Source
 from n2i.passes.engine import Array, Engine, Method
 from n2i.passes.regions import overlap, within
 from n2i.passes.transform import LazyScan
+from n2i.physics.geometry.volume import Rays
 from n2i.physics.transform import RayTransform
 from n2i.volumes.methods.fbp import fbp
 
@@ -48,8 +49,10 @@ class Trial:
         geometry = scan.A.geometry
         self.method, self.judged, self.engine = method, judged, engine
         self.near, made = with_margin(judged, geometry), with_margin(judged, geometry, RESULT_MARGIN)
-        self.whole = replace(scan, bounds=self.near)
-        seen, crossed = self.whole[kept_split(geometry).seen], slices_crossed(judged, geometry)
+        crossed = slices_crossed(judged, geometry)
+        sinograms = _Kept(sinograms, geometry.rays(crossed))
+        self.whole = replace(scan, y=Source(sinograms), bounds=self.near)
+        seen = self.whole[kept_split(geometry).seen]
 
         volume = engine.volume(fbp, seen, crossed)
         self.fbp = volume[within([self.near], [crossed])].copy()
@@ -112,6 +115,27 @@ class Trial:
 
     def _place(self, slices: range) -> slice:
         return within([slices], [self.near])[0]
+
+
+class _Kept:
+    """Sinograms with some of their rays in memory. Each read of a scan would calibrate them anew."""
+
+    def __init__(self, sinograms: Any, rays: Rays) -> None:
+        self.sinograms, self.rays, self.values = sinograms, rays, np.asarray(sinograms[rays.at])
+
+    def __len__(self) -> int:
+        return len(self.sinograms)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.sinograms, name)
+
+    def __getitem__(self, index: tuple[slice, ...]) -> Any:
+        asked = [range(size)[part] for size, part in zip(self.sinograms.shape, index[:2], strict=False)]
+        if len(asked) < 2 or any(
+            overlap(span, kept) != span for span, kept in zip(asked, self.rays, strict=True)
+        ):
+            return self.sinograms[index]
+        return self.values[*within(asked, self.rays), *index[2:]].copy()
 
 
 def _central(images: Array, shape: Any) -> Array:
