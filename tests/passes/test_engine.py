@@ -166,3 +166,11 @@ def test_a_method_that_returns_no_volume_is_told(method):
     y, geometry, _ = scan_of("parallel")
     with pytest.raises(n2i.InputError, match="no lazy volume"):
         run(method, y, geometry)
+
+
+def test_a_box_of_a_cone_changes_no_later_reconstruction():
+    y, geometry, _ = scan_of("cone", rows=6)
+    A, y = n2i.RayTransform(geometry), torch.tensor(y)
+    before = A.fbp(y)
+    A.fbp_share(y, range(geometry.views), box=(range(4, 20), range(9, 30)))
+    assert torch.equal(A.fbp(y), before)
