@@ -129,17 +129,20 @@ def _coarsening(slices: range, rows: int, columns: int) -> tuple[int, range]:
 
 def _comparison(writer: Writer, stack: range, scan: LazyScan, engine: Engine) -> dict[str, Any]:
     """The result beside FBP. In a cone, only the middle: a slice far from it needs many detector rows."""
-    store, cutout = writer.store, writer.cutout
+    store, cutout, geometry = writer.store, writer.cutout, scan.A.geometry
     _, rows, columns = store.grid.shape
-    height = max(LEAST_BAND, BAND_VOXELS // (rows * columns))
-    shown = (
-        evenly_spaced(store.grid.slices, EXAMPLES) if scan.A.geometry.separable else evenly_spaced(stack, 1)
-    )
-    images = zip(shown, cutout.volume(engine, fbp, scan, shown), strict=True)
-    findings: dict[str, Any] = {"examples": [(at, image, store.read([at])[0]) for at, image in images]}
-    if len(stack) >= LEAST_HEIGHT:
-        band, row = stack[max(0, (len(stack) - height) // 2) :][:height], rows // 2
-        before, after = cutout.row(row).volume(engine, fbp, scan, band)[:, 0], store.read(band)[:, row].copy()
+    height, row = max(LEAST_BAND, BAND_VOXELS // (rows * columns)), rows // 2
+    band = stack[max(0, (len(stack) - height) // 2) :][:height] if len(stack) >= LEAST_HEIGHT else range(0)
+    shown = evenly_spaced(store.grid.slices, EXAMPLES) if geometry.separable else evenly_spaced(stack, 1)
+    made = shown if geometry.has_local_fbp else sorted({*band, *shown})  # then any part costs as much as all
+    images = dict(zip(made, cutout.volume(engine, fbp, scan, made), strict=True))
+    findings: dict[str, Any] = {"examples": [(at, images[at], store.read([at])[0]) for at in shown]}
+    if band:
+        if geometry.has_local_fbp:
+            before = cutout.row(row).volume(engine, fbp, scan, band)[:, 0]
+        else:
+            before = np.stack([images[at][row] for at in band])
+        after = store.read(band)[:, row].copy()
         findings["band"] = Band(band, before, after, _aspect(store, band), store.grid.box[0][row])
     return findings
 

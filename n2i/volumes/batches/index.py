@@ -100,7 +100,7 @@ def _sentences(stored: Mapping[str, Any]) -> list[str]:
 
 def _marked(cards: list[Card]) -> list[Card]:
     """With how each differs from most of the scans of its size."""
-    groups, found = defaultdict(list), dict[str, list[str]]()
+    groups, found = defaultdict[object, list[Card]](list), dict[str, list[str]]()
     for card in cards:
         groups[card.scale] += [] if card.image is None else [card]
     for alike in (group for group in groups.values() if len(group) >= FEWEST_ALIKE):
