@@ -76,17 +76,25 @@ def main() -> None:
     )
     parser.add_argument("--threads", type=int, nargs="+", default=[2, 1], help="thread counts (default: 2 1)")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, only to check that all of it runs")
+    parser.add_argument(
+        "--processor-time",
+        action="store_true",
+        help="on one thread, and by the process's own clock: for ratios on a machine that others use too",
+    )
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"there is no section {', '.join(sorted(unknown))}; choose from {', '.join(SECTIONS)}")
     cores = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
     threads = tuple(dict.fromkeys(max(1, min(count, cores)) for count in arguments.threads))
+    setup = Setup(threads, arguments.quick)
+    if arguments.processor_time:
+        setup = Setup((1,), arguments.quick, time.process_time)
     keep_freed_memory()  # as the commands do; the peers get it too
     start = time.perf_counter()
     print(_header(arguments.quick))
     for name in arguments.sections or DEFAULT:
-        torch.set_num_threads(threads[0])
-        print(f"\n{SECTIONS[name](Setup(threads, arguments.quick))}", flush=True)
+        torch.set_num_threads(setup.threads[0])
+        print(f"\n{SECTIONS[name](setup)}", flush=True)
     print(f"\nAll this took {time.perf_counter() - start:.0f} s.")
 
 

@@ -1,18 +1,14 @@
 """The cone beam's operators, beside RTK's, and their growth."""
 
 import math
-import time
-from collections.abc import Callable
 from functools import partial
-from importlib.util import find_spec
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from benchmarks import peers  # noqa: F401 (it puts the peers on the path)
-from benchmarks.harness import Setup, against, duration, table
+from benchmarks import rtk
+from benchmarks.harness import Setup, against, duration, gap, table
 from benchmarks.peak import peak_rate
 from n2i import ConeBeam, RayTransform
 
@@ -39,38 +35,27 @@ def scan(size: int, views: int) -> ConeBeam:
 
 def beside_rtk(setup: Setup) -> str:
     geometry = scan(24, 13) if setup.quick else scan(256, 181)
-    A, x = RayTransform(geometry), _ball(geometry)
+    A, x = RayTransform(geometry), ball(geometry)
     y, rows, gaps = A(x), [], {}
     samples = {"FDK": x.numel() * geometry.views, "forward": _ray_samples(geometry)}
     samples["transpose"] = samples["forward"]
     ours = {"FDK": lambda: A.fbp(y), "forward": lambda: A(x), "transpose": lambda: A.T(y)}
+    theirs = {"FDK": partial(rtk.fdk, geometry, y), "forward": partial(rtk.joseph, geometry, x)}
+    inner = ..., slice(geometry.rows // 4, -geometry.rows // 4)
     for threads in setup.each_thread_count():
-        theirs, peak = rtk_operators(geometry, x, y, threads), peak_rate(setup)
+        peak = peak_rate(setup)
         for name, call in ours.items():
             seconds, peer = min(setup.seconds(call) for _ in range(2)), None
-            if name in theirs:
-                start, result = time.perf_counter(), theirs[name]()
-                peer, inner = (
-                    time.perf_counter() - start,
-                    (..., slice(geometry.rows // 4, -geometry.rows // 4)),
-                )
-                gaps[name] = (result - call())[inner].norm() / result[inner].norm()
-            rate = samples[name] / seconds
-            compared = against(peer, seconds) if name != "transpose" else ""
-            rows.append(
-                [
-                    name,
-                    threads,
-                    duration(seconds),
-                    compared,
-                    f"{rate / 1e9:.1f}",
-                    f"{PER_SAMPLE * rate / peak:.0%}",
-                ]
-            )
+            if name in theirs and rtk.is_installed():
+                peer, result = setup.timed(theirs[name]())
+                gaps[name] = gap(call()[inner], result[inner])
+            rate, compared = samples[name] / seconds, against(peer, seconds) if name in theirs else ""
+            shares = f"{rate / 1e9:.1f}", f"{PER_SAMPLE * rate / peak:.0%}"
+            rows.append([name, threads, duration(seconds), compared, *shares])
     note = (
         f"{geometry.image_size}³ and {geometry.views} views, with no symmetry. RTK runs its FDK and its "
         f"Joseph projector. A sample is credited with {PER_SAMPLE} operations."
-    ) + "".join(f" The two {name} results differ by {gap:.1%}." for name, gap in gaps.items())
+    ) + "".join(f" The two {name} results differ by {each:.1%}." for name, each in gaps.items())
     return table(
         "Cone beam", note, ["Work", "Threads", "n2i", "RTK", "10⁹ samples/s", "Share of the peak"], rows
     )
@@ -93,7 +78,7 @@ def _at_size(size: int, setup: Setup) -> list[object]:
     return [f"{size}³", geometry.views, duration(fdk), f"{rate:.1f}", duration(forward)]
 
 
-def _ball(geometry: ConeBeam) -> Tensor:
+def ball(geometry: ConeBeam) -> Tensor:
     """Off the middle in every direction, so that a mirrored peer would show."""
     x = torch.linspace(-1, 1, geometry.image_size)
     distance = ((x - 0.1) ** 2 + (x[:, None] + 0.15) ** 2 + (x[:, None, None] - 0.2) ** 2).sqrt()
@@ -105,45 +90,3 @@ def _ray_samples(geometry: ConeBeam) -> float:
     directions = fan.angles[:, None] - fan.fan_angles
     steepness = np.maximum(np.abs(np.cos(directions)), np.abs(np.sin(directions)))
     return float((RayTransform(fan)(np.ones(fan.image_shape, "f4")) * steepness).sum()) * geometry.rows
-
-
-def rtk_operators(geometry: ConeBeam, x: Tensor, y: Tensor, threads: int) -> dict[str, Callable[[], Tensor]]:
-    """RTK turns about its y axis, which is our slices' axis, and its z runs down our rows."""
-    if not find_spec("itk"):
-        return {}
-    import itk
-
-    rtk: Any = itk.RTK
-    itk.MultiThreaderBase.SetGlobalDefaultNumberOfThreads(threads)
-    kind, orbit = itk.Image[itk.F, 3], rtk.ThreeDCircularProjectionGeometry.New()
-    for angle in np.degrees(geometry.angles).tolist():
-        orbit.AddProjection(
-            geometry.source_distance, geometry.source_distance + geometry.detector_distance, angle
-        )
-
-    def image(values: Tensor, spacing: float, origin: tuple[float, ...]) -> Any:
-        result = itk.image_from_array(values.transpose(0, 1).contiguous().numpy())
-        result.SetSpacing([spacing] * 3)
-        result.SetOrigin([-spacing * place for place in origin])
-        return result
-
-    middle = (geometry.image_size - 1) / 2
-    voxels = geometry.pixel_size, (middle, geometry.plane_row, middle)
-    pixels = geometry.detector_spacing, (geometry.axis_column, geometry.plane_row, 0)
-
-    def run(make: Any, blank: Any, source: Any) -> Tensor:
-        step = make.New()
-        step.SetInput(0, blank)
-        step.SetInput(1, source)
-        step.SetGeometry(orbit)
-        step.Update()
-        return torch.from_numpy(itk.array_from_image(step.GetOutput())).transpose(0, 1)
-
-    fdk, joseph = (
-        rtk.FDKConeBeamReconstructionFilter[kind],
-        rtk.JosephForwardProjectionImageFilter[kind, kind],
-    )
-    return {
-        "FDK": lambda: run(fdk, image(0 * x, *voxels), image(y, *pixels)),
-        "forward": lambda: run(joseph, image(0 * y, *pixels), image(x, *voxels)),
-    }

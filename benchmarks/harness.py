@@ -7,14 +7,17 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 import torch
+from scipy.ndimage import gaussian_filter
 from torch import Tensor
 
 from n2i import FanBeam, RayTransform
 from n2i.data.sources import open_source
 
+T = TypeVar("T")
 NOISE = 0.05  # of the clean sinogram's maximum, as in the paper
 SLOW = 2.0  # seconds; beside a call this long, first-call costs do not show
 MAX_REPEATS = 50
@@ -26,6 +29,7 @@ class Setup:
 
     threads: tuple[int, ...]
     quick: bool
+    clock: Callable[[], float] = time.perf_counter
 
     @property
     def geometry(self) -> FanBeam:
@@ -46,14 +50,18 @@ class Setup:
         y = RayTransform(self.geometry)(x)
         return x, y + NOISE * y.max() * torch.randn(y.shape, generator=torch.Generator().manual_seed(0))
 
+    def timed(self, call: Callable[[], T]) -> tuple[float, T]:
+        start, result = self.clock(), call()
+        return self.clock() - start, result
+
     def seconds(self, call: Callable[[], object], warm: bool = True) -> float:
         """The median over about a second of calls. Without `warm`, a slow first call is the only one."""
-        first = _once(call)
+        first = self.timed(call)[0]
         if first > SLOW and not warm:
             return first
-        times = [_once(call)]
+        times = [self.timed(call)[0]]
         while not self.quick and sum(times) < 1 and len(times) < MAX_REPEATS:
-            times.append(_once(call))
+            times.append(self.timed(call)[0])
         return statistics.median(times)
 
 
@@ -94,7 +102,7 @@ def against(peer: float | None, ours: float) -> str:
     return "not installed" if peer is None else f"{duration(peer)} ({peer / ours:.1f}×)"
 
 
-def _once(call: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    call()
-    return time.perf_counter() - start
+def gap(found: Tensor, expected: Tensor, blur: float = 0.0) -> float:
+    """Their relative difference, under a Gaussian of that σ."""
+    a, b = (gaussian_filter(x.numpy(), blur) for x in (found, expected))
+    return float(np.linalg.norm(a - b) / np.linalg.norm(b))

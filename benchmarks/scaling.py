@@ -3,7 +3,6 @@
 import multiprocessing
 import re
 import resource
-import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -69,8 +68,7 @@ def _lpd_step(size: int, views: int) -> None:
 def _memory_table(title: str, work: Work, sizes: list[tuple[int, int]], setup: Setup) -> str:
     rows = []
     for size, views in sizes:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            before, peak, seconds = pool.submit(_measure, work, size, views, setup.threads[0]).result()
+        before, peak, seconds = in_new_process(setup, partial(work, 16, 32), partial(work, size, views))
         rows.append(
             [f"{size}²", f"{views} × {2 * size}", _gigabytes(peak), _gigabytes(before), duration(seconds)]
         )
@@ -78,12 +76,21 @@ def _memory_table(title: str, work: Work, sizes: list[tuple[int, int]], setup: S
     return table(title, note, ["Image", "Sinogram", "Peak", "Of which libraries", "Time"], rows)
 
 
-def _measure(work: Work, size: int, views: int, threads: int) -> tuple[int, int, float]:
-    torch.set_num_threads(threads)
-    work(16, 32)
-    before, start = _peak_bytes(), time.perf_counter()
-    work(size, views)
-    return before, _peak_bytes(), time.perf_counter() - start
+def in_new_process(
+    setup: Setup, warm_up: Callable[[], object], work: Callable[[], object]
+) -> tuple[int, int, float]:
+    """Its peak bytes before the work and after it, and the work's seconds."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_measure, setup, warm_up, work).result()
+
+
+def _measure(
+    setup: Setup, warm_up: Callable[[], object], work: Callable[[], object]
+) -> tuple[int, int, float]:
+    torch.set_num_threads(setup.threads[0])
+    warm_up()
+    before, (seconds, _) = _peak_bytes(), setup.timed(work)
+    return before, _peak_bytes(), seconds
 
 
 def _peak_bytes() -> int:

@@ -4,6 +4,8 @@ Redundancy weights are right for voxels on the axis. Any other is nearer to some
 others, and so seen by other rows. Each sector of directions therefore has its own gains.
 """
 
+import math
+
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -11,17 +13,18 @@ from torch import Tensor
 
 from n2i.physics import backends
 from n2i.physics.backends.plain_torch import tensor_like
-from n2i.physics.fbp.redundancy import Redundancy
+from n2i.physics.fbp.redundancy import MOST_SECTORS, Redundancy
 from n2i.physics.geometry import Grid, VectorBeam, tables
 from n2i.physics.geometry.orbit import dot
 
 Array = NDArray[np.float64]
 
 NODES = 16  # along the scanned radius, at which the voxels' gains are worked out
+NODE_COPIES = 24  # temporaries for each node: a dozen in float64
 MOST_GAIN, MOST_TOTAL_GAIN = 4.0, 2.0  # of a sector, and of all, which make up for those that miss a voxel
 
 
-def at_nodes(geometry: VectorBeam, redundancy: Redundancy) -> Array:
+def at_nodes(geometry: VectorBeam, redundancy: Redundancy) -> NDArray[np.float32]:
     """[sector, slice, row, column], for a geometry with all its rows."""
     rows, orbit = geometry.rays(geometry.slices).rows, geometry.orbit
     _, nodes, spacings = _nodes(geometry)
@@ -43,7 +46,13 @@ def at_nodes(geometry: VectorBeam, redundancy: Redundancy) -> Array:
             # Of an object about the axis, a near source's views carry more.
             nearness = np.maximum(1 + places @ deeper[views].mean(0), 0.3) ** -2
             due, met = due + wanted * nearness, met + gain * found * nearness
-    return gains * (due / np.maximum(met, np.maximum(due / MOST_TOTAL_GAIN, 1e-12)))
+    gains *= due / np.maximum(met, np.maximum(due / MOST_TOTAL_GAIN, 1e-12))
+    return gains
+
+
+def peak(geometry: VectorBeam) -> float:
+    """The most float32 values that `at_nodes` holds."""
+    return (2 * MOST_SECTORS + NODE_COPIES) * math.prod(map(len, _nodes(geometry)[1]))
 
 
 def on_voxels(gain: Tensor, geometry: VectorBeam) -> Tensor:

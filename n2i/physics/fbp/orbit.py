@@ -62,11 +62,8 @@ class OrbitFBP(NamedTuple):
         step = min(views, _views_at_once(geometry, batch))
         image, data = math.prod(geometry.image_shape), batch * step * geometry.view_size
         copies = (3 if device.type == "cpu" else GPU_FFT_COPIES) + 8 * (not reach.is_aligned(geometry))
-        return (
-            (2 * batch + 1) * image
-            + copies * data
-            + self.kernels.workspace("backproject", geometry, step, batch)
-        )
+        workspace = self.kernels.workspace("backproject", geometry, step, batch)
+        return (2 * batch + 1) * image + copies * data + workspace + gains.peak(geometry)
 
 
 def _views_at_once(geometry: VectorBeam, batch: int) -> int:
@@ -79,7 +76,7 @@ def _prepared(whole: VectorBeam) -> tuple[VectorBeam, Redundancy]:
     return whole, Redundancy(whole)
 
 
-def _gains(geometry: VectorBeam) -> NDArray[np.float64]:
+def _gains(geometry: VectorBeam) -> NDArray[np.float32]:
     return gains.at_nodes(geometry, _prepared(geometry.whole)[1])
 
 
