@@ -86,8 +86,8 @@ def backprojector(
     forth, back = kernels.backproject, kernels.backproject_transpose
     if box and hasattr(kernels, "backproject_box"):
         forth = partial(kernels.backproject_box, box=box)
-    own = {"geometry": geometry, "power": power}
-    return Linear(partial(forth, **own), partial(back, **own), len(geometry.image_shape))
+    apply, transpose = (partial(f, geometry=geometry, power=power) for f in (forth, back))
+    return Linear(apply, transpose, len(geometry.image_shape))
 
 
 def select(name: BackendName, device: torch.device, beam: str) -> Kernels:

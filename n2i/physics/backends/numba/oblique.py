@@ -1,6 +1,6 @@
 """Views that point anywhere, on the CPU."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
@@ -84,7 +84,7 @@ def _cross(x: Array, y: Array, geometry: VolumeGeometry, back: bool) -> None:
                 bricks.cross(volume.ravel(), data, *turned, views, planes, corners, scratch, places, back)
 
 
-def _rounds(shape: list[int], back: bool) -> list[Array]:
+def _rounds(shape: Sequence[float], back: bool) -> list[Array]:
     """The first corners [brick, 3] of bricks that may run at once, in one order whatever the threads.
 
     Those in the same planes share no ray, and those that are no neighbours share no voxel.
