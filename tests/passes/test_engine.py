@@ -76,9 +76,9 @@ def test_the_docs_sirt_in_slabs_is_sirt_of_the_whole(scan):
 @pytest.mark.parametrize("scan", [partial(scan_of, "parallel", 40, 24, 36), partial(wide_cone, views=36)])
 def test_tv_is_that_of_the_whole_whatever_the_budget(scan):
     y, geometry, _ = scan()
-    volume, method = geometry.stacked(len(y), PIXEL), partial(total_variation, alpha=0.2)
+    volume, method = geometry.stacked(len(y), PIXEL), partial(total_variation, alpha=0.2, tolerance=0.01)
     slices = volume.crossed(range(len(y)))
-    whole = TV(0.2, 1e-3)(torch.tensor(y), n2i.RayTransform(volume.replace(slices=slices)))
+    whole = TV(0.2, 0.01)(torch.tensor(y), n2i.RayTransform(volume.replace(slices=slices)))
     for budget in AMPLE, SMALL:
         np.testing.assert_allclose(run(method, y, geometry, budget), whole[-slices.start :][:40], atol=2e-4)
 
