@@ -1,12 +1,12 @@
 """Any volume's views in the coordinates of its array, (slice, row, column), as the kernels take them.
 
 A point's depth is its distance from the source, square to the detector, over that of the object.
-An iterative method asks for the same tables at each step, so they are kept, and callers must not change them.
 """
 
 import itertools
 import math
-from functools import lru_cache
+from collections.abc import Callable
+from functools import lru_cache, wraps
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,7 +18,13 @@ from n2i.physics.geometry.volume import VolumeGeometry
 Array = NDArray[np.float64]
 
 
-@lru_cache(maxsize=16)
+def _kept(table: Callable[[VolumeGeometry], Array]) -> Callable[[VolumeGeometry], Array]:
+    """An iterative method asks for the same table at each step. Each caller gets its own copy."""
+    cached = lru_cache(maxsize=16)(table)
+    return wraps(table)(lambda geometry: cached(geometry).copy())
+
+
+@_kept
 def ray_table(geometry: VolumeGeometry) -> Array:
     """[view, 2, 3, axis]: a point on each ray, and its direction. Both are [3] @ (column, row, 1).
 
@@ -51,7 +57,7 @@ def nearest(geometry: VolumeGeometry) -> float:
     return NEAREST_DEPTH - 1 if geometry.divergence else -math.inf
 
 
-@lru_cache(maxsize=16)
+@_kept
 def matrices(geometry: VolumeGeometry) -> Array:
     """[view, 3, 4]: from a voxel's (slice, row, column, 1) to its pixel's (column, row, 1) · depth.
 

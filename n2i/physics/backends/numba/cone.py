@@ -62,7 +62,6 @@ def _run(
     given, matrices = source.detach().numpy(), tables.matrices(geometry)
     cone, sizes = _describe(geometry, matrices, power or 0), np.array(geometry.grid.voxel_size)
     if box:
-        matrices = matrices.copy()  # the table is cached
         matrices[..., 3] += matrices[..., 1:3] @ [span.start for span in box]
         cone = cone._replace(lines=len(box[0]), columns=len(box[1]))
     views = tables.ray_table(geometry) if power is None else matrices
