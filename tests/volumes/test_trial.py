@@ -9,6 +9,7 @@ from scipy.ndimage import gaussian_filter, median_filter
 
 import n2i
 from n2i.data import materials
+from n2i.evaluation import reference
 from n2i.evaluation.exposure import MOST_FACTOR, SMOOTHINGS, smoothed
 from n2i.passes import Apply, Engine, LazyScan
 from n2i.passes.arrays import Source
@@ -77,11 +78,14 @@ class Sponge:
 
 @pytest.mark.parametrize("beam", ["parallel", "cone"])
 @pytest.mark.parametrize(("noise", "scintillator"), [(0.1, 0), (0.2, 0.6)])
-def test_the_exposure_factor_is_near_the_true_one(beam, noise, scintillator):
+def test_the_exposure_factor_is_near_the_true_one(beam, noise, scintillator, monkeypatch):
     sponge, method = Sponge(beam, 190, noise, scintillator), n2i.load("general").passes
     true = sponge.true_factor(method)
     assert 2 < true < 20
     assert true / 1.5 < sponge.factor(method) < true * 1.5
+    if beam == "parallel":  # a large scan takes its noise from some of the views
+        monkeypatch.setattr(reference, "DEAR_VIEWS", 0)
+        assert true / 1.5 < sponge.factor(method) < true * 1.5
 
 
 @pytest.mark.parametrize(
