@@ -106,7 +106,8 @@ def score_against(study: Study, key: str) -> bytes | None:
         marker = MARKERS[i // len(COLOURS) % len(MARKERS)]
         pen = _pen(i) | ({} if numbers else {"linestyle": ""})
         x, y, error = np.array(points).T
-        lines.append(ax.errorbar(x, y, error, marker=marker, markersize=4, capsize=3, **pen))
+        bars = None if np.isnan(error).all() else error
+        lines.append(ax.errorbar(x, y, bars, marker=marker, markersize=4, capsize=3, **pen))
     if numbers:
         _scale(ax, "x", min(numbers), max(numbers))
     if not numbers or len(values) <= MOST_TICKS:
