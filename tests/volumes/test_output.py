@@ -86,6 +86,17 @@ def test_a_box_has_the_values_of_the_whole(run, method):
     assert method or "Column 15 of slices 0 to 11" in Page(part.report).alts
 
 
+def test_the_report_compares_a_box_with_the_same_part_of_the_fbp(run, monkeypatch):
+    options, reports = {"image_size": 30, "box": "1:12,9:30", "mask": True}, []
+    monkeypatch.setattr("n2i.volumes.scan_report._trial", lambda *_: {})
+    monkeypatch.setattr("n2i.volumes.scan_job.write_scan_page", lambda _, report: reports.append(report))
+    fbp = volume_of(run("fbp", **options))
+    run("learned", method="learned", weights="general", report=True, **options)
+    [(index, image, _)], band = reports[0].examples, reports[0].band
+    np.testing.assert_allclose(image, fbp[index], atol=2e-5)
+    np.testing.assert_allclose(band.fbp, fbp[:, band.row - 1], atol=2e-5)
+
+
 def test_the_mask_is_the_circle_that_was_measured_even_of_a_wider_object(run):
     plain, masked = (volume_of(run(f"{mask}", mask=mask, truncated=True)) for mask in (False, True))
     radius = np.hypot(*np.mgrid[-11.5:12, -11.5:12])
