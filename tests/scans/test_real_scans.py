@@ -1,12 +1,14 @@
 import numpy as np
 import pytest
 import torch
+from scipy import ndimage
 
 from n2i import RayTransform
 from n2i.scans import read_scan
 from n2i.scans.calibration.axis.center import find_axis
 from n2i.scans.calibration.axis.span import measure_span, other_span
 from n2i.scans.formats.descriptions import read_description
+from tests.scans.simulation import write_exchange
 
 
 @pytest.mark.parametrize("disc", ["ta", "tb"])
@@ -57,3 +59,12 @@ def test_the_scanners_text_files(real_data):
     assert (len(nikon.angles.listed), nikon.detector_spacing, nikon.air) == (3142, 0.2, 60000)
     heltomo = read_description(real_data / "metadata" / "heltomo_ct_scan_parameters_template.txt")
     assert (heltomo.angles.listed[1], heltomo.detector_distance) == pytest.approx((0.5, 143.08))
+
+
+def test_the_tooths_axis_in_one_row_at_a_hundred_photons(real_data, tmp_path):
+    tooth = read_scan(real_data / "tooth" / "tooth.h5", center=296, stripes=False)
+    light, degrees = 100 * np.exp(-tooth.sinograms[0][:, None]), np.degrees(tooth.geometry.angles)
+    noise = np.random.default_rng(0).poisson(light[:, 0]) - light[:, 0]
+    counts = light + ndimage.gaussian_filter1d(noise, 0.5)[:, None]  # as behind a scintillator
+    path = write_exchange(tmp_path / "scan.h5", counts, degrees, np.full((1, 1, 640), 100))
+    assert read_scan(path, stripes=False).geometry.center == pytest.approx(296, abs=0.7)

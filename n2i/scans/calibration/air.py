@@ -89,8 +89,7 @@ def doubts(attenuation: Attenuation, sample: Array, given: ScanSettings) -> list
         return []
     levels = binned(np.array([margin.mean(axis=1) for margin in margins]), sizes[0])
     chance = 6 * noise / math.sqrt(sizes[0] * margins[0].shape[1])
-    is_level = np.ptp(levels) < AIR_AGREEMENT * (high - low) + chance < np.ptp(blocks) / 5
-    if is_level and levels.min() > OTHER_EXPOSURE:
+    if levels.min() > OTHER_EXPOSURE and np.ptp(levels) < AIR_AGREEMENT * (high - low) + chance:
         return [
             f"The margins are as level as air, but read {math.exp(-levels.mean()):.0%} of the flats. If the "
             "flats had a longer exposure, give --flux_normalisation. If the object stands in a bath, give "

@@ -96,7 +96,8 @@ def air_columns(sinogram: Array, sides: Sequence[int] = BOTH_SIDES) -> NDArray[n
 def find_truncation(sample: Array, sides: Sequence[int], given: bool | None, steps: list[Step]) -> bool:
     """Whether the object is wider than the detector, from line integrals [row, view, column]."""
     tops = [abs(value_range(row)[1]) for row in sample]
-    rows = [(row, top) for row, top in zip(sample, tops, strict=True) if top >= FAINT * max(tops)]
+    background = min(tops) if min(tops) < FAINT * max(tops) else 0.0  # as a row without the object shows it
+    rows = zip(sample, background + FAINT * np.array(tops), strict=True)
     truncated = any(_reaches_edge(*row, sides) for row in rows) if given is None else bool(given)
     where = "the detector" if len(sides) == 2 else "the long side of the detector"
     finding = (
@@ -109,10 +110,10 @@ def find_truncation(sample: Array, sides: Sequence[int], given: bool | None, ste
     return truncated
 
 
-def _reaches_edge(sinogram: Array, top: float, sides: Sequence[int]) -> bool:
+def _reaches_edge(sinogram: Array, least: float, sides: Sequence[int]) -> bool:
     width = max(1, _width(sinogram) // 2)
     edges = np.stack([sinogram[:, :width].mean(axis=1), sinogram[:, -width:].mean(axis=1)])
-    tolerance = FAINT * top + 3 * noise_level(sinogram) / math.sqrt(width)
+    tolerance = least + 3 * noise_level(sinogram) / math.sqrt(width)
     return bool(np.percentile(edges[list(sides)], 95, axis=1).max() > tolerance)
 
 

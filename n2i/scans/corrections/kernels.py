@@ -11,7 +11,8 @@ from n2i.scans.frames import Array
 
 MEDIAN_REACH = 3  # of `running_median`, on each side
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "nsz"}, "no_cfunc_wrapper": True}
-inner = numba.njit(no_cpython_wrapper=True, **OPTIONS)  # for functions that only kernels call
+INNER: dict[str, Any] = OPTIONS | {"no_cpython_wrapper": True}
+inner = numba.njit(**INNER)  # for functions that only kernels call
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:

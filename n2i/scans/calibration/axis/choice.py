@@ -8,7 +8,7 @@ import numpy as np
 from n2i.errors import InputError
 from n2i.physics.geometry import Geometry
 from n2i.scans.calibration.axis.center import Axis, find_axis
-from n2i.scans.calibration.check.small_copy import CHANCE, shows_object
+from n2i.scans.calibration.check.small_copy import CHANCE, MISPLACED, shows_object
 from n2i.scans.calibration.check.turn import Turn
 from n2i.scans.calibration.margins import noise_level
 from n2i.scans.frames import Array
@@ -82,9 +82,14 @@ def measured_center(found: Axis, middle: float) -> Center:
 
 
 def axis_warning(sinogram: Array, center: Center, found: Axis | None) -> str | None:
-    """If the views contradict the user's axis, or if nothing tells where it is."""
+    """If the views contradict the user's axis, or if nothing tells well where it is."""
     if not center.settled and shows_object(sinogram):
         return f"The axis is taken to be at column {center.column:g}: {UNSETTLED}"
+    if center.error > max(2 * STALE, MISPLACED * sinogram.shape[1]) and shows_object(sinogram):
+        return (
+            f"The axis is at column {center.column:g}, but only to within {center.error:.0f} columns. If "
+            "edges look doubled or have tails, compare some with `n2i inspect SCAN --vary center=A,B,C`."
+        )
     if center.step.origin != "given" or not found or not _differs(found, center.column):
         return None
     return (

@@ -1,7 +1,7 @@
 """Trying some angles on a sinogram: the axis and the yaw that suit them best, and what is then left."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -64,7 +64,17 @@ class AxisFit:
 def fit_axis(sinogram: Floats, start: Geometry, yaw: float | None = None) -> AxisFit:
     """A yaw of None is measured, if the rays diverge, and is zero unless that explains clearly more."""
     clear = clear_sides(sinogram)
-    square = _fitted(sinogram, SmallCopy(start, clear, yaw or 0), clear, yaw or 0, free_yaw=False)
+
+    def facing(geometry: Geometry, degree: int | None = None) -> AxisFit:
+        copy = SmallCopy(geometry, clear, yaw or 0, degree)
+        return _fitted(sinogram, copy, clear, yaw or 0, free_yaw=False)
+
+    square = facing(start)
+    if math.isinf(square.error) and square.misfit.noise > square.misfit.excess and shows_object(sinogram):
+        coarse = facing(start, square.copy.degree // 2)  # it has less of the noise
+        if math.isfinite(coarse.error):
+            square = facing(coarse.geometry)
+            square = replace(square, error=coarse.error) if math.isinf(square.error) else square
     if yaw is not None or not start.divergence or math.isinf(square.error):
         return square
     patterns = _patterns(sinogram, square.copy, free_yaw=True)
@@ -102,7 +112,7 @@ def _fitted(y: Floats, copy: SmallCopy, clear: tuple[bool, bool], yaw: float, fr
             hidden = max(SYSTEMATIC * width * math.sqrt(flawed), LEAST_ERROR)
             error = math.hypot(_solved(patterns, residual, misfit)[1][0] / signal, hidden)
             return AxisFit(y, geometry, error, yaw, misfit, copy, residual)
-        copy = SmallCopy(geometry, clear, yaw)
+        copy = SmallCopy(geometry, clear, yaw, copy.degree)
     assert first
     return first
 

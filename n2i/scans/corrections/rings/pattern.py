@@ -43,7 +43,8 @@ def pattern_in(image: Array, mirror: Array, references: Array, spectrum: Spectru
     variance, excess = (each[:, None] for each in spectrum)
     down, strips = _cosines(len(variance)), _strips(np.concatenate([[image, mirror], references]))
     total, weights = np.zeros_like(strips[:, 0]), np.zeros_like(strips[:, 0, :, :1])
-    least = np.float32([SHARED if len(down) > 1 else MIRRORED] + [MIRRORED] * (len(down) - 1))[:, None, None]
+    least = np.full((len(down), 1, 1), MIRRORED, np.float32)
+    least[0] = SHARED if len(down) > 1 else MIRRORED
     for top in range(len(image) - len(down) + 1):
         rows = slice(top, top + len(down))
         patches = np.tensordot(down, strips[rows], 1)  # [down, image, patch, across]

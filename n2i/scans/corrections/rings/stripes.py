@@ -69,7 +69,7 @@ class Stripes:
         def spectrum(degree: int, first: int, weight: float = 1.0) -> pattern.Spectrum:
             """Against the moments from the `first` on, whose variance counts `weight` times."""
             chosen = [degree, *range(first, first + REFERENCES)]
-            gains = np.sqrt(np.float32([1] + [weight] * REFERENCES))[:, None, None]
+            gains = np.sqrt([1] + [weight] * REFERENCES, dtype=np.float32)[:, None, None]
             return pattern_spectrum(gains * moments[chosen], gains * mirrors[chosen], layers is not None)
 
         def drift(degree: int) -> pattern.Spectrum:
