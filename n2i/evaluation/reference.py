@@ -131,7 +131,7 @@ def _sampled(seen: NDArray[np.int64], geometry: VolumeGeometry) -> NDArray[np.in
 def _variance(views: NDArray[np.int64], geometry: VolumeGeometry) -> float:
     """Of their FBP, up to a factor. Each view counts by the gaps beside it."""
     gaps = np.diff(np.sort(np.argsort(angle_order(geometry))[views]))
-    shares = np.convolve(gaps, [1, 1]) if len(gaps) else np.ones(1)
+    shares = np.append(gaps, 0) + np.append(0, gaps) if len(gaps) else np.ones(1)
     return float((shares**2).sum() / shares.sum() ** 2)
 
 

@@ -47,7 +47,8 @@ class Conv3d(nn.Conv3d):
             return _Conv.apply(input, self.weight, self.bias)
         if input.ndim == 5 and is_plain(input) and HAS_ONEDNN and not torch.is_grad_enabled():
             # For a thin slab, torch itself would choose code that is ten times as slow.
-            return torch.mkldnn_convolution(input, self.weight, None, *[(1, 1, 1)] * 3, 1)
+            ones = 1, 1, 1
+            return torch.mkldnn_convolution(input, self.weight, None, ones, ones, ones, 1)
         return super().forward(input)
 
 
