@@ -18,7 +18,7 @@ from n2i.volumes.options import Options
 from n2i.volumes.selection import Selection
 from n2i.volumes.thinning import thinned, thinning, too_large
 
-FEW_ROWS = 8  # a scan with fewer teaches so little that TV may beat the trained network
+FEW_SLICES = 8  # a scan with fewer teaches so little that TV may beat the trained network
 SHARES = (0, 0.65, 1)  # of the change by training: a part has most of its gain, and less of its noise
 SPARSE = 0.2  # views in a half turn, for each column: below it, the projector in the loop is tried
 SYMMETRIES = ((2**23, 8), (2**25, 2))  # up to so many voxels, a volume can afford so many passes
@@ -115,8 +115,9 @@ class NetworkFitter(Fitter):
 
     def _finished(self, task: Task, selection: Selection, start: Path, trained: Path) -> Path:
         """The weights as far along the way that training took as helps, held to what a volume can show."""
-        is_thin, say, network = self.geometry.rows < FEW_ROWS, task.engine.progress.say, _network(start)
-        if trained != start:  # few rows never justify all of the way
+        say, network = task.engine.progress.say, _network(start)
+        is_thin = len(self.geometry.all_slices) < FEW_SLICES
+        if trained != start:  # few slices never justify all of the way
             share, network = selection.between(network, _network(trained), SHARES[: -1 if is_thin else None])
             if not share:
                 say("Training did not help on held-out views, so it is undone.")
