@@ -59,10 +59,7 @@ def nearest(geometry: VolumeGeometry) -> float:
 
 @_kept
 def matrices(geometry: VolumeGeometry) -> Array:
-    """[view, 3, 4]: from a voxel's (slice, row, column, 1) to its pixel's (column, row, 1) · depth.
-
-    Like `ray_table` it is cached, so a caller must not change it.
-    """
+    """[view, 3, 4]: from a voxel's (slice, row, column, 1) to its pixel's (column, row, 1) · depth."""
     points, directions = ray_table(geometry).swapaxes(0, 1)
     origin = points[:, 2] - directions[:, 2] * bool(geometry.divergence)
     inverse = np.linalg.inv(np.stack([points[:, 0], points[:, 1], directions[:, 2]], 2))
