@@ -10,6 +10,8 @@ from pathlib import Path
 from n2i.process_state import library_settings
 
 os.environ.update(library_settings())  # a command owns its process
+if Path("/sys/kernel/mm/transparent_hugepage").is_dir():  # torch's large tensors then fault in far sooner
+    os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
 atexit.register(gc.freeze)  # or Python spends over a second on taking torch and Lightning apart
 
 # pip's n2i.exe is a zip with a __main__.py, so Lightning would start more processes as `python -m __main__`.

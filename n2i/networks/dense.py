@@ -4,13 +4,11 @@ oneDNN multiplies out every term, and with AVX2 or AVX-512 Winograd's kernels ta
 Their results differ by rounding, about 1e-5 of the largest. Elsewhere, torch's code runs.
 """
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import conv2d, conv3d, pad
+from torch.nn.functional import conv2d, conv3d, pad, prelu
 
 from n2i.networks import dense_kernels as kernels
 
@@ -29,7 +27,9 @@ class Conv2d(nn.Conv2d):
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def forward(self, input: Tensor) -> Tensor:
-        return _Conv.apply(input, self.weight, self.bias) if _applies(input, self) else super().forward(input)
+        if _applies(input, self):
+            return Winograd.apply(input, None, self.weight, self.bias)
+        return super().forward(input)
 
 
 class Conv3d(nn.Conv3d):
@@ -44,7 +44,7 @@ class Conv3d(nn.Conv3d):
             # At just this depth, oneDNN's bfloat16 gradient of the weights is wrong or NaN (torch 2.13).
             return super().forward(pad(input, (0, 0, 0, 0, 0, 1)))[..., :2, :, :]
         if _applies(input, self):
-            return _Conv.apply(input, self.weight, self.bias)
+            return Winograd.apply(input, None, self.weight, self.bias)
         if input.ndim == 5 and is_plain(input) and HAS_ONEDNN and not torch.is_grad_enabled():
             # For a thin slab, torch itself would choose code that is ten times as slow.
             ones = 1, 1, 1
@@ -58,10 +58,13 @@ def is_plain(x: Tensor) -> bool:
     return on_cpu and not torch.is_autocast_enabled("cpu") and not torch.compiler.is_compiling()
 
 
-def by_autograd(ctx: Any, function: Callable[..., Tensor], gradient: Tensor) -> tuple[Tensor | None, ...]:
-    """A kernel's backward pass by torch's own `function` of the saved inputs, for `create_graph=True`."""
-    wanted = [x for x, needed in zip(ctx.saved_tensors, ctx.needs_input_grad, strict=True) if needed]
-    found = iter(torch.autograd.grad(function(*ctx.saved_tensors), wanted, gradient, create_graph=True))
+def by_autograd(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+    """A kernel's backward pass by torch's own code, for `create_graph=True`."""
+    x, slopes, weight, bias = saved = ctx.saved_tensors
+    convolve = conv3d if x.ndim == 5 else conv2d
+    result = convolve(x if slopes is None else prelu(x, slopes), weight, bias, padding=1)
+    wanted = [x for x, needed in zip(saved, ctx.needs_input_grad, strict=True) if needed]
+    found = iter(torch.autograd.grad(result, wanted, gradient, create_graph=True))
     return tuple(next(found) if needed else None for needed in ctx.needs_input_grad)
 
 
@@ -79,44 +82,54 @@ def _applies(x: Tensor, layer: Conv2d | Conv3d) -> bool:
     return fits and batched and (_is_faster() or (is_large and CAPABILITY == "AVX512"))
 
 
-class _Conv(torch.autograd.Function):
+class Winograd(torch.autograd.Function):
+    """The convolution of x, or of its PReLU if there are slopes. Only one of planes may have a bias."""
+
     @staticmethod
-    def forward(ctx: Any, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-        ctx.save_for_backward(x, weight, bias)
-        return _convolve(x, weight, bias)
+    def forward(ctx: Any, x: Tensor, slopes: Tensor | None, weight: Tensor, bias: Tensor | None) -> Tensor:
+        ctx.save_for_backward(x, slopes, weight, bias)
+        result = like(x, len(weight))
+        offsets = x.new_zeros(len(weight)) if bias is None else bias
+        given = arrays(_pixels(x), slopes, _coefficients(weight), offsets, _pixels(result))
+        kernels.convolve(*given, torch.get_num_threads(), LANES)
+        return result
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        x, weight, _ = ctx.saved_tensors
         if torch.is_grad_enabled():
-            return by_autograd(ctx, partial(conv3d if x.ndim == 5 else conv2d, padding=1), gradient)
-        for_x, for_weight, for_bias = ctx.needs_input_grad
-        gradient = gradient.contiguous(memory_format=_layout(x))
+            return by_autograd(ctx, gradient)
+        x, slopes, weight, bias = ctx.saved_tensors
+        (outputs, inputs), taps, threads = weight.shape[:2], 3 if x.ndim == 5 else 1, torch.get_num_threads()
+        gradient, space = gradient.contiguous(memory_format=_layout(x)), [*range(2, x.ndim)]
+        to_x, rows = like(x, inputs), max(inputs, outputs) + 32  # so that threads share no cache line
+        to_slopes, to_bias = x.new_zeros(2, threads, rows)
+        sums = x.new_zeros(threads, 36, _padded(taps * outputs, kernels.ROWS), _padded(inputs))
+        transposed = _coefficients(weight.transpose(0, 1).flip(space))
+        given = _pixels(x), slopes, transposed, _pixels(gradient), _pixels(to_x), to_slopes, sums, to_bias
+        kernels.backward(*arrays(*given), LANES)
+        total = TO_COEFFICIENTS.T @ sums[:, :, : taps * outputs, :inputs].sum(0).flatten(1)
+        total = total.view(3, 3, taps, outputs, inputs).permute(3, 4, 2, 0, 1).squeeze(2).flip(space)
         return (
-            _convolve(gradient, weight.transpose(0, 1).flip([*range(2, x.ndim)])) if for_x else None,
-            _correlate(x, gradient) if for_weight else None,
-            _pixels(gradient).flatten(0, -2).sum(0) if for_bias else None,
+            to_x,
+            None if slopes is None else to_slopes.sum(0)[:inputs],
+            total.contiguous(memory_format=_layout(x)),
+            None if bias is None else to_bias.sum(0)[:outputs],
         )
 
 
-def _convolve(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
-    outputs = len(weight)
-    padded = pad(_pixels(weight).permute(2, 3, 1, 4, 0), (0, _padded(outputs) - outputs))
-    weights = (TO_COEFFICIENTS @ padded.reshape(9, -1)).view(36, -1, _padded(outputs))
-    result = torch.empty(len(x), outputs, *x.shape[2:], dtype=x.dtype, memory_format=_layout(x))
-    tensors = _pixels(x), weights, x.new_zeros(outputs) if bias is None else bias, _pixels(result)
-    kernels.convolve(*map(_array, tensors), torch.get_num_threads(), LANES)
-    return result
+def like(x: Tensor, channels: int) -> Tensor:
+    """An empty tensor with so many channels, which are innermost."""
+    return torch.empty(len(x), channels, *x.shape[2:], dtype=x.dtype, memory_format=_layout(x))
 
 
-def _correlate(x: Tensor, gradient: Tensor) -> Tensor:
-    """The weight's gradient, from the input and the output's gradient."""
-    taps, inputs, outputs = 3 if x.ndim == 5 else 1, x.shape[1], gradient.shape[1]
-    sums = x.new_zeros(torch.get_num_threads(), 36, _padded(taps * inputs, kernels.ROWS), _padded(outputs))
-    kernels.correlate(_array(_pixels(x)), _array(_pixels(gradient)), taps // 2, _array(sums), LANES)
-    total = TO_COEFFICIENTS.T @ sums[:, :, : taps * inputs, :outputs].sum(0).flatten(1)
-    total = total.view(3, 3, taps, inputs, outputs).permute(4, 3, 2, 0, 1).squeeze(2)
-    return total.contiguous(memory_format=_layout(x))
+def arrays(*tensors: Tensor | None) -> list[Any]:
+    return [None if x is None else x.detach().contiguous().numpy() for x in tensors]
+
+
+def _coefficients(weight: Tensor) -> Tensor:
+    outputs = _padded(len(weight))
+    padded = pad(_pixels(weight).permute(2, 3, 1, 4, 0), (0, outputs - len(weight)))
+    return (TO_COEFFICIENTS @ padded.reshape(9, -1)).view(36, -1, outputs)
 
 
 def _layout(x: Tensor) -> torch.memory_format:
@@ -130,7 +143,3 @@ def _pixels(x: Tensor) -> Tensor:
 
 def _padded(count: int, multiple: int = 2 * len(LANES)) -> int:
     return count + -count % multiple
-
-
-def _array(x: Tensor) -> Any:
-    return x.detach().contiguous().numpy()

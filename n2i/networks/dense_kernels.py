@@ -3,7 +3,8 @@
 Each tile of 4×4 pixels, with its border, becomes 36 coefficients, and each coefficient meets its own matrix
 of weights. A third axis keeps its three taps. Tiles are numbered with that axis innermost, and an empty tile
 after each run, so that a tile's three taps lie side by side in memory. Arrays are [batch, depth, row, column,
-channel], and a plane has a depth of 1.
+channel], and a plane has a depth of 1. With `slopes`, the input goes through a PReLU as it is read, which
+saves a trip through memory and half of what training keeps.
 """
 
 from typing import Any
@@ -12,7 +13,16 @@ import numpy as np
 from numba import prange
 
 from n2i.physics.backends.numba.joseph import Array, Width
-from n2i.physics.backends.numba.lanes import accumulate, inlined, inner, load, prefetch, spread, store
+from n2i.physics.backends.numba.lanes import (
+    accumulate,
+    inlined,
+    inner,
+    load,
+    prefetch,
+    spread,
+    store,
+    where_positive,
+)
 from n2i.physics.backends.numba.threads import Kernel
 
 ROWS = 6  # of a product, at once: with two vectors of columns, twelve sums stay in registers
@@ -22,7 +32,9 @@ AHEAD = 6  # tiles: a tile's rows are too short for the processor to foresee
 
 
 @Kernel
-def convolve(x: Array, weights: Array, bias: Array, result: Array, parts: int, lanes: Width) -> None:
+def convolve(
+    x: Array, slopes: Array | None, weights: Array, bias: Array, result: Array, parts: int, lanes: Width
+) -> None:
     """With weights [36, taps × inputs, outputs], whose outputs are padded to a multiple of two vectors."""
     inputs, terms, outputs = x.shape[4], weights.shape[1], weights.shape[2]
     gap = terms // inputs // 2
@@ -31,25 +43,47 @@ def convolve(x: Array, weights: Array, bias: Array, result: Array, parts: int, l
         given, found = _aligned(SPACE, inputs, x), _aligned(SPACE, outputs, x)
         scratch = _aligned(1, len(lanes), x)
         for block in range(np.int64(part) * blocks // parts, (np.int64(part) + 1) * blocks // parts):
-            _analyse(x, block * BLOCK, gap, given, scratch, lanes)
+            _analyse(x, slopes, None, block * BLOCK, gap, given, scratch, lanes)
             _multiply(given, inputs, 1, weights, terms, found, BLOCK, False, lanes)
             _synthesise(found, block * BLOCK, gap, bias, result, scratch, lanes)
 
 
 @Kernel
-def correlate(x: Array, gradient: Array, gap: int, sums: Array, lanes: Width) -> None:
-    """sums [thread, 36, taps × inputs, outputs] += the gradient of `convolve`'s weights.
+def backward(
+    x: Array,
+    slopes: Array | None,
+    weights: Array,
+    gradient: Array,
+    to_x: Array,
+    to_slopes: Array,
+    to_weights: Array,
+    to_bias: Array,
+    lanes: Width,
+) -> None:
+    """All of `convolve`'s gradients, from one analysis of its result's `gradient`.
 
-    Its last axes are padded to multiples of ROWS and of two vectors. What lands there is of no use.
+    `weights` are the transposed convolution's. Each thread adds to its own row of `to_slopes`, of `to_bias`,
+    which is right only for planes, and of `to_weights` [thread, 36, taps × outputs, inputs]. The last axes of
+    that are padded to multiples of ROWS and of two vectors. What lands there is of no use.
     """
-    inputs, parts, blocks = x.shape[4], len(sums), -(-_count(x, gap) // BLOCK)
+    outputs, terms, parts = gradient.shape[4], weights.shape[1], len(to_weights)
+    gap = terms // outputs // 2
+    blocks = -(-_count(x, gap) // BLOCK)
     for part in prange(parts):
-        given, back = _aligned(SPACE, inputs, x), _aligned(SPACE, sums.shape[3], x)
-        scratch = _aligned(1, len(lanes), x)
+        given, found = _aligned(SPACE, outputs, x), _aligned(SPACE, weights.shape[2], x)
+        scratch = _aligned(2, len(lanes), x)
         for block in range(np.int64(part) * blocks // parts, (np.int64(part) + 1) * blocks // parts):
-            _analyse(x, block * BLOCK, gap, given, scratch, lanes)
-            _synthesise_transposed(gradient, block * BLOCK, gap, back, scratch, lanes)
-            _multiply(given, 1, inputs, back, BLOCK, sums[part], sums.shape[2], True, lanes)
+            _analyse(gradient, None, to_bias[part], block * BLOCK, gap, given, scratch, lanes)
+            _multiply(given, outputs, 1, weights, terms, found, BLOCK, False, lanes)
+            _exchange(found, block * BLOCK, gap, x, slopes, to_x, to_slopes[part], scratch, lanes)
+            _multiply(given, 1, outputs, found, BLOCK, to_weights[part], to_weights.shape[2], True, lanes)
+
+
+@inlined
+def activated(value: Any, slopes: Array | None, group: int, lanes: Width) -> Any:
+    if slopes is None:
+        return value
+    return where_positive(value, value, value * load(slopes, group, lanes))
 
 
 @inner
@@ -144,7 +178,17 @@ def _pixels_transposed(pixels: Any, like: Array, lanes: Width) -> Any:
 
 
 @inner
-def _analyse(x: Array, first: int, gap: int, given: Array, scratch: Array, lanes: Width) -> None:
+def _analyse(
+    x: Array,
+    slopes: Array | None,
+    totals: Array | None,
+    first: int,
+    gap: int,
+    given: Array,
+    scratch: Array,
+    lanes: Width,
+) -> None:
+    """It adds each channel's pixels to `totals`. With a gap, some tiles count twice."""
     groups = x.shape[4] // len(lanes)
     for slot in range(BLOCK + 2 * gap):
         plane, top, left = _locate(x, first + slot - gap, gap)
@@ -154,14 +198,16 @@ def _analyse(x: Array, first: int, gap: int, given: Array, scratch: Array, lanes
                 _prefetch(x, coming, line - 1, group, lanes)
                 row = top + line - 1
                 pixels = (
-                    _read(x, plane, row, left - 1, group, lanes),
-                    _read(x, plane, row, left, group, lanes),
-                    _read(x, plane, row, left + 1, group, lanes),
-                    _read(x, plane, row, left + 2, group, lanes),
-                    _read(x, plane, row, left + 3, group, lanes),
-                    _read(x, plane, row, left + 4, group, lanes),
+                    activated(_read(x, plane, row, left - 1, group, lanes), slopes, group, lanes),
+                    activated(_read(x, plane, row, left, group, lanes), slopes, group, lanes),
+                    activated(_read(x, plane, row, left + 1, group, lanes), slopes, group, lanes),
+                    activated(_read(x, plane, row, left + 2, group, lanes), slopes, group, lanes),
+                    activated(_read(x, plane, row, left + 3, group, lanes), slopes, group, lanes),
+                    activated(_read(x, plane, row, left + 4, group, lanes), slopes, group, lanes),
                 )
                 _put(scratch, 6 * line, 1, _coefficients(pixels, x, lanes))
+                if totals is not None and 0 < line < 5:
+                    accumulate(totals, group, pixels[1] + pixels[2] + pixels[3] + pixels[4])
             for line in range(6):
                 values = _coefficients(_six(scratch, line, 6, lanes), x, lanes)
                 _put(given, (line * SPACE + slot) * groups + group, 6 * SPACE * groups, values)
@@ -188,24 +234,42 @@ def _synthesise(
 
 
 @inner
-def _synthesise_transposed(x: Array, first: int, gap: int, back: Array, scratch: Array, lanes: Width) -> None:
-    groups = back.shape[2] // len(lanes)
+def _exchange(
+    found: Array,
+    first: int,
+    gap: int,
+    x: Array,
+    slopes: Array | None,
+    to_x: Array,
+    to_slopes: Array,
+    scratch: Array,
+    lanes: Width,
+) -> None:
+    """Synthesise x's gradient from `found`, and leave there the transposed synthesis of x itself."""
+    groups, zero = found.shape[2] // len(lanes), spread(0, x, lanes)
     for slot in range(BLOCK):
         plane, top, left = _locate(x, first + slot, gap)
         coming = _locate(x, first + slot + AHEAD, gap)
         for group in range(x.shape[4] // len(lanes)):
+            for line in range(6):
+                values = _six(found, (line * SPACE + slot) * groups + group, 6 * SPACE * groups, lanes)
+                _put(scratch, line, 6, _pixels(values, x, lanes))
             for line in range(4):
                 _prefetch(x, coming, line, group, lanes)
-                pixels = (
-                    _read(x, plane, top + line, left, group, lanes),
-                    _read(x, plane, top + line, left + 1, group, lanes),
-                    _read(x, plane, top + line, left + 2, group, lanes),
-                    _read(x, plane, top + line, left + 3, group, lanes),
-                )
-                _put(scratch, 6 * line, 1, _pixels_transposed(pixels, x, lanes))
+                _prefetch(to_x, coming, line, group, lanes)
+                changes, total = _pixels(_six(scratch, 6 * line, 1, lanes), x, lanes), zero
+                for column in range(4):
+                    value, change = _read(x, plane, top + line, left + column, group, lanes), changes[column]
+                    store(scratch, 36 + column, activated(value, slopes, group, lanes))
+                    if slopes is not None:
+                        total += where_positive(value, zero, value) * change
+                        change = where_positive(value, change, change * load(slopes, group, lanes))
+                    _write(to_x, plane, top + line, left + column, group, change, lanes)
+                accumulate(to_slopes, group, total)
+                _put(scratch, 6 * line, 1, _pixels_transposed(_four(scratch, 36, 1, lanes), x, lanes))
             for line in range(6):
                 values = _pixels_transposed(_four(scratch, line, 6, lanes), x, lanes)
-                _put(back, (line * SPACE + slot) * groups + group, 6 * SPACE * groups, values)
+                _put(found, (line * SPACE + slot) * groups + group, 6 * SPACE * groups, values)
 
 
 @inner

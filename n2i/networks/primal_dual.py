@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from n2i.networks.planes import check_sizes, conv, stack, unstack, zeroed
-from n2i.networks.thin import PReLU, ThinConv
+from n2i.networks.thin import Chain
 from n2i.physics.transform import RayTransform
 
 
@@ -102,9 +102,10 @@ class Update(nn.Module):
 
     def __init__(self, inputs: int, channels: int, layers: int, recompute: bool = False) -> None:
         super().__init__()
-        convolutions = [ThinConv(inputs, channels), *(conv(channels, channels) for _ in range(layers - 1))]
-        hidden = [layer for convolution in convolutions for layer in (convolution, PReLU(channels))]
-        self.layers = nn.Sequential(*hidden, zeroed(ThinConv(channels, 1)))
+        convolutions = [nn.Conv2d(inputs, channels, 3, padding=1)]
+        convolutions += [conv(channels, channels) for _ in range(layers - 1)]
+        hidden = [layer for convolution in convolutions for layer in (convolution, nn.PReLU(channels))]
+        self.layers = Chain(*hidden, zeroed(nn.Conv2d(channels, 1, 3, padding=1)))
         self.recompute = recompute
 
     def forward(self, *planes: Tensor) -> Tensor:
