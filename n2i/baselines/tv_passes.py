@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from n2i.baselines import chambolle_pock as cp
@@ -16,7 +15,7 @@ from n2i.passes.weights import fitted_weights
 from n2i.physics.differences import DENOISING_ITERATIONS, Differences
 
 HALO = 8  # slices about those asked for that are solved with them
-DENOISING: dict[str, Any] = {"halo": DENOISING_ITERATIONS + 1, "copies": 3.5, "tallest": 32}
+DENOISING: dict[str, Any] = {"halo": DENOISING_ITERATIONS + 1, "copies": 2.5, "tallest": 32}
 
 
 def total_variation(
@@ -39,8 +38,7 @@ def total_variation(
     tau = cp.primal_step(A.geometry, ramp, alpha, level)
 
     def denoised(target: Tensor, state: Tensor) -> Tensor:
-        image, edges = differences.denoised_slab(target.clone(), tau * alpha, state[:, 1:])
-        return torch.cat([image[:, None], edges], 1)
+        return differences.denoised_slab(target.clone(), tau * alpha, state[:, 1:])
 
     def dual(q: Tensor, residual: Tensor) -> Tensor:
         return cp.dual_update(q, residual, ramp, tau)

@@ -78,7 +78,7 @@ class Consistency:
         inputs += [] if self.prior is None else [self.prior]
         shape, halo = shape_of(self.state.extent[1:]), DENOISING_ITERATIONS + 1
         self.state = state = self.engine.store(
-            Apply(self._primal, *inputs, shape=shape, halo=halo, copies=3.5)
+            Apply(self._primal, *inputs, shape=shape, halo=halo, copies=2.2)
         )
         del inputs  # or they would keep the last state
         self.estimate, self.relaxed = state.channel(0), state.channel(1)
@@ -90,10 +90,11 @@ class Consistency:
         self._ascend(prior, 1.0)
 
     def _primal(self, f: Tensor, pull: Tensor, state: Tensor, prior: Tensor | None = None) -> Tensor:
-        target, floor = (f + pull, 0.0) if prior is None else (f + pull - prior, -math.inf)
-        x, edges = self.differences.denoised_slab(target, self.step * self.material, state[:, 2:], floor)
-        x = (x if prior is None else x.add_(prior).relu_()).mul_(self.inside)
-        return torch.cat([x[:, None], f.lerp(x, RELAXATION)[:, None], edges], 1)
+        target, floor = (f + pull, 0.0) if prior is None else (torch.add(f, pull).sub_(prior), -math.inf)
+        state = self.differences.denoised_slab(target, self.step * self.material, state[:, 2:], floor, 2)
+        x = (state[:, 0] if prior is None else state[:, 0].add_(prior).relu_()).mul_(self.inside)
+        torch.lerp(f, x, RELAXATION, out=state[:, 1])
+        return state
 
     def _ascend(self, f: LazyArray, relaxation: float) -> None:
         rate = relaxation / (self.step + self.alpha)

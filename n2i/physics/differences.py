@@ -1,5 +1,7 @@
 """The differences between neighbouring pixels or voxels that total variation sums."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -52,12 +54,17 @@ class Differences:
         return u.mul_(weight), edges
 
     def denoised_slab(
-        self, f: Tensor, weight: Tensor | float, edges: Tensor, floor: float = 0.0
-    ) -> tuple[Tensor, Tensor]:
-        """The same for one volume, with the field as the engine stores it: [slice, axis, row, column]."""
-        field = edges.transpose(0, 1).clone(memory_format=torch.contiguous_format)
-        [u], [field] = self.denoised(f[None], weight, field[None], floor)
-        return u, field.transpose(0, 1)
+        self, f: Tensor, weight: Tensor | float, edges: Tensor, floor: float = 0.0, volumes: int = 1
+    ) -> Tensor:
+        """The same for one volume, with the field as the engine stores it: [slice, axis, row, column].
+
+        Returns a new state of that form, in which so many `volumes` precede the field. The first is u.
+        """
+        state = f.new_empty(len(f), volumes + 3, *f.shape[1:])
+        field = state[:, volumes:].copy_(edges).transpose(0, 1)
+        [state[:, 0]], [found] = self.denoised(f[None], weight, field[None], floor)
+        field.copy_(found)
+        return state
 
     def _plain(self, f: Tensor, edges: Tensor, floor: float) -> tuple[Tensor, Tensor]:
         leading = edges.clone()
@@ -68,22 +75,22 @@ class Differences:
         return self.divergence(edges).add_(f).clamp_(min=floor), edges
 
     def _fused(self, f: Tensor, edges: Tensor, floor: float) -> tuple[Tensor, Tensor]:
-        """The same, in two sweeps over the memory for each iteration, and not twenty."""
-        from n2i.physics.backends.numba.denoising import dual, primal
+        """The same, in one sweep over the memory, and not two hundred."""
+        from n2i.physics.backends.numba.denoising import Problem, denoise
+        from n2i.physics.backends.numba.turning import flat
 
         if self.axes == 2:  # the batch, as one volume whose slices do not affect each other
             field = torch.cat([torch.zeros_like(f)[None], edges.transpose(0, 1)])
             volume, field = Differences(0.0)._fused(f[None], field[None], floor)
             return volume[0], edges.copy_(field[0, 1:].transpose(0, 1))
-        f, edges = f.contiguous(), edges.contiguous()
-        axial, step, least = map(np.float32, (self.weights[0], 1 / self.norm_squared, floor))
-        result = torch.empty_like(f)
-        for given, p, u in zip(f.numpy(), edges.numpy(), result.numpy(), strict=True):
-            leading = p.copy()
-            for momentum in MOMENTA:
-                primal(given, leading, u, axial, least)
-                dual(u, p, leading, axial, step, np.float32(momentum))
-            primal(given, p, u, axial, least)
+        f, edges = f.contiguous(), edges if edges[0, 0, 0].is_contiguous() else edges.contiguous()
+        result, last = torch.empty_like(f), f.new_empty(3 * f[0].numel())
+        momenta = np.array([*MOMENTA[:-1], 0])  # so that it ends with the field itself
+        for given, field, u in zip(f, edges, result, strict=True):
+            memory, strides = flat(field)
+            arrays = given.numpy().ravel(), u.numpy().ravel(), memory, last.numpy()
+            numbers: Any = *strides, *given.shape, float(self.weights[0]), 1 / self.norm_squared, float(floor)
+            denoise(Problem(*arrays, *numbers), momenta)
         return result, edges
 
 

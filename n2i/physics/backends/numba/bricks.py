@@ -26,8 +26,9 @@ from n2i.physics.backends.numba.lanes import (
     store,
     total,
     where_negative,
+    whole,
 )
-from n2i.physics.backends.numba.squares import add_squares, load_squares, whole
+from n2i.physics.backends.numba.squares import add_squares, load_squares
 from n2i.physics.backends.numba.threads import Kernel
 
 STEPS, SIDE = 16, 48

@@ -1,23 +1,23 @@
 """Upright views on the CPU: the tensors are turned so that the axis is innermost, for the kernels' lanes."""
 
+import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
-from numba import prange
 from torch import Tensor
 from torch.nn.functional import pad
 
 from n2i.physics.backends.numba import cone_kernels as kernels
-from n2i.physics.backends.numba.heights import LANES, margin
+from n2i.physics.backends.numba.heights import LINKS, WIDEST, margin
 from n2i.physics.backends.numba.joseph import BORDER, Array
 from n2i.physics.backends.numba.packing import aligned_zeros
-from n2i.physics.backends.numba.threads import Kernel
+from n2i.physics.backends.numba.turning import turn_into
 from n2i.physics.geometry import NEAREST_DEPTH, VolumeGeometry, tables
 
 VIEWS_TOGETHER = 96  # turned at a time: each batch of them costs a pass over the volume
-COLUMNS_TOGETHER = 64  # turned at a time, so that the lines being filled stay in the first cache
 
 
 def project(x: Tensor, geometry: VolumeGeometry) -> Tensor:
@@ -45,9 +45,10 @@ def backproject_transpose(x: Tensor, geometry: VolumeGeometry, power: int) -> Te
 def workspace(operator: str, geometry: VolumeGeometry, views: int, batch: int) -> float:
     """The two tables."""
     slices, lines, columns = geometry.image_shape
-    volume = (lines + 2 * BORDER) * (columns + 2 * BORDER) * _stride(slices)
-    data = min(VIEWS_TOGETHER, views) * (geometry.detectors + 2 * BORDER) * _stride(geometry.rows)
-    return LANES * (volume + data)
+    writes_volume = operator in ("transpose", "backproject")
+    volume = (lines + 2 * BORDER) * (columns + 2 * BORDER) * _stride(slices, writes_volume)
+    data = min(VIEWS_TOGETHER, views) * (geometry.detectors + 2 * BORDER)
+    return volume + data * _stride(geometry.rows, not writes_volume)
 
 
 def _run(
@@ -60,36 +61,38 @@ def _run(
 ) -> Tensor:
     """Without a `power`, the kernel steps along rays."""
     given, matrices = source.detach().numpy(), tables.matrices(geometry)
-    cone, sizes = _describe(geometry, matrices, power or 0), np.array(geometry.grid.voxel_size)
+    cone, sizes = _describe(geometry, matrices, power or 0, to_volume), np.array(geometry.grid.voxel_size)
     if box:
         matrices[..., 3] += matrices[..., 1:3] @ [span.start for span in box]
         cone = cone._replace(lines=len(box[0]), columns=len(box[1]))
     views = tables.ray_table(geometry) if power is None else matrices
     shape = (cone.slices, cone.lines, cone.columns) if to_volume else geometry.sinogram_shape
     wanted = np.empty((len(given), *shape), given.dtype)
-    data = _table(min(VIEWS_TOGETHER, geometry.views), cone.detectors, cone.ray_stride, given.dtype)
+    table = partial(_table, spare=cone.margin, dtype=given.dtype)
+    data = table(min(VIEWS_TOGETHER, geometry.views), cone.detectors, cone.ray_stride)
     for x, y in zip(*((wanted, given) if to_volume else (given, wanted)), strict=True):
-        volume = _table(cone.lines + 2 * BORDER, cone.columns, cone.voxel_stride, given.dtype)
+        volume = table(cone.lines + 2 * BORDER, cone.columns, cone.voxel_stride)
         if not to_volume:
-            _turn(x, 0, volume[BORDER:-BORDER], False)
+            _exchange(x, volume[BORDER:-BORDER], False)
         for first in range(0, geometry.views, VIEWS_TOGETHER):
             some = views[first : first + VIEWS_TOGETHER]
             if to_volume:
-                _turn(y, first, data[: len(some)], False)
+                _exchange(y[:, first : first + len(some)], data[: len(some)], False)
             if to_volume and power is None:
                 kernels.stretch(data, some, sizes, cone.detectors)
-            kernel(volume.ravel(), data.ravel(), some, cone, torch.get_num_threads())
+            terms = some if power is None else _grouped(some, given.dtype)
+            kernel(volume.ravel(), data.ravel(), terms, cone, torch.get_num_threads())
             if not to_volume and power is None:
                 kernels.stretch(data, some, sizes, cone.detectors)
             if not to_volume:
-                _turn(y, first, data[: len(some)], True)
+                _exchange(y[:, first : first + len(some)], data[: len(some)], True)
                 data.fill(0)
         if to_volume:
-            _turn(x, 0, volume[BORDER:-BORDER], True)
+            _exchange(x, volume[BORDER:-BORDER], True)
     return torch.from_numpy(wanted)
 
 
-def _describe(geometry: VolumeGeometry, matrices: Array, power: int) -> kernels.Cone:
+def _describe(geometry: VolumeGeometry, matrices: Array, power: int, to_volume: bool) -> kernels.Cone:
     slices, lines, columns = geometry.image_shape
     depths = (matrices[:, 2] @ tables.corners(geometry.image_shape)).clip(NEAREST_DEPTH)
     steps = depths / matrices[:, 1, :1]  # slices for each row
@@ -102,33 +105,34 @@ def _describe(geometry: VolumeGeometry, matrices: Array, power: int) -> kernels.
         slices=slices,
         rows=geometry.rows,
         margin=margin((steps.min(), steps.max())),
-        voxel_stride=_stride(slices),
-        ray_stride=_stride(geometry.rows),
+        voxel_stride=_stride(slices, to_volume),
+        ray_stride=_stride(geometry.rows, not to_volume),
     )
 
 
-def _stride(length: int) -> int:
-    """In vectors. It is odd, since columns a power of two apart crowd into a few of the cache's sets."""
-    return -(-length // LANES) | 1
+def _grouped(matrices: Array, dtype: Any) -> Array:
+    """As the kernels take them. The views that fill the last group up have no depth."""
+    terms = np.pad(matrices.reshape(-1, 12), ((0, -len(matrices) % LINKS), (0, 0))).reshape(-1, LINKS, 12)
+    terms[:, 0, 8] = np.minimum(LINKS, len(matrices) - LINKS * np.arange(len(terms)))
+    return np.ascontiguousarray(terms.swapaxes(1, 2), dtype)
 
 
-def _table(lines: int, columns: int, stride: int, dtype: Any) -> Array:
-    """[line, column, height], with a border of columns."""
-    return aligned_zeros((lines, columns + 2 * BORDER, stride * LANES), dtype)
+def _stride(length: int, is_written: bool) -> int:
+    """No large power of two divides it, since such columns crowd into a few of the cache's sets."""
+    if not is_written:
+        return length + 2 + (length % 8 == 6)
+    vectors = -(-length // WIDEST)
+    return WIDEST * (vectors + (vectors % 8 == 0))
 
 
-@Kernel
-def _turn(array: Array, first: int, table: Array, back: bool) -> None:
-    """Copy an array [height, line, column], from its line `first` on, into a table, or back."""
-    heights, _, columns = array.shape
-    for line in prange(len(table)):
-        for left in range(0, columns, COLUMNS_TOGETHER):
-            turned = table[line, BORDER + left : BORDER + min(columns, left + COLUMNS_TOGETHER)]
-            for height in range(heights):
-                plain = array[height, first + np.int64(line), left:]
-                if back:
-                    for column in range(len(turned)):
-                        plain[column] = turned[column, height]
-                else:
-                    for column in range(len(turned)):
-                        turned[column, height] = plain[column]
+def _table(lines: int, columns: int, stride: int, spare: int, dtype: Any) -> Array:
+    """[line, column, height], with a border of columns, and so many `spare` zeros after it."""
+    shape = lines, columns + 2 * BORDER, stride
+    return aligned_zeros((math.prod(shape) + spare,), dtype)[: math.prod(shape)].reshape(shape)
+
+
+def _exchange(array: Array, table: Array, back: bool) -> None:
+    """Copy an array [height, line, column] into a table, or back."""
+    plain = torch.from_numpy(array).transpose(0, 1)
+    turned = torch.from_numpy(table)[:, BORDER:-BORDER, : len(array)]
+    turn_into(*((plain, turned) if back else (turned, plain)))

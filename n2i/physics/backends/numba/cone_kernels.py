@@ -2,8 +2,9 @@
 
 The views are upright: the rays to one detector column share a plane that runs along the slices. Seen from
 above, these are the fan beam's two models: Joseph's for the projection, and interpolation at each pixel for
-FBP. `views` is `tables.ray_table` for the first, and `tables.matrices` for the second. The volume and the
-data have BORDER spare columns at each side. Each value is summed in one order, on any number of threads.
+FBP. `views` is `tables.ray_table` for the first, and for the second `tables.matrices`, flattened to
+[group, term, view] with LINKS views in a group. The volume and the data have BORDER spare columns at each
+side. Each value is summed in one order, on any number of threads.
 """
 
 import math
@@ -12,14 +13,24 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import prange
 
-from n2i.physics.backends.numba.heights import LANES, LINK, pull, push, vectors
+from n2i.physics.backends.numba.heights import EACH, LINKS, Links, pull, push, ramp, room
 from n2i.physics.backends.numba.joseph import BITS, BORDER, ONE, Array
-from n2i.physics.backends.numba.lanes import inlined, inner
+from n2i.physics.backends.numba.lanes import (
+    greater,
+    inlined,
+    inner,
+    lesser,
+    load,
+    real,
+    spread,
+    spread_bits,
+    whole,
+)
 from n2i.physics.backends.numba.threads import Kernel
 from n2i.physics.geometry import NEAREST_DEPTH
 
-RAY_VIEWS, BAND = 16, 16  # views whose rays are sorted by where they cross a band of so many steps
-PIXEL_VIEWS, TILE = 8, 8  # views that are added to a square of so many columns of voxels at a time
+RAY_VIEWS, BAND = 16, LINKS  # views whose rays are sorted by where they cross a band of so many steps
+TILE = 8  # views are added to a square of so many columns of voxels at a time
 
 
 class Cone(NamedTuple):
@@ -30,8 +41,8 @@ class Cone(NamedTuple):
     power: int
     slices: int
     rows: int
-    margin: int  # in vectors, as are the distances from one column of a table to the next
-    voxel_stride: int
+    margin: int  # as in `heights.margin`
+    voxel_stride: int  # from one column of a table to the next
     ray_stride: int
 
 
@@ -107,15 +118,6 @@ def _at(terms: Array, column: int) -> tuple[float, float, float]:
 
 
 @inlined
-def _scratch(links: int, length: int, cone: Cone, like: Array) -> tuple[Array, Array]:
-    """Room for the links of one column, and for their blends, which start on a vector's boundary."""
-    line = (vectors(length) + 2 * cone.margin) * LANES
-    memory = np.zeros(links * line + LANES, like.dtype)
-    first = -(memory.ctypes.data // memory.itemsize) % LANES
-    return np.empty(links, LINK), memory[np.int64(first) :][: links * line].reshape(links, line)
-
-
-@inlined
 def _trace(view: Array, column: int, cone: Cone, begin: int) -> Any:
     """A column of rays within a band.
 
@@ -161,63 +163,84 @@ def _cross_band(
 ) -> None:
     """`back` is True or None, of which Numba compiles only the one branch."""
     side, lengths = cone.columns + 2 * BORDER, (cone.slices, cone.rows)
-    links, blends = _scratch(BAND, cone.slices if back is None else cone.rows, cone, data)
+    work, steps = room(cone.rows + 2 * cone.margin, data), ramp(data, EACH)
     for ray in _in_order(views, cone, some, begin, kinds):
         view, column = divmod(ray, cone.detectors)
-        terms = views[view]
-        steep, first, stop, position, change, distance, further = _trace(terms, column, cone, begin)
+        steep, first, stop, position, change, distance, further = _trace(views[view], column, cone, begin)
         along, across = (side, 1) if steep else (1, side)
-        height, climb, count = _at(terms[0], column)[0], _at(terms[1], column)[0], 0
-        spacing, widening = terms[0, 1, 0], terms[1, 1, 0]  # of the rows
-        for step in range(first, stop):
-            link, share = links[np.uint64(count)], (position & (ONE - 1)) * (1 / ONE)
-            link.near = ((step + BORDER) * along + (position >> BITS) * across) * cone.voxel_stride
-            link.far = link.near + across * cone.voxel_stride
-            link.near_weight, link.far_weight = 1 - share, share
-            link.start, link.step = height + distance * climb, spacing + distance * widening
-            link.per_step = 1 / link.step
-            count += distance >= cone.nearest
-            position, distance = position + change, distance + further
+        climb, spacing, widening = _at(views[view, 1], column)[0], views[view, 0, 1, 0], views[view, 1, 1, 0]
+        height = _at(views[view, 0], column)[0] + distance * climb
+        place = _line(BAND + (position & (ONE - 1)) / ONE, change / ONE, steps, data)  # never below zero
+        cell = whole(place)
+        share = place - real(cell, data)
+        corner = (first + BORDER) * along + ((position >> BITS) - BAND) * across
+        near = whole(_line(0, along, steps, data) + real(cell, data) * spread(across, data, EACH))
+        live = lesser(
+            _line(distance - cone.nearest, further, steps, data), _line(stop - first - 0.5, -1, steps, data)
+        )
+        links = Links(
+            number=stop - first,
+            origin=corner * cone.voxel_stride,
+            across=across * cone.voxel_stride,
+            near=near * spread_bits(cone.voxel_stride, EACH),
+            near_weight=spread(1, data, EACH) - share,
+            far_weight=share,
+            start=_line(height, further * climb, steps, data),
+            step=_line(spacing + distance * widening, further * widening, steps, data),
+            live=live,
+        )
         at = (view * (cone.detectors + 2 * BORDER) + BORDER + column) * cone.ray_stride
         if back is None:
-            pull(data, at, volume, links, count, lengths, blends)
+            pull(data, at, volume, links, lengths, work)
         else:
-            push(data, at, volume, links, count, lengths, blends)
+            push(data, at, volume, links, lengths, work)
 
 
 @inner
 def _shade_tile(
     volume: Array, data: Array, views: Array, cone: Cone, some: Any, tile: Any, back: Any
 ) -> None:
+    """`some` are groups. No depth changes along the axis, so that term holds the count of their views."""
     side, line, lengths = cone.columns + 2 * BORDER, cone.detectors + 2 * BORDER, (cone.rows, cone.slices)
-    links, blends = _scratch(PIXEL_VIEWS, cone.rows if back is None else cone.slices, cone, data)
-    flat = views.ravel()
-    for first in range(some[0], some[1], PIXEL_VIEWS):
+    work, one = room(cone.slices + 2 * cone.margin, data), spread(1, data, EACH)
+    left, right = spread(BORDER - 1, data, EACH), spread(BORDER + cone.detectors, data, EACH)
+    lines = whole(ramp(data, EACH)) * spread_bits(line, EACH)
+    for group in range(*some):
+        terms = views[group]
+        count = np.int64(terms[8, 0])
         for i in range(tile[0] * TILE, min(cone.lines, (tile[0] + 1) * TILE)):
             for j in range(tile[1] * TILE, min(cone.columns, (tile[1] + 1) * TILE)):
-                count = 0
-                for view in range(first, min(some[1], first + PIXEL_VIEWS)):
-                    link, depth = links[np.uint64(count)], _term(flat, 3 * view + 2, i, j)
-                    scale = 1 / depth
-                    column = _term(flat, 3 * view, i, j) * scale + BORDER
-                    if depth >= NEAREST_DEPTH and BORDER - 1 < column < cone.detectors + BORDER:
-                        weight = scale * scale if cone.power == 2 else scale if cone.power else 1.0
-                        link.near = (view * line + int(column)) * cone.ray_stride
-                        link.far = link.near + cone.ray_stride
-                        link.far_weight = (column - int(column)) * weight
-                        link.near_weight = weight - link.far_weight
-                        link.start = _term(flat, 3 * view + 1, i, j) * scale
-                        link.step = flat[np.uint64(12 * view + 4)] * scale
-                        link.per_step, count = 1 / link.step, count + 1
+                depth = _term(terms, 2, i, j)
+                scale = one / greater(depth, spread(NEAREST_DEPTH, data, EACH))
+                column = _term(terms, 0, i, j) * scale + spread(BORDER, data, EACH)
+                column = lesser(greater(column, left), right)  # past the detector, it reads a spare one
+                weight = scale * scale if cone.power == 2 else scale if cone.power else one
+                far_weight = (column - real(whole(column), data)) * weight
+                links = Links(
+                    number=count,
+                    origin=group * LINKS * line * cone.ray_stride,
+                    across=cone.ray_stride,
+                    near=(lines + whole(column)) * spread_bits(cone.ray_stride, EACH),
+                    near_weight=weight - far_weight,
+                    far_weight=far_weight,
+                    start=_term(terms, 1, i, j) * scale,
+                    step=load(terms, 4, EACH) * scale,
+                    live=depth - spread(NEAREST_DEPTH, data, EACH),
+                )
                 at = ((i + BORDER) * side + j + BORDER) * cone.voxel_stride
                 if back is None:
-                    pull(volume, at, data, links, count, lengths, blends)
+                    pull(volume, at, data, links, lengths, work)
                 else:
-                    push(volume, at, data, links, count, lengths, blends)
+                    push(volume, at, data, links, lengths, work)
 
 
 @inlined
-def _term(matrices: Array, row: int, i: int, j: int) -> float:
-    """A row of the flattened matrices, for a voxel of slice 0."""
-    at = 4 * row
-    return matrices[np.uint64(at + 1)] * i + matrices[np.uint64(at + 2)] * j + matrices[np.uint64(at + 3)]
+def _line(first: float, change: float, steps: Any, like: Array) -> Any:
+    return spread(first, like, EACH) + spread(change, like, EACH) * steps
+
+
+@inlined
+def _term(terms: Array, row: int, i: int, j: int) -> Any:
+    """A row of each view's matrix, for a voxel of slice 0."""
+    down, across = load(terms, 4 * row + 1, EACH), load(terms, 4 * row + 2, EACH)
+    return load(terms, 4 * row + 3, EACH) + down * spread(i, terms, EACH) + across * spread(j, terms, EACH)

@@ -192,6 +192,40 @@ def real(_: Any, integers: Any, array: Any) -> Any:
 
 
 @intrinsic
+def whole(_: Any, value: Any) -> Any:
+    """Integer lanes, rounded towards zero."""
+    lanes = Lanes(types.int32, value.width)
+    return lanes(value), lambda c, builder, _, args: builder.fptosi(args[0], c.get_value_type(lanes))
+
+
+@intrinsic
+def picked(_: Any, low: Any, high: Any, places: Any) -> Any:
+    """Those lanes of two vectors laid end to end. On x86 it takes one permute, or two and a blend."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        (first, second, index), features = args, context.codegen().magic_tuple()[2].split(",")
+
+        def call(name: str, *operands: Any) -> Any:
+            kind = ir.FunctionType(first.type, [operand.type for operand in operands])
+            return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), operands)
+
+        if low == Lanes(types.float32, 16) and "+avx512f" in features:
+            return call("llvm.x86.avx512.vpermi2var.ps.512", first, index, second)
+        if low == Lanes(types.float32, 8) and "+avx2" in features:
+            is_high = builder.icmp_signed("<", builder.shl(index, index.type([28] * 8)), index.type(None))
+            return builder.select(is_high, *(call("llvm.x86.avx2.permps", x, index) for x in (second, first)))
+        order = ir.VectorType(ir.IntType(32), 2 * low.width)(list(range(2 * low.width)))
+        both, result = builder.shuffle_vector(first, second, order), first
+        index = builder.and_(index, index.type([2 * low.width - 1] * low.width))
+        for lane in map(ir.IntType(32), range(low.width)):
+            value = builder.extract_element(both, builder.extract_element(index, lane))
+            result = builder.insert_element(result, value, lane)
+        return result
+
+    return low(low, low, places), emit
+
+
+@intrinsic
 def centred(_: Any, array: Any, width: Any) -> Any:
     """Each lane's distance from the vector's middle, such as -1.5, -0.5, 0.5, 1.5."""
     lanes = Lanes(array.dtype, len(width))
@@ -214,6 +248,16 @@ def magnitude(_: Any, value: Any) -> Any:
 
 
 @intrinsic
+def root(_: Any, value: Any) -> Any:
+    def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        name, kind = f"llvm.sqrt.v{value.width}f{value.dtype.bitwidth}", args[0].type
+        function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name)
+        return builder.call(function, args)
+
+    return value(value), emit
+
+
+@intrinsic
 def where_negative(_: Any, test: Any, then: Any, otherwise: Any) -> Any:
     """By the sign bit, which takes no comparison."""
 
@@ -230,6 +274,27 @@ def where_positive(_: Any, test: Any, then: Any, otherwise: Any) -> Any:
         return builder.select(builder.fcmp_ordered(">", args[0], args[0].type(None)), args[1], args[2])
 
     return test(test, test, test), emit
+
+
+@intrinsic
+def any_positive(_: Any, test: Any) -> Any:
+    def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered(">", args[0], args[0].type(None)), ir.IntType(test.width))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(test), emit
+
+
+def _chooser(comparison: str) -> Any:
+    def choose(_: Any, a: Any, b: Any) -> Any:
+        return a(a, a), lambda _, builder, __, args: builder.select(
+            builder.fcmp_ordered(comparison, *args), *args
+        )
+
+    return intrinsic(choose)
+
+
+lesser, greater = _chooser("<"), _chooser(">")
 
 
 @intrinsic
@@ -262,3 +327,4 @@ def _define(instruction: str, *operators: Callable[..., Any]) -> None:
 _define("add", operator.add, operator.iadd)
 _define("sub", operator.sub)
 _define("mul", operator.mul)
+_define("div", operator.truediv)

@@ -65,10 +65,3 @@ def add_squares(_: Any, array: Any, places: Any, index: Any, corners: Any) -> An
             builder.store(builder.fadd(builder.load(at, align=4), square), at, align=4)
 
     return types.void(array, places, types.int64, corners), emit
-
-
-@intrinsic
-def whole(_: Any, value: Any) -> Any:
-    """Integer lanes, rounded towards zero."""
-    lanes = Lanes(types.int32, value.width)
-    return lanes(value), lambda c, builder, _, args: builder.fptosi(args[0], c.get_value_type(lanes))

@@ -26,10 +26,10 @@ def turn_into(target: Tensor, source: Tensor) -> None:
     if min(source.shape[1:]) < BLOCK or target.stride(-1) != 1 or source.stride(-1) != 1:
         target.copy_(source.mT)
     else:
-        _turn(*_flat(target), *_flat(source), tuple(source.shape), (0,) * BLOCK * (1 + source.is_complex()))
+        _turn(*flat(target), *flat(source), tuple(source.shape), (0,) * BLOCK * (1 + source.is_complex()))
 
 
-def _flat(array: Tensor) -> tuple[Array, Pair]:
+def flat(array: Tensor) -> tuple[Array, Pair]:
     """Its memory as real numbers, so that one compiled kernel serves every layout."""
     length = 1 + sum((size - 1) * stride for size, stride in zip(array.shape, array.stride(), strict=True))
     memory, parts = array.as_strided([length], [1]), 1 + array.is_complex()
