@@ -18,11 +18,13 @@ from torch.nn.functional import avg_pool2d
 from n2i.passes.regions import divided
 from n2i.physics.backends import BackendName
 from n2i.physics.differences import Differences, shorten
-from n2i.physics.geometry import Geometry
+from n2i.physics.geometry import Geometry, VolumeGeometry
 from n2i.physics.transform import RayTransform
+from n2i.ticks import ticking
 
 POWER_ITERATIONS = 10
 NORM_MARGIN = 1.1  # the power method approaches a norm from below
+NARROW = 1 / 3  # of the source's distance: a cone within it has a fan's norm, to 5%
 NORM_ROWS = 16  # a cone of so many thick rows has the norm of the whole
 NORM_SLICES = 128  # and a slab of so many slices has that of a longer one
 
@@ -74,16 +76,21 @@ class Solver(ABC):
     def long_step(self, state: State, alpha: float) -> Tensor:
         return primal_step(self.A.geometry, self.ramp, alpha, state["level"])
 
-    def solve(self, alpha: float, tolerance: float, max_iterations: int) -> tuple[Tensor, bool]:
-        """The images, and whether all converged. Each item stops by itself, so its batch has no effect."""
+    def solve(
+        self, alpha: float, tolerance: float, max_iterations: int, watched: Tensor | float = 1.0
+    ) -> tuple[Tensor, bool]:
+        """The images, and whether all converged within the mask `watched`.
+
+        Each item stops by itself, so its batch has no effect.
+        """
         index = torch.arange(len(self.state["image"]), device=self.ramp.device)
         active = self.state  # until an item stops, so that no second copy of a volume's iterates is held
-        for iteration in range(max_iterations):
+        for iteration in ticking(range(max_iterations)):
             if not len(index):
                 break
             self.iterations += 1
-            change = _rms(self.advance(active, alpha / self.pixel_size))
-            size = torch.maximum(_rms(active["image"]), tolerance * active["level"])  # the image may be zero
+            change = _rms(self.advance(active, alpha / self.pixel_size) * watched)
+            size = _rms(active["image"] * watched).maximum(tolerance * active["level"])  # it may be zero
             going = (change > tolerance * size).flatten()
             if iteration and not going.all():  # the first change does not yet show the dual's response
                 self._store(index, active)
@@ -176,6 +183,8 @@ def unit_ramp(geometry: Geometry, backend: BackendName, device: torch.device) ->
     volume = geometry.stacked(1)
     if geometry.separable:
         geometry = geometry.plane
+    elif _is_narrow(volume):
+        geometry, backend = geometry.plane, "auto"
     elif (skip := volume.rows // NORM_ROWS) > 1:
         geometry = volume.subsampled(range(skip // 2, volume.rows, skip))
     ramp = torch.fft.rfftfreq(geometry.detectors, geometry.axis_spacing, device=device)
@@ -187,6 +196,13 @@ def unit_ramp(geometry: Geometry, backend: BackendName, device: torch.device) ->
         )
 
     return ramp / (NORM_MARGIN * max(norm(RayTransform(part, backend)) for part in _stretches(geometry)))
+
+
+def _is_narrow(cone: VolumeGeometry) -> bool:
+    if not cone.planar_rows or (level := cone.level_row) is None:
+        return False
+    height = max(level, cone.rows - level) * cone.slice_spacing * cone.divergence
+    return math.hypot(1 - cone.depths[0], height) <= NARROW
 
 
 def _stretches(geometry: Geometry) -> list[Geometry]:
@@ -208,7 +224,7 @@ def _noise(shape: Sequence[int], device: torch.device) -> Tensor:
 
 
 def _largest_eigenvalue(operator: Callable[[Tensor], Tensor], f: Tensor) -> float:
-    for _ in range(POWER_ITERATIONS):
+    for _ in ticking(range(POWER_ITERATIONS)):
         f = operator(f / vector_norm(f))
     return float(vector_norm(f))
 

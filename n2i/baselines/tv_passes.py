@@ -19,13 +19,19 @@ DENOISING: dict[str, Any] = {"halo": DENOISING_ITERATIONS + 1, "copies": 2.5, "t
 
 
 def total_variation(
-    scan: LazyScan, engine: Engine, alpha: float, tolerance: float = 1e-3, max_iterations: int = 5000
+    scan: LazyScan,
+    engine: Engine,
+    alpha: float,
+    tolerance: float = 1e-3,
+    max_iterations: int = 5000,
+    watched: Tensor | None = None,
 ) -> LazyArray:
     """What `TV` gives for the volume. Each iteration is of all its slices, so the slabs have no effect.
 
-    Each ray's squared error counts by its weight.
+    Each ray's squared error counts by its weight. With a mask [row, column], only the `watched` pixels of the
+    slices asked for must converge. The rest, which few rays cross, would take twice as long.
     """
-    scan = scan.closed(HALO)
+    asked, scan = scan.A.slices, scan.closed(HALO)
     pixel = scan.A.geometry.pixel_size  # lengths are in pixels, so that no unit can overflow float32
     A = replace(scan.A, geometry=scan.A.geometry.scaled(1 / pixel))
     differences, alpha = Differences(1 / A.geometry.slice_spacing), alpha / pixel
@@ -43,15 +49,16 @@ def total_variation(
     def dual(q: Tensor, residual: Tensor) -> Tensor:
         return cp.dual_update(q, residual, ramp, tau)
 
+    def size(x: LazyArray) -> float:
+        return _rms(engine, x if watched is None else Apply(watched.to(engine.device).mul, x.cropped(asked)))
+
     q, changes = A.projections(0), list[float]()
     shape = 4, *shape_of(f.extent[1:])  # the image, and the dual of its gradient
     start = Apply(denoised, f, Constant((slices, *map(range, shape)), 0), shape=shape, **DENOISING)
     state = engine.store(start)
     del start  # or it would keep the first f
     while True:
-        changes.append(
-            _rms(engine, state.channel(0) - f) / max(_rms(engine, state.channel(0)), tolerance * level)
-        )
+        changes.append(size(state.channel(0) - f) / max(size(state.channel(0)), tolerance * level))
         # The first change does not yet show the dual's response.
         if len(changes) >= max_iterations or (len(changes) > 1 and not changes[-1] > tolerance):
             break

@@ -21,7 +21,12 @@ MAX_ITERATIONS = 60
 
 @torch.no_grad()
 def choose_alpha(
-    y: Tensor, A: RayTransform, held: Views | Tensor, slice_spacing: float | None = None
+    y: Tensor,
+    A: RayTransform,
+    held: Views | Tensor,
+    slice_spacing: float | None = None,
+    *,
+    watched: Tensor | float = 1.0,
 ) -> float:
     """The α with which TV best predicts views that it has not seen, by mean(r · ramp(r)) of their residual.
 
@@ -32,6 +37,7 @@ def choose_alpha(
         A: Its ray transform.
         held: The views to hold out, such as `slice(0, None, 5)`. The α returned is for all views.
         slice_spacing: As `TV` takes it.
+        watched: A mask [row, column] of the pixels that must converge. Those that few rays cross are slow.
     """
     y = checked(y, A.geometry.sinogram_shape, "sinogram")
     is_held = np.zeros(A.geometry.views, bool)
@@ -44,7 +50,7 @@ def choose_alpha(
     solver, guess = Preconditioned(y[..., seen, :], A[seen], slice_spacing), _guess(y, A[seen].geometry)
 
     def error(octave: int) -> float:
-        f, _ = solver.solve(guess * 2.0**octave, TOLERANCE, MAX_ITERATIONS)
+        f, _ = solver.solve(guess * 2.0**octave, TOLERANCE, MAX_ITERATIONS, watched)
         residual = A[unseen](f) - y[..., unseen, :]
         return float((residual * ramp_filter(residual)).mean())
 

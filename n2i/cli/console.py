@@ -52,7 +52,8 @@ class Console(Progress):
 
     def status(self) -> str:
         now, task, due = monotonic(), self.task, self.due
-        text = f"{task}: {self.share:.0%}" if task else "Working"
+        lasts = (due or now) - self.started  # a long task gets decimals, so that it is seen to move
+        text = f"{task}: {self.share:.{(lasts > 500) + (lasts > 5000)}%}" if task else "Working"
         left = f", {timedelta(seconds=round(due - now))} left" if task and due and due > now else ""
         return f"{text} after {timedelta(seconds=round(now - self.opened))}{left}"
 

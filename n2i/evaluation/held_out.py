@@ -14,7 +14,7 @@ from n2i.physics.geometry import Geometry, VolumeGeometry
 from n2i.physics.geometry.volume import Rays
 from n2i.physics.transform import RayTransform
 
-CANDIDATE_ROWS = 5
+CANDIDATE_ROWS, NEARLY = 5, 0.7
 LEAST_SLICES, MOST_SLICES = 4, 48  # that are judged, if so many neighbours are asked for
 JUDGED_VOXELS = 2**20  # with far fewer, chance in the held-out views moves the verdict
 MARGIN = 5  # slices on each side, for the method and the Gaussian; one that is wider meets their mirror image
@@ -74,9 +74,11 @@ def judged_slices(sinograms: Any, geometry: VolumeGeometry, asked: Sequence[int]
     if (plane := geometry.level_row) is None:
         middle = _busiest(sinograms, geometry, asked)
     elif cheap := [index for index in asked if cost(index) <= CHEAP_VOXELS]:
-        middle = _busiest(
-            sinograms, geometry, [index for index in cheap if index in geometry.complete_slices] or cheap
-        )
+        # Near the detector's ends, the error is that of the rays that are missing.
+        whole, reach = geometry.complete_slices, count // 2 + MARGIN
+        depths = {index: min(index - whole.start, whole.stop - 1 - index, reach) for index in cheap}
+        deepest = max(depths.values())
+        middle = _busiest(sinograms, geometry, [index for index in cheap if depths[index] == deepest])
     elif cost(middle := min(asked, key=lambda index: abs(index - plane))) > voxels:
         level = min(max(round(plane), 0), geometry.rows - 1)
         way = range(middle, level, 1 if middle < level else -1)
@@ -97,7 +99,14 @@ def _about(middle: float, count: int, bounds: range) -> range:
 
 
 def _busiest(sinograms: Any, geometry: VolumeGeometry, among: Sequence[int]) -> int:
-    """Of a few slices, the one whose row varies most. In a row of air, the widest blur would win."""
-    return max(
-        evenly_spaced(among, CANDIDATE_ROWS), key=lambda at: np.std(sinograms[geometry.rays_at(at).at])
-    )
+    """Of a few slices, the one whose row varies most. In a row of air, the widest blur would win.
+
+    The one nearest to a cone's source plane is preferred, since it costs least.
+    """
+
+    def spread(index: int) -> float:
+        return float(np.std(sinograms[geometry.rays_at(index).at]))
+
+    busiest, plane = max(evenly_spaced(among, CANDIDATE_ROWS), key=spread), geometry.level_row
+    nearest = busiest if plane is None else min(among, key=lambda index: abs(index - plane))
+    return nearest if nearest == busiest or spread(nearest) >= NEARLY * spread(busiest) else busiest

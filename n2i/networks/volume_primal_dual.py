@@ -14,6 +14,7 @@ from n2i.networks.volume import SMOOTH_GAIN, VolumeUNet, smoothed
 from n2i.passes.arrays import LazyArray
 from n2i.passes.engine import Engine
 from n2i.passes.planning import Budget
+from n2i.passes.progress import Ticks
 from n2i.passes.transform import LazyScan
 from n2i.physics.geometry import Geometry
 from n2i.physics.transform import RayTransform
@@ -103,7 +104,7 @@ class VolumePrimalDual(VolumeUNet):
             return scan.A.volume(0)
 
         scan = LazyScan.of(y.detach().cpu().numpy(), geometry, device=y.device)
-        Engine(Budget(math.inf), y.device).volume(method, scan, geometry.slices)
+        Engine(Budget(math.inf), y.device, Ticks()).volume(method, scan, geometry.slices)
         return inputs
 
     def _split(self, f: Tensor, *guides: Tensor) -> tuple[Tensor, list[Tensor]]:

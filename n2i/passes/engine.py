@@ -18,7 +18,7 @@ from n2i.errors import InputError
 from n2i.passes.arrays import Apply, LazyArray
 from n2i.passes.execution import Executor
 from n2i.passes.planning import Budget, PlannedSlab, plan, share_of
-from n2i.passes.progress import Progress
+from n2i.passes.progress import Pace, Progress
 from n2i.passes.regions import Region, bytes_of, overlap
 from n2i.passes.scratch import Scratch
 from n2i.passes.stored import Buffer, Stored
@@ -31,7 +31,7 @@ Method: TypeAlias = Callable[[LazyScan, "Engine"], LazyArray]
 
 SLAB_BYTES, SLAB_SHARE = 3e9, 0.9  # of the budget, the lesser of these is kept free of stored arrays
 RUN_GAP = 32  # slices further apart than this are separate problems
-WRITING, ITERATING = "Reconstructing", "Iterating"
+WRITING = "Reconstructing"
 
 
 class ProcessGroup(Protocol):
@@ -88,6 +88,7 @@ class Engine:
         self.budget, self.device, self.folder, self.check = budget, device, folder, check
         self.progress, self.group = progress or Progress(), group or Alone()
         self.executor = Executor(device, self.progress.warn)
+        self._pace = Pace(self.progress)
         self._scratch: Scratch | None = None  # while a method runs
 
     def store(self, array: LazyArray) -> Stored:
@@ -124,7 +125,7 @@ class Engine:
     def advance(self, share: float) -> None:
         """That share of the method's iterations is done."""
         with self._resumable():
-            self.progress.advance(ITERATING, share)
+            self._pace.reached(share)
 
     def write(
         self, method: Method, scan: LazyScan, slices: Sequence[int], sink: Sink, box: Region | None = None
@@ -182,7 +183,9 @@ class Engine:
         budget = self._free().less(0 if buffer.memory is None else bytes_of(array.extent))
         slabs = share_of(plan(array, span, tuple(inner), budget), set(span), 1, group.rank, group.count)
         group.wait()  # until the file is there
-        self.executor.run(slabs, budget, lambda slab, values: buffer.write(slab.region, values))
+        self.executor.run(
+            slabs, budget, lambda slab, values: buffer.write(slab.region, values), self._pace.tick
+        )
         group.wait()
 
     def _free(self) -> Budget:
@@ -192,7 +195,7 @@ class Engine:
     def _session(self) -> Iterator[None]:
         with ExitStack() as stack:
             folder = self.folder or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="n2i-")))
-            self._scratch = Scratch(folder, in_charge=self.group.rank == 0)
+            self._scratch, self._pace = Scratch(folder, in_charge=self.group.rank == 0), Pace(self.progress)
             stack.callback(setattr, self, "_scratch", None)
             self._scratch.restore()
             self.group.wait()

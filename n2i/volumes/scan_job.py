@@ -22,9 +22,9 @@ from n2i.scans.working import working_scan
 from n2i.training.runs.folder import versions
 from n2i.volumes import recipe
 from n2i.volumes.extents import sample_box, value_window
-from n2i.volumes.finishing import Finishing
 from n2i.volumes.fitting import Task, choose
 from n2i.volumes.methods.fbp import fbp, fbp_as_asked
+from n2i.volumes.open_ended import FINISHING, OpenEnded
 from n2i.volumes.options import Options
 from n2i.volumes.output.destination import Destination
 from n2i.volumes.output.formats import open_store
@@ -167,7 +167,7 @@ class ScanJob:
         for other in others:
             Writer(other, cutout).fill(task.engine, fbp_as_asked(self.options), scan)
         if processes.is_first:
-            with Finishing(self.progress) as finishing:
+            with OpenEnded(self.progress, FINISHING) as finishing:
                 for each in (store, *others):
                     with finishing.loops():
                         each.finish()
@@ -222,7 +222,7 @@ class ScanJob:
         return cutout.volume(engine, method, scan, slices)
 
     def _finish(
-        self, writer: Writer, method: Method, scan: LazyScan, task: Task, finishing: Finishing
+        self, writer: Writer, method: Method, scan: LazyScan, task: Task, finishing: OpenEnded
     ) -> None:
         settings: dict[str, Any] = {"recipe": None} | self.out.read()
         settings |= {"memory": self.options.memory_bytes / GB, "versions": versions()}

@@ -17,9 +17,9 @@ from n2i.report.pictures import binned
 from n2i.report.scan_page import Band, ScanReport
 from n2i.scans import Scan
 from n2i.ticks import ticking
-from n2i.volumes.finishing import Finishing
 from n2i.volumes.fitting import Task
 from n2i.volumes.methods.fbp import fbp
+from n2i.volumes.open_ended import OpenEnded
 from n2i.volumes.output.stores import Store, in_layers
 from n2i.volumes.thinning import thinning, too_large
 from n2i.volumes.writing import Writer
@@ -55,7 +55,7 @@ def bare_report(
 
 
 def report_on(
-    report: ScanReport, writer: Writer, lazy: LazyScan, method: Method, task: Task, finishing: Finishing
+    report: ScanReport, writer: Writer, lazy: LazyScan, method: Method, task: Task, finishing: OpenEnded
 ) -> ScanReport:
     """`lazy` is the scan as the method took it."""
     store = writer.store
@@ -157,7 +157,8 @@ def _trial(
     judged = judged_slices(task.sinograms, geometry, task.slices, engine.budget.free / TRIAL_BYTES)
     is_unchanged = not (settings["box"] or settings["mask"] or settings["window"])
     written = store.read(judged) if is_unchanged and set(judged) <= set(task.slices) else None
-    trial = Trial(method, scan, task.sinograms, judged, engine, written)
+    iterates = settings["method"] == "tv" or bool(settings.get("stages_run"))
+    trial = Trial(method, scan, task.sinograms, judged, engine, written, iterates)
     findings = {"judgement": trial.judgement, "recoveries": trial.recoveries(), "halves": trial.halves()}
     return findings | {"judged": judged}
 

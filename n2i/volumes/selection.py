@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Sequence
 from functools import cache, cached_property
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ from n2i.networks.volume import broad
 from n2i.objectives.faults import trusted_circle
 from n2i.objectives.slabs import quickest, volume_error
 from n2i.objectives.specks import material_value
+from n2i.ticks import ticking
 from n2i.volumes.fitting import Task
 
 ROWS = 8  # enough that most of them have neighbours along the axis
@@ -35,6 +37,7 @@ class Selection:
         y, A, self.columns = views.y.to(self.device), quickest(views.core, self.device), views.columns
         self.weights = 1.0 if views.weights is None else views.weights[:, views.held].to(self.device)
         self.seen, self.held = ((y[:, part], A[part]) for part in (views.seen, views.held))
+        self._results: WeakKeyDictionary[VolumeUNet, Tensor] = WeakKeyDictionary()
 
     def error(self, network: VolumeUNet) -> float:
         return self._error(self._result(network))
@@ -48,18 +51,16 @@ class Selection:
             network.load_state_dict(
                 {k: x.lerp(end.state_dict()[k], share) for k, x in start.state_dict().items()}
             )
-        return min(networks.items(), key=lambda item: self.error(item[1]))
+        return min(ticking(networks.items()), key=lambda item: self.error(item[1]))
 
-    def fidelity(self, network: VolumeUNet) -> float:
-        """As much as costs little: where the noise is low, the FBP's broad shapes need no network."""
+    def set_fidelity(self, network: VolumeUNet) -> None:
+        """To as much as costs little: where the noise is low, the FBP's broad shapes need no network."""
         f = self._result(network)
         inside = trusted_circle(self.seen[1].geometry, self.columns).to(self.device)
-        removed = float(broad((self._fbp - f)[None])[..., inside].square().mean().sqrt())
-        return (
-            round(min(1.0, BROAD_NOISE * float(material_value(f[:, inside])) / removed), 2)
-            if removed
-            else 0.0
-        )
+        removed = broad((self._fbp - f)[None])[0]
+        size = float(removed[:, inside].square().mean().sqrt())
+        share = round(min(1.0, BROAD_NOISE * float(material_value(f[:, inside])) / size), 2) if size else 0.0
+        network.fidelity, self._results[network] = share, f + share * removed
 
     def softening(self, network: VolumeUNet) -> float:
         """Views cannot tell this: they ask for whatever undoes the projector's own blur."""
@@ -75,14 +76,16 @@ class Selection:
         Unless `stages` are given it has the best count of those too, and is None if the rival is better.
         """
         network = copy.deepcopy(network).to(self.device)
-        guess, network.stages = network.penalty, 1
+        guess, network.stages, results = network.penalty, 1, dict[int, Tensor]()
 
         @cache
         def first_stage(steps: int) -> tuple[float, float]:
             network.penalty = guess * PENALTY_RATIO**steps
             [inputs] = network.inputs(*self.seen)
             refined = network.refine(inputs)
-            return min((self._error(inputs[0].lerp(refined, strength)), -strength) for strength in STRENGTHS)
+            best = min((self._error(inputs[0].lerp(refined, strength)), -strength) for strength in STRENGTHS)
+            results[steps] = inputs[0].lerp(refined, -best[1])
+            return best
 
         def gains(steps: int, direction: int) -> bool:
             error = first_stage(steps)[0] * (1 - (LEAST_GAIN if direction > 0 else LEAST_GAIN_BY_SHARPENING))
@@ -97,12 +100,12 @@ class Selection:
         if stages:
             network.stages = stages
             return network
-        network.stages, best = MAX_STAGES, 1
+        network.stages, best, result = MAX_STAGES, 1, results[steps]
         for inputs in network.inputs(*self.seen)[1:] if strength else ():
-            if not (later := self._error(network.refine(inputs))) < (1 - LEAST_GAIN) * error:
+            if not (later := self._error(f := network.refine(inputs))) < (1 - LEAST_GAIN) * error:
                 break
-            best, error = best + 1, later
-        network.stages = best
+            best, error, result = best + 1, later, f
+        network.stages, self._results[network] = best, result
         return network if error < self.error(rival) else None
 
     @cached_property
@@ -111,8 +114,12 @@ class Selection:
 
     @torch.no_grad()
     def _result(self, network: VolumeUNet) -> Tensor:
-        network = network.to(self.device)
-        return network.refine(self._fbp) if network.refines_fbp else network.infer(*self.seen)
+        """Each network runs once, so it must not change between two questions."""
+        if network not in self._results:
+            network.to(self.device)
+            found = network.refine(self._fbp) if network.refines_fbp else network.infer(*self.seen)
+            self._results[network] = found
+        return self._results[network]
 
     def _error(self, f: Tensor) -> float:
         return float(volume_error(f, *self.held, self.columns, self.weights))

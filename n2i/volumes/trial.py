@@ -23,6 +23,7 @@ from n2i.volumes.methods.fbp import fbp
 
 RESULT_MARGIN = 2  # slices about those judged are the method's too, and the others a smoothed FBP
 PLANTED_SLICES = 4
+CONTEXT, ITERATED_CONTEXT = 4, 2  # slices on each side of those, that the method gets
 
 
 class Trial:
@@ -35,6 +36,7 @@ class Trial:
         judged: The slices.
         engine: Of one process.
         written: Those slices from all views, if they are at hand. They may be cropped or padded.
+        iterates: Whether the method solves whole slices, at a cost that calls for fewer of them.
     """
 
     def __init__(
@@ -45,13 +47,15 @@ class Trial:
         judged: range,
         engine: Engine,
         written: Array | None = None,
+        iterates: bool = False,
     ) -> None:
         geometry = scan.A.geometry
-        self.method, self.judged, self.engine = method, judged, engine
+        self.method, self.judged, self.engine, self.iterates = method, judged, engine, iterates
         self.near, made = with_margin(judged, geometry), with_margin(judged, geometry, RESULT_MARGIN)
         crossed = slices_crossed(judged, geometry)
         sinograms = _Kept(sinograms, geometry.rays(crossed))
-        self.whole = replace(scan, y=Source(sinograms), bounds=self.near)
+        bounds = with_margin(made, geometry, 1) if iterates else self.near
+        self.whole = replace(scan, y=Source(sinograms), bounds=bounds)
         seen = self.whole[kept_split(geometry).seen]
 
         volume = engine.volume(fbp, seen, crossed)
@@ -72,7 +76,7 @@ class Trial:
 
     def recoveries(self) -> list[erasure.Recovery]:
         """The features are projected and added to the measured views, so the noise is the same with them."""
-        planted, scan, slices = self.planted, self.seen, self.middle
+        planted, scan, slices = self.planted, self._about_middle(self.seen), self.middle
         if not planted.features:
             return []
         # FBP is linear, and blurs about alike everywhere. About the axis, only the window need be traced.
@@ -80,24 +84,21 @@ class Trial:
         change = torch.from_numpy(planted.change[:, *planted.window]).to(self.engine.device)
         faint = np.zeros_like(self.fbp)
         faint[self._place(slices), *planted.window] = A.fbp(A(change)).cpu().numpy()
-        scan = replace(
+        changed = replace(
             scan,
             y=scan.y + scan.A(Source(planted.change, slices.start)),
             known_fbp=Source(self.fbp + faint, self.near.start),
         )
-        before = self.result[within([slices], [self.judged])][:, *planted.window]
+        before, after = (self.engine.volume(self.method, each, slices, self.box) for each in (scan, changed))
         sigmas = self.judgement.smoothing, self.judgement.axial_smoothing
-        return erasure.recoveries(
-            planted,
-            self._again(scan, slices) - before,
-            smoothed(faint[:, *planted.window], self._place(slices), *sigmas),
-        )
+        smooth = smoothed(faint[:, *planted.window], self._place(slices), *sigmas)
+        return erasure.recoveries(planted, after - before, smooth)
 
     def halves(self) -> Halves | None:
         order, slices = angle_order(self.whole.A.geometry), self.middle
         if len(order) < 4:
             return None
-        scan = replace(self.whole, bounds=overlap(self.near, with_margin(slices, self.whole.A.geometry, 4)))
+        scan = self._about_middle(self.whole)
         plain, results = (
             [self.engine.volume(method, scan[order[first::2]], slices, self.box) for first in (0, 1)]
             for method in (fbp, self.method)
@@ -106,12 +107,16 @@ class Trial:
         resolutions = {"fbp": resolution(*plain), "result": resolution(*results)}
         return Halves(slices[len(slices) // 2], (first + second) / 2, (first - second) / 2, resolutions)
 
-    def _again(self, scan: LazyScan, slices: range) -> Array:
-        """The window of some slices, by the result's own calls: a method may adapt to what it is given."""
-        made = with_margin(self.judged, scan.A.geometry, RESULT_MARGIN)
-        return self.engine.volume(
-            lambda _, engine: self.method(scan.at(made), engine), scan, slices, self.box
-        )
+    def _about_middle(self, scan: LazyScan) -> LazyScan:
+        """In a cone, iterations must solve for all that the rays cross. So level rows count as fans there."""
+        geometry, context = scan.A.geometry, ITERATED_CONTEXT if self.iterates else CONTEXT
+        scan = replace(scan, bounds=overlap(self.near, with_margin(self.middle, geometry, context)))
+        rows = set(geometry.rays(self.middle).rows)  # a roll spreads them
+        is_level = set(self.middle) <= set(geometry.planar_rows) and rows <= set(self.near)
+        if geometry.separable or not (self.iterates and is_level):
+            return scan
+        fans = geometry.plane.stacked(geometry.rows, geometry.slice_spacing)
+        return replace(scan, A=replace(scan.A, geometry=fans, backend="auto"))
 
     def _place(self, slices: range) -> slice:
         return within([slices], [self.near])[0]

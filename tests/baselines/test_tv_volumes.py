@@ -1,12 +1,18 @@
+from functools import partial
+
 import numpy as np
 import odl
 import pytest
 import torch
 
-from n2i import RayTransform
+from n2i import ConeBeam, RayTransform
 from n2i.baselines import TV
+from n2i.baselines import chambolle_pock as cp
+from n2i.baselines.tv_passes import total_variation
+from n2i.passes import Engine, LazyScan
+from n2i.passes.planning import Budget
 from tests.physics.cases import difference
-from tests.volumes.volumes import PIXEL, error, scan_of
+from tests.volumes.volumes import PIXEL, Heard, error, scan_of
 
 
 def odls_minimiser(y, A, shape, thickness, alpha):
@@ -59,3 +65,30 @@ def test_volumes_in_a_batch_do_not_affect_each_other():
     y, geometry, _ = scan_of("cone", rows=6, size=12, views=20)
     y, A, tv = torch.tensor(y), RayTransform(geometry), TV(0.05, 1e-3)
     torch.testing.assert_close(tv(torch.stack([5 * y.flip(0), y]), A)[1], tv(y, A))
+
+
+@pytest.mark.parametrize(
+    ("source", "rows", "roll"), [(110, 8, 0.0), (110, 8, 0.05), (130, 48, 0.0), (45, 8, 0.0), (110, 120, 0.0)]
+)
+def test_the_dual_step_is_short_enough_in_narrow_and_wide_cones(source, rows, roll, monkeypatch):
+    rays = {"angles": np.arange(60) * np.pi / 30, "detectors": 48, "detector_spacing": 2.0, "rows": rows}
+    distances = {"source_distance": source, "detector_distance": source}
+    geometry = ConeBeam(**rays, **distances, image_size=48, pixel_size=1.0, roll=roll)
+    A, ramp = RayTransform(geometry), cp.unit_ramp(geometry, "hierarchical", torch.device("cpu"))
+    monkeypatch.setattr(cp, "POWER_ITERATIONS", 40)
+    start = cp._noise(geometry.image_shape, "cpu")
+    assert 0.85 < cp._largest_eigenvalue(lambda f: A.T(cp._filtered(A(f), ramp)), start) < 1.02
+
+
+def test_slow_pixels_that_are_not_watched_do_not_delay_the_end():
+    y, geometry, _ = scan_of("cone", rows=12, size=24, views=30, noise=0.05)
+    watched = torch.zeros(24, 24, dtype=torch.bool)
+    watched[6:-6, 6:-6] = True
+
+    def solved(**options):
+        engine = Engine(Budget(1e9), progress=(heard := Heard()))
+        method = partial(total_variation, alpha=0.2, tolerance=3e-4, **options)
+        return engine.volume(method, LazyScan.of(y, geometry), range(4, 8))[:, watched], len(heard.shares)
+
+    (all_, slow), (some, quick) = solved(), solved(watched=watched)
+    assert quick < slow and difference(some, all_) < 0.005

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from n2i.evaluation.held_out import KeptViews, judged_slices
+from n2i.evaluation.held_out import MARGIN, KeptViews, judged_slices
 from tests.volumes.volumes import BEAMS, geometry_of, scan_of
 
 
@@ -37,3 +37,10 @@ def test_a_large_cone_is_judged_as_near_to_the_slices_asked_for_as_memory_allows
     assert ample == range(900, 904)
     assert 520 < short.start < 800
     assert abs(judged_slices(None, geometry, range(1024), 1e10).start - 510) <= 1
+
+
+def test_a_cone_is_judged_away_from_the_ends_that_views_miss():
+    geometry, y = geometry_of("cone", rows=48, size=512), np.zeros((48, 48, 512), np.float32)
+    y[:16, :, 100:200] = 1
+    judged, whole = judged_slices(y, geometry, range(48), 1e9), geometry.complete_slices
+    assert whole.start + MARGIN <= judged.start < 20

@@ -1,6 +1,7 @@
 """The exposure factor is held to the one that the truth gives."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import torch
 from scipy.ndimage import gaussian_filter, median_filter
 
 import n2i
+from n2i.baselines.tv_passes import total_variation
 from n2i.data import materials
 from n2i.evaluation import reference
 from n2i.evaluation.exposure import MOST_FACTOR, SMOOTHINGS, smoothed
@@ -182,3 +184,18 @@ def test_planted_features_come_back_as_far_as_the_method_lets_them(beam):
 def test_a_scan_of_nothing_has_no_room_for_features():
     y, geometry, _ = scan_of("parallel")
     assert not tried(fbp, 0 * y, geometry, range(8, 12)).recoveries()
+
+
+def test_the_cheaper_trial_of_a_method_that_iterates_finds_the_same():
+    sponge, tv = Sponge("cone", views=80), partial(total_variation, alpha=3.0)
+    cone = sponge.geometry.replace(source_distance=6 * SIZE * PIXEL, detector_distance=6 * SIZE * PIXEL)
+    y = n2i.RayTransform(cone)(sponge.truth) + sponge.noise
+    full, cheap = (
+        Trial(tv, LazyScan.of(y, cone), y, range(16, 24), Engine(AMPLE), iterates=iterates)
+        for iterates in (False, True)
+    )
+    assert cheap._about_middle(cheap.whole).A.geometry.separable
+    assert cheap.judgement.exposure_factor == pytest.approx(full.judgement.exposure_factor, rel=0.05)
+    kept, expected = ([each.result for each in trial.recoveries()] for trial in (cheap, full))
+    assert kept == pytest.approx(expected, abs=0.05) and max(kept) > 0.5
+    assert cheap.halves().resolutions == pytest.approx(full.halves().resolutions, rel=0.15)

@@ -81,7 +81,8 @@ class Heard(n2i.Progress):
         self.warned.append(text)
 
     def advance(self, task, share):
-        (self.finishing if task == "Finishing" else self.shares).append(share)
+        if task not in ("Choosing", "Preparing"):
+            (self.finishing if task == "Finishing" else self.shares).append(share)
 
 
 class Stopping(Heard):

@@ -9,7 +9,7 @@ import numpy as np
 
 from n2i.passes.progress import Progress
 from n2i.report.batch_page import Card, thumbnail, write_batch_page
-from n2i.volumes.finishing import Finishing
+from n2i.volumes.open_ended import FINISHING, OpenEnded
 from n2i.volumes.output.destination import Destination
 from n2i.volumes.output.formats import open_series, open_store
 
@@ -32,7 +32,7 @@ def close_batch(out: Destination, report: bool, progress: Progress) -> None:
     findings |= _of_series(out, done) if is_series else _of_scans(done, len(members))
     if is_series and findings["finished"]:
         series = open_series(out.folder, next(iter(done.values())), len(members))
-        with Finishing(progress) as finishing, finishing.loops():
+        with OpenEnded(progress, FINISHING) as finishing, finishing.loops():
             series.join([open_store(members[name].folder, stored) for name, stored in done.items()])
         findings["series"] = series.name
     if report:

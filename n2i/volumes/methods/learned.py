@@ -14,6 +14,7 @@ from n2i.physics.geometry import VolumeGeometry
 from n2i.training.loading import export_weights, load, locate, read_checkpoint
 from n2i.training.model import Model
 from n2i.volumes.fitting import Fitted, Fitter, Task
+from n2i.volumes.open_ended import choosing
 from n2i.volumes.options import Options
 from n2i.volumes.selection import Selection
 from n2i.volumes.thinning import thinned, thinning, too_large
@@ -118,7 +119,10 @@ class NetworkFitter(Fitter):
         say, network = task.engine.progress.say, _network(start)
         is_thin = len(self.geometry.all_slices) < FEW_SLICES
         if trained != start:  # few slices never justify all of the way
-            share, network = selection.between(network, _network(trained), SHARES[: -1 if is_thin else None])
+            with choosing(task.engine.progress):
+                share, network = selection.between(
+                    network, _network(trained), SHARES[: -1 if is_thin else None]
+                )
             if not share:
                 say("Training did not help on held-out views, so it is undone.")
                 trained = start
@@ -126,7 +130,7 @@ class NetworkFitter(Fitter):
         if is_open and (iterative := self._iterative(task, selection, network)):
             trained, network = locate("sparse"), iterative
         if is_thin and network.refines_fbp:
-            network.fidelity = selection.fidelity(network)
+            selection.set_fidelity(network)
         if softening := selection.softening(network):
             say(f"Its edges overshoot, so they get a blur of σ = {math.sqrt(softening):.2f} voxels.")
             network.softening = softening
@@ -136,7 +140,9 @@ class NetworkFitter(Fitter):
         """The weights "sparse", tuned to the scan, unless the other network is better."""
         stages, say = self.options.stages, task.engine.progress.say
         say("Trying the projector in the loop on held-out views.")
-        if (network := selection.tuned(_network("sparse"), other, stages)) is None:
+        with choosing(task.engine.progress):
+            network = selection.tuned(_network("sparse"), other, stages)
+        if network is None:
             say("It gains nothing here, so the network only refines the FBP.")
             return None
         say(f"Running it with --stages {network.stages}, and {network.penalty:g} times the usual TV penalty.")

@@ -2,13 +2,18 @@
 
 from functools import partial
 
+from torch import Tensor
+
 from n2i.baselines import TV, choose_alpha
 from n2i.baselines.tv_passes import total_variation
+from n2i.data.measured import measured_columns
 from n2i.evaluation.held_out import KeptViews
+from n2i.objectives.faults import trusted_circle
 from n2i.objectives.slabs import quickest
 from n2i.passes import Engine, LazyArray, LazyScan
 from n2i.passes.transform import Reconstructed
 from n2i.volumes.fitting import Fitted, Fitter, Task
+from n2i.volumes.open_ended import choosing
 from n2i.volumes.thinning import thinned, thinning
 
 ALPHA_ROWS = 8  # enough that most of them have neighbours along the axis
@@ -27,7 +32,8 @@ class TVFitter(Fitter):
             alpha = self._alpha(thinned(task, thinning(task)), along_axis)
         alpha = float(task.processes.from_first(alpha or 0))
         as_one = along_axis or geometry.rows == 1
-        method = partial(total_variation if as_one else _by_slice, alpha=alpha, tolerance=TOLERANCE)
+        solve = partial(total_variation, watched=_watched(task)) if as_one else _by_slice
+        method = partial(solve, alpha=alpha, tolerance=TOLERANCE)
         return Fitted(method, {"alpha": alpha, "along_axis": along_axis})
 
     def _alpha(self, task: Task, along_axis: bool) -> float:
@@ -35,7 +41,13 @@ class TVFitter(Fitter):
         views = KeptViews(task.sinograms, task.geometry, task.slices, ALPHA_ROWS if along_axis else 1)
         A = quickest(views.A, task.engine.device)
         A = A if along_axis else A.replace(geometry=task.geometry.plane)
-        return choose_alpha(views.y[:, views.seen].to(task.engine.device), A[views.seen], ALPHA_VIEWS)
+        y, watched = (x.to(task.engine.device) for x in (views.y[:, views.seen], _watched(task)))
+        with choosing(task.engine.progress):
+            return choose_alpha(y, A[views.seen], ALPHA_VIEWS, watched=watched)
+
+
+def _watched(task: Task) -> Tensor:
+    return trusted_circle(task.geometry, measured_columns(task.sinograms))
 
 
 def _by_slice(scan: LazyScan, engine: Engine, alpha: float, tolerance: float) -> LazyArray:

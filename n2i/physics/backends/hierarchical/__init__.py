@@ -22,12 +22,14 @@ from n2i.physics.backends.numba.lanes import NATIVE
 from n2i.physics.backends.numba.packing import aligned_zeros
 from n2i.physics.backends.numba.turning import turn_into
 from n2i.physics.geometry import ConeBeam
+from n2i.ticks import ticking
 
 BEAMS = {"cone": __name__}
 TOLERANCE = 0.2  # the self-check has five slices, most of them near an end
 LEAST_SIZE, LEAST_VIEWS = 384, 360
 NEAREST_DEPTH = 0.25  # in source distances: nearer to the source, a tile's shadow changes too fast
 DENSITY = 1.0  # merged views for each column that a tile's corner travels in a turn
+STRIP = 2  # rows of tiles for each thread, between two signs of progress
 FRACTIONS = 1024  # of a sample, in the interpolator's table
 PASSBAND = 0.4  # cycles per sample
 
@@ -70,10 +72,14 @@ def backproject_box(y: Tensor, geometry: ConeBeam, power: int, box: tuple[range,
         source_slice=geometry.plane_row - geometry.slices.start,
         power=power,
     )
-    ends = np.array([(span.start, span.stop) for span in box])
+    (top, bottom), across = ((span.start, span.stop) for span in box)
+    threads, first = torch.get_num_threads(), top - (top - geometry.image_size // 2) % orbit.side
+    height = orbit.side * threads * STRIP
     for given, wanted in zip(y, result, strict=True):
         turn_into(table, given.transpose(0, 1))
-        tiles.backproject(wanted, data, orbit, ends, NATIVE, torch.get_num_threads())
+        for row in ticking(range(first, bottom, height)):
+            ends = np.array([(row, min(bottom, row + height)), across])
+            tiles.backproject(wanted, data, orbit, ends, NATIVE, threads)
     return torch.from_numpy(result)
 
 

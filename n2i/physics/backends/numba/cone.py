@@ -16,6 +16,7 @@ from n2i.physics.backends.numba.joseph import BORDER, Array
 from n2i.physics.backends.numba.packing import aligned_zeros
 from n2i.physics.backends.numba.turning import turn_into
 from n2i.physics.geometry import NEAREST_DEPTH, VolumeGeometry, tables
+from n2i.ticks import ticking
 
 VIEWS_TOGETHER = 96  # turned at a time: each batch of them costs a pass over the volume
 
@@ -74,7 +75,7 @@ def _run(
         volume = table(cone.lines + 2 * BORDER, cone.columns, cone.voxel_stride)
         if not to_volume:
             _exchange(x, volume[BORDER:-BORDER], False)
-        for first in range(0, geometry.views, VIEWS_TOGETHER):
+        for first in ticking(range(0, geometry.views, VIEWS_TOGETHER)):
             some = views[first : first + VIEWS_TOGETHER]
             if to_volume:
                 _exchange(y[:, first : first + len(some)], data[: len(some)], False)
