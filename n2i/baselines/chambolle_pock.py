@@ -9,6 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.fft import irfft, rfft
@@ -22,8 +23,8 @@ from n2i.physics.geometry import Geometry, VolumeGeometry
 from n2i.physics.transform import RayTransform
 from n2i.ticks import ticking
 
-POWER_ITERATIONS = 10
-NORM_MARGIN = 1.1  # the power method approaches a norm from below
+NORM_ITERATIONS = 6  # of Lanczos's method, which are worth ten of the power method
+NORM_MARGIN = 1.1  # they approach a norm from below
 NARROW = 1 / 3  # of the source's distance: a cone within it has a fan's norm, to 5%
 NORM_ROWS = 16  # a cone of so many thick rows has the norm of the whole
 NORM_SLICES = 128  # and a slab of so many slices has that of a longer one
@@ -224,9 +225,18 @@ def _noise(shape: Sequence[int], device: torch.device) -> Tensor:
 
 
 def _largest_eigenvalue(operator: Callable[[Tensor], Tensor], f: Tensor) -> float:
-    for _ in ticking(range(POWER_ITERATIONS)):
-        f = operator(f / vector_norm(f))
-    return float(vector_norm(f))
+    """Of a symmetric operator, by Lanczos's method."""
+    before, length = torch.zeros_like(f), float(vector_norm(f))
+    diagonal, beside = list[float](), list[float]()
+    for _ in ticking(range(NORM_ITERATIONS)):
+        direction = f / length
+        f = operator(direction).sub(before, alpha=length)
+        diagonal.append(float((f * direction).sum()))
+        before, length = direction, float(vector_norm(f.sub_(direction, alpha=diagonal[-1])))
+        beside.append(length)
+        if not length > 1e-4 * max(diagonal):  # a tiny image has no more directions
+            break
+    return float(np.linalg.eigvalsh(np.diag(diagonal) + np.diag(beside[:-1], -1))[-1])
 
 
 def _rms(images: Tensor) -> Tensor:

@@ -73,12 +73,8 @@ def judged_slices(sinograms: Any, geometry: VolumeGeometry, asked: Sequence[int]
 
     if (plane := geometry.level_row) is None:
         middle = _busiest(sinograms, geometry, asked)
-    elif cheap := [index for index in asked if cost(index) <= CHEAP_VOXELS]:
-        # Near the detector's ends, the error is that of the rays that are missing.
-        whole, reach = geometry.complete_slices, count // 2 + MARGIN
-        depths = {index: min(index - whole.start, whole.stop - 1 - index, reach) for index in cheap}
-        deepest = max(depths.values())
-        middle = _busiest(sinograms, geometry, [index for index in cheap if depths[index] == deepest])
+    elif cheap := [index for index in _inmost(asked, geometry, count // 2) if cost(index) <= CHEAP_VOXELS]:
+        middle = _busiest(sinograms, geometry, cheap)
     elif cost(middle := min(asked, key=lambda index: abs(index - plane))) > voxels:
         level = min(max(round(plane), 0), geometry.rows - 1)
         way = range(middle, level, 1 if middle < level else -1)
@@ -96,6 +92,14 @@ def with_margin(slices: range, geometry: VolumeGeometry, margin: int = MARGIN) -
 def _about(middle: float, count: int, bounds: range) -> range:
     start = max(bounds.start, min(round(middle - (count - 1) / 2), bounds.stop - count))
     return range(start, min(start + count, bounds.stop))
+
+
+def _inmost(slices: Sequence[int], geometry: VolumeGeometry, reach: int) -> list[int]:
+    """Near the detector's ends, the error is that of the rays that are missing."""
+    whole = geometry.complete_slices
+    depths = {index: min(index - whole.start, whole.stop - 1 - index, reach + MARGIN) for index in slices}
+    deepest = max(depths.values())
+    return [index for index in slices if depths[index] == deepest]
 
 
 def _busiest(sinograms: Any, geometry: VolumeGeometry, among: Sequence[int]) -> int:

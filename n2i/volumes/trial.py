@@ -89,7 +89,11 @@ class Trial:
             y=scan.y + scan.A(Source(planted.change, slices.start)),
             known_fbp=Source(self.fbp + faint, self.near.start),
         )
-        before, after = (self.engine.volume(self.method, each, slices, self.box) for each in (scan, changed))
+        after = self.engine.volume(self.method, changed, slices, self.box)
+        if slices == self.near and scan.A is self.seen.A:  # all of a thin scan, which has just been made
+            before = self.result[:, *planted.window]
+        else:
+            before = self.engine.volume(self.method, scan, slices, self.box)
         sigmas = self.judgement.smoothing, self.judgement.axial_smoothing
         smooth = smoothed(faint[:, *planted.window], self._place(slices), *sigmas)
         return erasure.recoveries(planted, after - before, smooth)

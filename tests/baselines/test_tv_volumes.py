@@ -75,7 +75,7 @@ def test_the_dual_step_is_short_enough_in_narrow_and_wide_cones(source, rows, ro
     distances = {"source_distance": source, "detector_distance": source}
     geometry = ConeBeam(**rays, **distances, image_size=48, pixel_size=1.0, roll=roll)
     A, ramp = RayTransform(geometry), cp.unit_ramp(geometry, "hierarchical", torch.device("cpu"))
-    monkeypatch.setattr(cp, "POWER_ITERATIONS", 40)
+    monkeypatch.setattr(cp, "NORM_ITERATIONS", 20)
     start = cp._noise(geometry.image_shape, "cpu")
     assert 0.85 < cp._largest_eigenvalue(lambda f: A.T(cp._filtered(A(f), ramp)), start) < 1.02
 

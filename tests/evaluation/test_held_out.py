@@ -44,3 +44,5 @@ def test_a_cone_is_judged_away_from_the_ends_that_views_miss():
     y[:16, :, 100:200] = 1
     judged, whole = judged_slices(y, geometry, range(48), 1e9), geometry.complete_slices
     assert whole.start + MARGIN <= judged.start < 20
+    wide = geometry_of("cone", rows=48, size=1024)  # only its ends are cheap
+    assert 24 in judged_slices(None, wide, range(48), 1e9)
