@@ -11,11 +11,10 @@ from n2i.networks.base import PostProcessing
 from n2i.objectives.base import Batch
 from n2i.objectives.faults import explainable
 from n2i.objectives.held_out import residual_error
-from n2i.physics.backends import fastest
 from n2i.physics.differences import blurred
 from n2i.physics.geometry import VolumeGeometry
 from n2i.physics.support import scanned_circle
-from n2i.physics.transform import RayTransform
+from n2i.physics.transform import RayTransform, quickest
 
 # The projector interpolates between voxels, which is a blur with a variance of up to a sixth. Left in, that
 # has a cone's views ask for edges that overshoot. In a parallel beam, undoing this much of it cost 0.2 dB.
@@ -63,11 +62,6 @@ def projected(f: Tensor, A: RayTransform) -> Tensor:
 def sharpened(f: Tensor, A: RayTransform) -> Tensor:
     """Each voxel's mean, as the projector needs it to give what a detector would measure."""
     return f if A.geometry.separable else blurred(f, -INTERPOLATION_BLUR)
-
-
-def quickest(A: RayTransform, device: torch.device) -> RayTransform:
-    """On the back end that the whole scan will have."""
-    return A.replace(backend=fastest(A.geometry, device)) if A.backend == "auto" else A
 
 
 def middle(f: Tensor, size: int) -> Tensor:

@@ -12,12 +12,12 @@ from torch.nn.functional import avg_pool3d, pad
 from n2i.networks.base import PostProcessing
 from n2i.objectives.base import Callback
 from n2i.objectives.faults import trusted_circle, trusted_part, trusted_square
-from n2i.objectives.slabs import middle, post_processing, quickest
+from n2i.objectives.slabs import middle, post_processing
 from n2i.objectives.specks import material_value, specks
 from n2i.objectives.subsets import coarse_fbp, subset_fbps
 from n2i.physics.geometry import Geometry
 from n2i.physics.splits import Split
-from n2i.physics.transform import RayTransform
+from n2i.physics.transform import RayTransform, quickest
 from n2i.ticks import ticking
 
 CELL = 8  # voxels along the side of the cells among which a patch's middle is drawn

@@ -13,8 +13,9 @@ from n2i.evaluation.held_out import KeptViews
 from n2i.networks import VolumePrimalDual, VolumeUNet
 from n2i.networks.volume import broad
 from n2i.objectives.faults import trusted_circle
-from n2i.objectives.slabs import quickest, volume_error
+from n2i.objectives.slabs import volume_error
 from n2i.objectives.specks import material_value
+from n2i.physics.transform import quickest
 from n2i.ticks import ticking
 from n2i.volumes.fitting import Task
 

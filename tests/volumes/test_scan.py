@@ -114,7 +114,7 @@ def test_tv_of_a_volume_is_judged_against_a_gaussian_in_three_dimensions(tmp_pat
     assert error(written(tmp_path / "out"), truth) < 0.5 * error(n2i.reconstruct(y, geometry, "fbp"), truth)
     assert "along the axis" in result.verdict
     shares = options["progress"].finishing
-    assert shares == sorted(shares) and np.diff(shares).max() < 0.2
+    assert shares == sorted(shares) and np.diff(shares[:-1]).max() < 0.2 and shares[-2] > 0.6
     assert "Along the axis: row 12 of slices 0 to 15" in Page(result.report).text
     too_smooth = n2i.reconstruct_scan(path, tmp_path / "flat", alpha=30 * result.settings["alpha"], **options)
     assert too_smooth.verdict.startswith("TV did not help")

@@ -9,9 +9,9 @@ from n2i.baselines.tv_passes import total_variation
 from n2i.data.measured import measured_columns
 from n2i.evaluation.held_out import KeptViews
 from n2i.objectives.faults import trusted_circle
-from n2i.objectives.slabs import quickest
 from n2i.passes import Engine, LazyArray, LazyScan
 from n2i.passes.transform import Reconstructed
+from n2i.physics.transform import quickest
 from n2i.volumes.fitting import Fitted, Fitter, Task
 from n2i.volumes.open_ended import choosing
 from n2i.volumes.thinning import thinned, thinning

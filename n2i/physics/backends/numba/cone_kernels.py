@@ -217,7 +217,7 @@ def _shade_tile(
                 weight = scale * scale if cone.power == 2 else scale if cone.power else one
                 far_weight = (column - real(whole(column), data)) * weight
                 links = Links(
-                    number=count,
+                    number=int(count),
                     origin=group * LINKS * line * cone.ray_stride,
                     across=cone.ray_stride,
                     near=(lines + whole(column)) * spread_bits(cone.ray_stride, EACH),
