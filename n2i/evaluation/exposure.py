@@ -31,6 +31,7 @@ LEAST_FACTOR, MOST_FACTOR = 0.01, 50.0  # V is good to about 2%, so larger facto
 DENSE, FAINT = 0.5, 0.04  # above these shares of the material's typical value
 MATERIAL_BLUR = 2.0  # σ in voxels, under which materials are told apart
 EDGE = 4  # pixels about a material belong to it
+BAND = 32  # rows that are smoothed by one product
 LEAST_FAINT = 0.02  # of the judged voxels, for faint material to be judged by itself
 
 
@@ -61,6 +62,7 @@ class Judgement(NamedTuple):
 def judge(reference: HeldOutTruth, fbp: Array, own: slice) -> Judgement:
     """`fbp` is of the views seen, and has the judged slices, which are `own`, with their margin."""
     masks = {"all": reference.inside} | _materials(smoothed(fbp, own, MATERIAL_BLUR, 1), reference.inside)
+    masks = {name: mask.astype(fbp.dtype) for name, mask in masks.items()}
     along_axis, result = len(fbp) > 1, reference.result
     steps = [(1, 1), (-1, -1), (0, 1), (0, -1), (1, -1), (-1, 1)] * along_axis + [(1, 0), (-1, 0)]
 
@@ -68,12 +70,13 @@ def judge(reference: HeldOutTruth, fbp: Array, own: slice) -> Judgement:
         return smoothed(volume, own, SMOOTHINGS[place[0]], SMOOTHINGS[place[1]])
 
     def sums(values: Array) -> dict[str, float]:
-        return {name: float((values * mask).sum(-1).sum(dtype=np.float64)) for name, mask in masks.items()}
+        return {name: float(np.vecdot(values, mask).sum(dtype=np.float64)) for name, mask in masks.items()}
 
     @cache
     def excess(place: Place) -> dict[str, float]:
-        image = under(fbp, place)
-        return sums((image - result) * (image + result - 2 * truth))
+        change = under(fbp, place)
+        change -= result
+        return sums(change * (change + slope))
 
     @cache
     def variance(place: Place) -> dict[str, float]:
@@ -91,11 +94,11 @@ def judge(reference: HeldOutTruth, fbp: Array, own: slice) -> Judgement:
         factor = 0 if math.isnan(least) else round(1 / max(1 - least, 1 / MOST_FACTOR), 2)
         return best, max(factor, LEAST_FACTOR)
 
-    truth = reference.truth()
+    slope = 2 * (result - reference.truth())  # of the squared error, at the result
     baseline = _descend(
         lambda place: excess(place)["all"], (FIRST_SMOOTHING, FIRST_SMOOTHING * along_axis), steps
     )
-    truth = reference.truth(under(fbp, baseline))
+    slope = 2 * (result - reference.truth(under(fbp, baseline)))
     excess.cache_clear()
     best, factor = compared("all", baseline)
     images = {"fbp": fbp[own], "smoothed_fbp": under(fbp, best), "result": result}
@@ -113,7 +116,19 @@ def smoothed(volume: Array, own: slice, within: float, along: float) -> Array:
     """Some slices of a volume under a Gaussian. The others are not made."""
     weights = np.eye(len(volume), dtype=volume.dtype)
     weights = ndimage.gaussian_filter1d(weights, along, 0) if along else weights
-    return ndimage.gaussian_filter(np.tensordot(weights[own], volume, 1), (0, within, within))
+    slices = np.tensordot(weights[own], volume, 1)
+    if not (reach := int(4 * within + 0.5)):
+        return slices
+    # SciPy's `gaussian_filter`, as products with a band of its weights: that takes a quarter of the time.
+    band = ndimage.gaussian_filter1d(np.eye(BAND + 2 * reach, dtype=volume.dtype), within, 0)[reach:-reach]
+    padded = np.pad(slices, ((0, 0), (reach, reach), (reach, reach)), "symmetric")
+    halfway = np.empty_like(padded[:, 2 * reach :])
+    for source, target in (padded, halfway), (halfway.swapaxes(1, 2), slices.swapaxes(1, 2)):
+        for start in range(0, target.shape[1], BAND):
+            part = source[:, start : start + BAND + 2 * reach]
+            out = target[:, start : start + BAND]
+            np.matmul(band[: out.shape[1], : part.shape[1]], part, out)
+    return slices
 
 
 def _descend(value: Callable[[Place], float], start: Place, steps: Sequence[Place]) -> Place:
