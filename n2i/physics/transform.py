@@ -212,12 +212,12 @@ class RayTransform:
         ]
 
 
-@lru_cache(maxsize=64)
 def quickest(A: RayTransform, device: torch.device) -> RayTransform:
     """On the back end that the whole scan will have."""
     return A.replace(backend=backends.fastest(A.geometry, device)) if A.backend == "auto" else A
 
 
+@lru_cache(maxsize=64)
 def _norm(geometry: Geometry, backend: BackendName) -> float:
     """A flat image is close to the first singular vector, so few steps do."""
     A, x, last = RayTransform(geometry, backend), torch.ones(geometry.image_shape), 0.0
