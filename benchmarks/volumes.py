@@ -6,7 +6,8 @@ import time
 from collections.abc import Iterator
 from importlib.util import find_spec
 from itertools import product
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import astra
 import numpy as np
@@ -76,10 +77,25 @@ def scintillator(setup: Setup) -> str:
         width = blur_width(noise_correlation(trial.y, np.arange(trial.geometry.views)) or 0)
         undone = trial._replace(y=Deblur(width, width)(trial.y.copy()))
         baseline = max(trial.baseline(), undone.baseline())
-        rows.append([trial.name, "left", f"{baseline:.2f}", *_gains(trial, baseline, setup)])
-        rows.append([trial.name, f"undone, σ = {width}", f"{baseline:.2f}", *_gains(undone, baseline, setup)])
-    note = "PSNR in dB, and gains over it. The baseline may undo the blur too, as `--deblur auto` does."
-    return table(f"Behind a scintillator of σ = {SCINTILLATOR} pixels", note, ["Scan", "Blur", *GAINS], rows)
+        trained = {"minutes": 0.01 if setup.quick else MINUTES}
+        runs = {"weights": "general", "deblur": 0.0}, {"weights": "general"}, trained
+        gains = [f"{trial.psnr(_from_file(trial, **options)) - baseline:+.2f}" for options in runs]
+        rows.append([trial.name, width, f"{baseline:.2f}", *gains])
+    note = "PSNR in dB, and gains over it. The baseline may undo the blur too, by the σ that is found."
+    heads = ["Scan", "σ", GAINS[0], "`general`, `--deblur 0`", *GAINS[1:]]
+    return table(f"Behind a scintillator of σ = {SCINTILLATOR} pixels", note, heads, rows)
+
+
+def _from_file(trial: Trial, **options: Any) -> Array:
+    """With the corrections that the command chooses."""
+    with tempfile.TemporaryDirectory() as name:
+        scan, geometry, out = (Path(name, each) for each in ("scan.npy", "geometry.yaml", "out"))
+        np.save(scan, trial.y)
+        geometry.write_text(f"beam: parallel\nangles: {{first: 0, step: {180 / trial.geometry.views}}}\n")
+        options |= {"geometry": geometry, "layout": "sinograms", "values": "line_integrals"}
+        options |= {"center": trial.geometry.axis_column, "image_size": trial.geometry.image_size}
+        slices = n2i.reconstruct_scan(scan, out, report=False, **options).slices
+        return np.stack([tifffile.imread(path) for path in sorted(Path(slices).iterdir())])
 
 
 def _gains(trial: Trial, baseline: float, setup: Setup) -> list[str]:
