@@ -41,6 +41,7 @@ class Trial(NamedTuple):
     truth: Array
     y: Array
     geometry: Geometry
+    density: float  # the attenuation of a value of one
 
     def psnr(self, volume: Array) -> float:
         first = (len(volume) - len(self.truth)) // 2
@@ -90,12 +91,12 @@ def _from_file(trial: Trial, **options: Any) -> Array:
     """With the corrections that the command chooses."""
     with tempfile.TemporaryDirectory() as name:
         scan, geometry, out = (Path(name, each) for each in ("scan.npy", "geometry.yaml", "out"))
-        np.save(scan, trial.y)
+        np.save(scan, trial.y * trial.density)
         geometry.write_text(f"beam: parallel\nangles: {{first: 0, step: {180 / trial.geometry.views}}}\n")
         options |= {"geometry": geometry, "layout": "sinograms", "values": "line_integrals"}
         options |= {"center": trial.geometry.axis_column, "image_size": trial.geometry.image_size}
         slices = n2i.reconstruct_scan(scan, out, report=False, **options).slices
-        return np.stack([tifffile.imread(path) for path in sorted(Path(slices).iterdir())])
+        return np.stack([tifffile.imread(path) for path in sorted(Path(slices).iterdir())]) / trial.density
 
 
 def _gains(trial: Trial, baseline: float, setup: Setup) -> list[str]:
@@ -118,7 +119,7 @@ def scanned(name: str, truth: Array, beam: str, blur: float = 0) -> Trial:
     density = DENSEST / y.max()
     counts = np.random.default_rng(0).poisson(PHOTONS * np.exp(-density * y)).astype("f4")
     counts = gaussian_filter(counts, (blur, 0, blur))
-    return Trial(f"{name}, {beam}", truth, -np.log(counts.clip(0.5) / PHOTONS) / density, geometry)
+    return Trial(f"{name}, {beam}", truth, -np.log(counts.clip(0.5) / PHOTONS) / density, geometry, density)
 
 
 def source_volumes(quick: bool) -> Iterator[tuple[str, Array]]:

@@ -39,7 +39,7 @@ def supports(device: torch.device) -> bool:
 
 
 def pays(geometry: ConeBeam) -> bool:
-    """Whether it is several times as fast as the direct kernels."""
+    """Whether it is about twice as fast as the direct kernels."""
     is_large = geometry.image_size >= LEAST_SIZE and geometry.views >= LEAST_VIEWS
     return is_large and geometry.pixel_size <= 2 * geometry.axis_spacing and _is_far(geometry)
 
