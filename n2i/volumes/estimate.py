@@ -10,25 +10,28 @@ import torch
 from n2i.evaluation.held_out import JUDGED_VOXELS, LEAST_SLICES, MARGIN, MOST_SLICES
 from n2i.limits import GB, VALUE_BYTES
 from n2i.networks.base import PostProcessing
-from n2i.passes.arrays import BLOCK_BYTES, LazyArray
+from n2i.passes.arrays import BLOCK_BYTES
 from n2i.passes.engine import Engine
 from n2i.passes.planning import PROGRAM_BYTES, Budget, PlannedSlab, plan
-from n2i.passes.regions import shape_of
+from n2i.passes.regions import Region, shape_of
 from n2i.passes.transform import LazyScan
+from n2i.physics.fbp.ends import ends
 from n2i.physics.geometry import VolumeGeometry
 from n2i.physics.transform import RayTransform
 from n2i.scans import Scan
 from n2i.scans.working import working_scan
 from n2i.training.loading import load
 from n2i.volumes.methods.learned import for_measurements
+from n2i.volumes.writing import Cutout
 
 # The samples. A cone's has the height that its kernels need, and so only a part of the image and the views.
 STACK_SLICES, CONE_SLICES, CONE_VIEWS, SIDE, TINY = 8, 96, 256, 384, 8
+SET_UP_SLICES = 48  # setting up the columns of a slab in a cone takes as long as so many slices
 NETWORK_SAMPLE = (32, 96, 96)
 WRITTEN_BYTES_PER_SECOND = 5e8
 # From a profile of the command. The report reruns the network and FBP on a few slices, and searches those
 # that it judges for the best Gaussian, which takes as long as so many passes of the network.
-PAGE_SECONDS, HALO_WORK, RERUNS, REPORT_FBPS, SEARCH_PASSES = 3.0, 1.25, 1.2, 4, 8
+PAGE_SECONDS, HALO_WORK, RERUNS, REPORT_FBPS, SEARCH_PASSES = 1.5, 1.25, 1.2, 4, 5
 
 
 class Estimate(NamedTuple):
@@ -55,30 +58,35 @@ def estimates(scan: Scan, slices: Sequence[int], budget: Budget, opening: float 
     if not geometry.has_local_fbp:
         return []
     lazy = LazyScan.of(working.sinograms, geometry).at(range(slices[0], slices[-1] + 1))
-    rates, model = _Rates.measured(lazy, working.sinograms), for_measurements(load("general"), geometry)
+    sides = scan.volume_geometry.image_shape[-2:]  # of the slices. A truncated scan's working grid is wider
+    box = Cutout.of(tuple(map(range, sides)), scan.volume_geometry, geometry).computed
+    rates, model = _Rates.measured(lazy, working.sinograms, box), for_measurements(load("general"), geometry)
     area, passes = math.prod(geometry.image_shape[1:]), model.options.symmetries
     network = cast(PostProcessing, model.network)
-    disk = VALUE_BYTES * len(slices) * math.prod(scan.volume_geometry.image_shape[-2:])
+    disk = VALUE_BYTES * len(slices) * math.prod(sides)
     fixed = opening + PAGE_SECONDS + disk / WRITTEN_BYTES_PER_SECOND
 
-    plain = _planned(lazy.fbp(), slices, budget)
-    refined = _planned(model.passes(lazy, Engine(budget)), slices, budget)
+    plain = plan(lazy.fbp(), slices, box, budget)
+    refined = plan(model.passes(lazy, Engine(budget)), slices, box, budget)
     left, (start,) = budget.less(max(slab.held for slab in refined)), refined[0].array.inputs
-    first = _planned(start, sorted({at for slab in refined for at in slab.steps[0].needs[0][0]}), left)
+    needs = [slab.steps[0].needs[0] for slab in refined]
+    first = plan(start, sorted({at for region in needs for at in region[0]}), needs[0][1:], left)
 
     judged = max(LEAST_SLICES, min(JUDGED_VOXELS // area, MOST_SLICES))
     judged, near = (min(count, len(geometry.all_slices)) for count in (judged, judged + 2 * MARGIN))
-    passed = passes * (HALO_WORK * len(slices) + RERUNS * near) + SEARCH_PASSES * judged
+    passed = passes * HALO_WORK * len(slices) * math.prod(shape_of(box))
+    passed += (passes * RERUNS * near + SEARCH_PASSES * judged) * area
     sample = torch.ones(NETWORK_SAMPLE)
-    refining = passed * area * _seconds(lambda: network.refine(sample), repeats=2) / sample.numel()
-    checking = REPORT_FBPS * rates.seconds(_planned(lazy.fbp(), _middle(lazy.A.slices, near), budget))
+    refining = passed * _seconds(lambda: network.refine(sample), repeats=2) / sample.numel()
+    checked = plan(lazy.fbp(), _middle(lazy.A.slices, near), lazy.fbp().extent[1:], budget)
+    checking = REPORT_FBPS * rates.seconds(checked, geometry)
 
     memory = max(_peak(refined), left.taken + _peak(first))
     return [
-        Estimate("--method fbp", fixed + rates.seconds(plain), PROGRAM_BYTES + _peak(plain), disk),
+        Estimate("--method fbp", fixed + rates.seconds(plain, geometry), PROGRAM_BYTES + _peak(plain), disk),
         Estimate(
             "--weights general",
-            fixed + rates.seconds(first) + refining + checking,
+            fixed + rates.seconds(first, geometry) + refining + checking,
             PROGRAM_BYTES + memory,
             disk,
         ),
@@ -93,7 +101,7 @@ class _Rates(NamedTuple):
     backprojecting: float
 
     @classmethod
-    def measured(cls, scan: LazyScan, sinograms: Any) -> "_Rates":
+    def measured(cls, scan: LazyScan, sinograms: Any, box: Region) -> "_Rates":
         whole, backend = scan.A.geometry, scan.A.backend
         height = max(1, BLOCK_BYTES // (VALUE_BYTES * whole.views * whole.detectors))
         rows = range(whole.rows)[whole.rows // 2 // height * height :][:height]
@@ -108,33 +116,38 @@ class _Rates(NamedTuple):
         def cropped(to: int) -> VolumeGeometry:
             return slab.inner(max(0, side - to) // 2)
 
-        def seconds(geometry: VolumeGeometry, count: int = len(views)) -> float:
-            A = RayTransform(geometry, backend)
-            return _seconds(lambda: A.fbp_share(y[:, :count], views[:count], tall=True))
+        def seconds(geometry: VolumeGeometry) -> float:
+            return _seconds(lambda: RayTransform(geometry, backend).fbp_share(y, views, tall=True), repeats=2)
 
-        seconds(cropped(TINY), min(TINY, len(views)))  # compiles the kernels
-        sample = slab if backend == "fourier" else cropped(SIDE)
+        is_whole = backend == "fourier"  # it makes whole slices, however small the box
+        sample = slab if is_whole else cropped(SIDE)
+        voxels = _height(whole, slices) * math.prod(shape_of(box) if is_whole else sample.image_shape[1:])
         filtering = seconds(cropped(TINY))
-        backprojecting = max(0.0, seconds(sample) - filtering) / math.prod(sample.image_shape) / len(views)
+        backprojecting = max(0.0, seconds(sample) - filtering) / voxels / len(views)
         return cls(
             reading / (len(rows) * whole.views * whole.detectors), filtering / y.numel(), backprojecting
         )
 
-    def seconds(self, slabs: Sequence[PlannedSlab]) -> float:
+    def seconds(self, slabs: Sequence[PlannedSlab], geometry: VolumeGeometry) -> float:
         """Of an FBP. A slab of one step keeps the rows that the last one has read."""
         total, kept = 0.0, range(0)
         for slab in slabs:
+            voxels = _height(geometry, slab.region[0]) * math.prod(shape_of(slab.region[1:]))
             for (rays,) in (step.needs for step in slab.steps):
                 rows, views, columns = shape_of(rays)
                 new = len(set(rays[0]).difference(kept if len(slab.steps) == 1 else ()))
                 total += (new * self.reading + rows * self.filtering) * views * columns
-                total += math.prod(shape_of(slab.region)) * views * self.backprojecting
+                total += voxels * views * self.backprojecting
                 kept = rays[0]
         return total
 
 
-def _planned(array: LazyArray, slices: Sequence[int], budget: Budget) -> list[PlannedSlab]:
-    return plan(array, slices, array.extent[1:], budget)
+def _height(geometry: VolumeGeometry, slices: range) -> int:
+    """As many slices as their FBP costs. A cone's ends are backprojected twice more."""
+    if geometry.separable:
+        return len(slices)
+    parts = [end.slices for *_, end in ends(geometry.part(slices, geometry.rays(slices).rows))]
+    return sum(len(part) + SET_UP_SLICES for part in (slices, *parts, *parts))
 
 
 def _peak(slabs: Sequence[PlannedSlab]) -> float:
@@ -147,7 +160,7 @@ def _middle(span: range, count: int) -> range:
 
 @torch.no_grad()
 def _seconds(call: Callable[[], object], repeats: int = 1) -> float:
-    """Of the last call."""
+    """Of the last call. The first may compile kernels, and meets fresh memory."""
     for _ in range(repeats):
         start = time.perf_counter()
         call()

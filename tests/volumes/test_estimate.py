@@ -35,6 +35,16 @@ def test_time_follows_the_slices_and_the_rows_that_thin_slabs_filter_anew(tmp_pa
     assert few < every < cramped
 
 
+def test_the_wider_grid_of_a_truncated_scan_is_not_all_made(tmp_path, monkeypatch):
+    path, reading = save(tmp_path, *scan_of("parallel", 8)[:2])
+    monkeypatch.setattr(estimate._Rates, "measured", lambda *_: estimate._Rates(0, 0, backprojecting=1))
+    whole, truncated = (
+        estimate.estimates(n2i.read_scan(path, **reading | {"truncated": cut}), range(8), Budget(1e9))[0]
+        for cut in (False, True)
+    )
+    assert truncated.seconds == whole.seconds
+
+
 def test_inspect_prints_them(tmp_path, n2i_here, capsys):
     path, reading = save(tmp_path, *scan_of("parallel", 4)[:2])
     n2i_here("inspect", path, "--memory=2", *flags(reading))
