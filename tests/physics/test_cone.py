@@ -62,7 +62,8 @@ def test_numba_matches_torch_on_any_geometry(size, rows, source, center, source_
     for fast, plain in zip(
         *(operators(RayTransform(geometry, name)) for name in ("numba", "torch")), strict=True
     ):
-        torch.testing.assert_close(fast, plain, rtol=0, atol=2e-4 * max(1, float(plain.detach().abs().max())))
+        # With the source almost in the grid, float32's rounding alone reaches 2e-4.
+        torch.testing.assert_close(fast, plain, rtol=0, atol=5e-4 * max(1, float(plain.detach().abs().max())))
 
 
 def test_many_views_and_threads_change_nothing():
