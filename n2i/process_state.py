@@ -10,6 +10,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 _lock, _restore, _calls = threading.Lock(), ExitStack(), 0
@@ -85,6 +86,7 @@ def _save(stack: ExitStack, torch: Any) -> None:
 
     keep(os.environ.copy, _set_environment)
     keep(torch.get_num_threads, torch.set_num_threads)
+    keep(lambda: torch.backends.cudnn.deterministic, partial(setattr, torch.backends.cudnn, "deterministic"))
     keep(lambda: logging.root.manager.disable, logging.disable)
     if threading.current_thread() is threading.main_thread():
         keep(lambda: {number: signal.getsignal(number) for number in signal.Signals}, _set_handlers)

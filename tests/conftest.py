@@ -103,6 +103,14 @@ def float64_kernels_are_serial():
 
 
 @pytest.fixture
+def without_gpus(monkeypatch):
+    """Neither this process nor those that it starts find one."""
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+    monkeypatch.setattr("torch.cuda.is_available", lambda: False)
+    monkeypatch.setattr("torch.cuda.device_count", lambda: 0)
+
+
+@pytest.fixture
 def n2i_here(tmp_path, monkeypatch):
     """Runs a command in this process, in an empty folder. A refusal raises InputError."""
     from n2i.cli.main import dispatch

@@ -29,6 +29,7 @@ def state():
         "warnings": warnings.filters[:],
         "environment": dict(os.environ),
         "gradients": torch.is_grad_enabled(),
+        "cuDNN": torch.backends.cudnn.deterministic,
         "signals": [signal.getsignal(number) for number in signal.Signals],
     }
 
@@ -55,6 +56,7 @@ def test_a_call_leaves_its_callers_state_as_it_found_it(name, tmp_path, monkeypa
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("PL_GLOBAL_SEED", raising=False)
+    monkeypatch.setattr(torch.backends.cudnn, "deterministic", False)
     write_scan(tmp_path, rows=2, size=16, views=20)
     scan, y = n2i.read_scan("scan.npy", **READING), np.load("scan.npy")
     assert n2i.load and n2i.reconstruct and n2i.reconstruct_scan

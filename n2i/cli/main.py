@@ -5,6 +5,7 @@ import codecs
 import io
 import logging
 import os
+import re
 import sys
 import unicodedata
 import warnings
@@ -39,6 +40,14 @@ PLAIN = dict(
         strict=True,
     )
 )
+CAUSES = {  # of errors that torch tells apart only by their text
+    "allocate memory|out of memory": (
+        "There is not enough memory. Use a smaller image or batch, or bin the scan."
+    ),
+    "Duplicate GPU detected": (
+        "Two processes were given the same GPU. Start one for each GPU, or set the accelerator to cpu."
+    ),
+}
 HELP = f"""usage: n2i COMMAND [options]
 
 CT reconstruction that learns from noisy scans alone.
@@ -70,11 +79,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     except KeyboardInterrupt:
         sys.exit(130)
     except (MemoryError, RuntimeError) as error:
-        if not isinstance(error, MemoryError) and not any(
-            s in str(error) for s in ("allocate memory", "out of memory")
-        ):
+        text = "out of memory" if isinstance(error, MemoryError) else str(error)
+        if not (causes := [cause for sign, cause in CAUSES.items() if re.search(sign, text)]):
             raise
-        sys.exit("n2i: There is not enough memory. Use a smaller image or batch, or bin the scan.")
+        sys.exit(f"n2i: {causes[0]}")
 
 
 def dispatch(command: str, arguments: list[str]) -> None:

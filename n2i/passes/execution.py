@@ -162,15 +162,16 @@ class Executor:
                 ahead.append(next(reads, None))
                 return given
 
-            for done, slab in enumerate(slabs):
+            done, total = 0, _count(slabs)
+            for slab in slabs:
                 try:
-                    values = self._compute(slab, read, _part(tick, done, 1, len(slabs)))
+                    values = self._compute(slab, read, _part(tick, done, len(slab.kept), total))
                 finally:  # a write that failed must not be taken for a slab that ran out
                     if writing:
                         writing.pop().result()
                 writing.append(pool.submit(deliver, slab, values))
-                if done + 1 < len(slabs):
-                    tick((done + 1) / len(slabs))
+                if (done := done + len(slab.kept)) < total:
+                    tick(done / total)
             writing.pop().result()
             tick(1)
 

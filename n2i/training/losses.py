@@ -1,6 +1,7 @@
 """Handing a group of scans to an objective, and taking back its loss and named terms."""
 
 from collections.abc import Mapping
+from functools import reduce
 from typing import Any
 
 import torch
@@ -120,4 +121,4 @@ def _named(result: Any, objective: Objective | Supervised) -> dict[str, Tensor]:
             f"{type(objective).__name__} has a term '{min(taken)}', which is a score's name. Rename it."
         )
     terms = {str(name): term.reshape(()) for name, term in terms.items()}
-    return terms if "loss" in terms else {"loss": torch.stack(list(terms.values())).sum(), **terms}
+    return terms if "loss" in terms else {"loss": reduce(torch.add, terms.values()), **terms}

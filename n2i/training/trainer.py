@@ -48,6 +48,8 @@ def make_trainer(settings: dict[str, Any]) -> Trainer:
         settings |= {"accelerator": "cpu", "devices": 1}
     trainer = Trainer(**placed(settings, cluster.tasks()))
     ignore_slurm_checkpoints(trainer)
+    # cuDNN's usual gradients add up in any order, and a resumed run would leave the path of an unbroken one.
+    torch.backends.cudnn.deterministic = not settings.get("benchmark")
     return trainer
 
 

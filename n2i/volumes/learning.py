@@ -36,6 +36,7 @@ def _without_tips() -> Iterator[None]:
     """Lightning's notes on hardware, services and deprecations would be all that a Python caller sees."""
     with ExitStack() as stack, warnings.catch_warnings():
         warnings.filterwarnings("ignore", category=FutureWarning, module="lightning")
+        warnings.filterwarnings("ignore", ".*does not have many workers")  # the loaders read no files
         warnings.filterwarnings("ignore", ".*sync_dist=True")  # the losses are gathered already
         for logger in map(logging.getLogger, ("lightning.pytorch", "lightning.fabric")):
             stack.callback(logger.setLevel, logger.level)

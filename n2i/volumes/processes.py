@@ -151,6 +151,9 @@ def _device_count(accelerator: str, asked: int | None) -> int:
         return int(asked or 1)
     gpus = torch.cuda.device_count()
     if asked and asked > gpus:
-        raise InputError(f"--devices is {asked}, but this node has {gpus} GPUs. Give {gpus} or fewer.")
+        raise InputError(
+            f"--devices is {asked}, but this node has {gpus} GPU{'s' * (gpus > 1)}. Give no more, or add "
+            "--accelerator cpu for processes on its cores."
+        )
     interactive = not hasattr(sys.modules["__main__"], "__file__")
     return int(asked or (1 if interactive else gpus))

@@ -34,7 +34,7 @@ def test_the_installed_command_trains_tests_and_logs_offline_without_noise(n2i_p
     assert b"train_loss" in b"".join(
         path.read_bytes() for folder in offline for path in folder.glob("*.wandb")
     )
-    assert record["fit"]["versions"]["torch"] == torch.__version__
+    assert torch.__version__.startswith(record["fit"]["versions"]["torch"])
     assert record["test"]["data"]["test"] == metrics(run)["data"]
 
 
@@ -231,7 +231,7 @@ def test_epochs_can_end_a_run(n2i_here):
     assert checkpoint(RUN, "best")["global_step"] == 10
 
 
-def test_predict_writes_what_the_loaded_model_reconstructs(n2i_here):
+def test_predict_writes_what_the_loaded_model_reconstructs(n2i_here, without_gpus):
     from n2i.data.module import Sinograms
 
     n2i_here("fit", *LPD, "--trainer.max_steps=5")

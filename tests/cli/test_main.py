@@ -4,6 +4,7 @@ import re
 import resource
 import subprocess
 import sys
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -44,6 +45,22 @@ def test_a_console_with_few_characters_gets_them_spelled_out(monkeypatch, encodi
     assert console.buffer.getvalue().strip() == rb"alpha <= 2, \u6838\udcff"
 
 
+@pytest.mark.parametrize(
+    ("error", "cause"),
+    [
+        (MemoryError(), "not enough memory"),
+        (RuntimeError("CUDA out of memory. Tried to allocate 2 GiB"), "not enough memory"),
+        (RuntimeError("Last error:\nDuplicate GPU detected : rank 0 and rank 1 both on CUDA"), "same GPU"),
+    ],
+)
+def test_torchs_errors_that_a_user_can_mend_are_explained_and_no_others(monkeypatch, error, cause):
+    monkeypatch.setattr("n2i.cli.main.dispatch", Mock(side_effect=[error, RuntimeError("a fault")]))
+    with pytest.raises(SystemExit, match=cause):
+        main(["fit"])
+    with pytest.raises(RuntimeError, match="a fault"):
+        main(["fit"])
+
+
 def test_importing_and_help_load_nothing_heavy(tmp_path):
     fbp = ["reconstruct", *write_scan(tmp_path, size=16, views=20)[0], "--method=fbp", "--out=out"]
     code = (
@@ -72,7 +89,7 @@ def test_a_refusal_is_one_message_and_needs_little_memory(n2i_process, tmp_path)
     (tmp_path / "g.yaml").write_text("beam: parallel\nangles: {first: 0, last: 180}\n")
 
     def cap():
-        resource.setrlimit(resource.RLIMIT_AS, (2**31, 2**31))
+        resource.setrlimit(resource.RLIMIT_DATA, (2**31, 2**31))
 
     _, err = finish(
         n2i_process("reconstruct", "huge.npy", "--geometry=g.yaml", "--out=out", preexec_fn=cap), code=1

@@ -19,7 +19,7 @@ TWO = ["--trainer.devices=2", "--trainer.accelerator=cpu"]
 
 
 @pytest.fixture(autouse=True)
-def loopback_only(monkeypatch):
+def on_cores_and_loopback(monkeypatch, without_gpus):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
 
 

@@ -36,7 +36,7 @@ def into(folder):
 
 
 def checkpoint(folder, name="last"):
-    return torch.load(Path(folder, "checkpoints", f"{name}.ckpt"), weights_only=True)
+    return torch.load(Path(folder, "checkpoints", f"{name}.ckpt"), "cpu", weights_only=True)
 
 
 def weights(folder, name="last"):

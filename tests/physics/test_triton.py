@@ -83,7 +83,8 @@ def test_no_weight_is_missed_in_an_odd_cone(changes):
     ids=["fan", "cone"],
 )
 def test_the_gpus_tiles_cover_the_result(monkeypatch, geometry, batch):
-    monkeypatch.setattr(triton_backend, "INTERPRETED_TILE", triton_backend.TILE)
+    tile = triton_backend.TILE if geometry.separable else triton_backend.CONE_TILE
+    monkeypatch.setattr(triton_backend, "INTERPRETED_TILE", tile)
     assert_matches("torch", geometry, batch)
 
 

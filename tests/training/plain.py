@@ -17,4 +17,4 @@ def samples(count=4):
 
 
 def flat(module):
-    return torch.cat([p.detach().flatten() for p in module.parameters()])
+    return torch.cat([p.detach().flatten() for p in module.parameters()]).cpu()

@@ -35,7 +35,7 @@ class Keeps(HeldOutViews):
 
 
 @pytest.mark.parametrize("noise", [{"noise": 0.1}, {"photons": 500}])
-def test_a_batch_knows_its_noise_and_its_scale(noise):
+def test_a_batch_knows_its_noise_and_its_scale(noise, without_gpus):
     data, objective = Sinograms("phantoms", image_size=24, views=64, phantoms=1, **noise), Keeps()
     trainer().fit(Learned(UNet(4, 1), objective), data)
     [group], batch = data.batches("train")[0], objective.batches[0]

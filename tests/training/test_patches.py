@@ -145,7 +145,8 @@ def volumes(seed):
     return Volumes(size=16, scans=2, patch=8, seed=seed)
 
 
-def test_nothing_of_one_data_set_is_left_over_for_the_next():
+def test_nothing_of_one_data_set_is_left_over_for_the_next(monkeypatch):
+    monkeypatch.setattr(torch.backends.cudnn, "deterministic", True)
     used, fresh = (Learned(VolumeUNet(8), HeldOutPatches()) for _ in range(2))
     lightning.Trainer(max_steps=2, **BARE).fit(used, volumes(0))
     [first] = lightning.Trainer(**BARE).validate(used, volumes(0))

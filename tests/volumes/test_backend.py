@@ -8,7 +8,7 @@ from tests.volumes.volumes import Heard, Stopping, save, scan_of, written
 
 
 @pytest.fixture
-def large(monkeypatch):
+def large(monkeypatch, without_gpus):
     """A scan that gets the Fourier back end unasked, and its direct FBP."""
     monkeypatch.setattr(fourier, "pays", lambda geometry: True)
     y, geometry, _ = scan_of("parallel", rows=40)

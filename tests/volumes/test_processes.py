@@ -20,7 +20,7 @@ def command(name, y, geometry, *more):
     return ["reconstruct", str(path), *flags(reading), f"--out={name}/two", "--devices=2", *more]
 
 
-def test_two_processes_give_the_volumes_of_one(n2i_here, n2i_process):
+def test_two_processes_give_the_volumes_of_one(n2i_here, n2i_process, without_gpus):
     zarr = pytest.importorskip("zarr")
     Path("mine.py").write_text(SIRT.replace("iterations=50", "iterations=8"))
     *cone, truth = scan_of("cone", rows=20, size=16, views=24, noise=0.15)

@@ -69,7 +69,9 @@ def test_the_scans_own_warnings_are_printed_and_shown(cone, n2i_here, monkeypatc
 
 
 @pytest.mark.parametrize("format", ["tiff", "zarr", "hdf5"])
-def test_an_interruption_loses_no_finished_slab(cone, tmp_path, format):
+@pytest.mark.parametrize("overlaps", [False, True], ids=["in turn", "as on a GPU"])
+def test_an_interruption_loses_no_finished_slab(cone, tmp_path, monkeypatch, format, overlaps):
+    monkeypatch.setattr("n2i.passes.planning.Budget.overlaps", lambda *_: overlaps)
     pytest.importorskip("zarr")
     path, reading = cone
     options = reading | {"method": "fbp", "report": False, "progress": Heard()}

@@ -91,4 +91,5 @@ def test_a_cone_is_learned_whole_resumed_and_repeated_by_its_weights(tmp_path, m
     n2i.reconstruct_scan(path, tmp_path / "again", weights=tmp_path / "out", **options)
     again, first = written(tmp_path / "again"), written(tmp_path / "out")
     np.testing.assert_array_equal(again[:32], first[:32])
-    np.testing.assert_allclose(again, first, atol=1e-6)  # after the stop, FBP's slabs began elsewhere
+    rounding = 3e-5 if torch.cuda.is_available() else 1e-6  # TF32's
+    np.testing.assert_allclose(again, first, atol=rounding)  # after the stop, FBP's slabs began elsewhere

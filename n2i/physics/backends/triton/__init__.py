@@ -16,7 +16,7 @@ from n2i.physics.resident import resident
 BEAMS = dict.fromkeys(("parallel", "fan", "cone"), __name__)  # in a cone they interpolate between layers too
 BEAMS["vector"] = f"{__name__}.vector"
 # A program's layers and points. Each thread takes one point, whose geometry serves all its layers.
-TILE = (4, 128)
+TILE, CONE_TILE = (1, 128), (4, 128)
 INTERPRETED_TILE = (16, 2**14)  # at most; the interpreter's time goes with the number of programs
 
 
@@ -64,7 +64,7 @@ def _launch(name: str, source: Tensor, geometry: Geometry, shape: tuple[int, ...
     slices, rows = (geometry.image_shape[0], geometry.sinogram_shape[0]) if is_cone else [len(source)] * 2
     volumes = len(source) if is_cone else 1
     layers, points = result.shape[-3], shape[-2] * shape[-1]
-    tile = _tile(layers, points)
+    tile = _interpreted_tile(layers, points) if is_interpreted() else CONE_TILE if is_cone else TILE
     programs = volumes * -(-layers // tile[0]) * -(-points // tile[1])
     tensors = source.contiguous(), result, resident(_table, geometry, like=source)
     counts = geometry.image_size, geometry.views, geometry.detectors, slices, rows
@@ -73,9 +73,7 @@ def _launch(name: str, source: Tensor, geometry: Geometry, shape: tuple[int, ...
     return result
 
 
-def _tile(*counts: int) -> tuple[int, ...]:
-    if not is_interpreted():
-        return TILE
+def _interpreted_tile(*counts: int) -> tuple[int, ...]:
     limits = zip(counts, INTERPRETED_TILE, strict=True)
     return tuple(min(1 << (count - 1).bit_length(), limit) for count, limit in limits)
 
