@@ -32,7 +32,7 @@ def _steps(main: tuple[int, ...], studies: tuple[int, ...]) -> dict[str, int]:
 
 BUDGETS = {
     "table": StudyBudget(
-        dict.fromkeys(PAPERS_NETWORKS, 1000), objective_seconds=0, every=50, table_only=True
+        dict.fromkeys(PAPERS_NETWORKS, 6000), objective_seconds=0, every=50, table_only=True
     ),
     "paper": StudyBudget(_steps((50_000,) * 5, (50_000,) * 3), objective_seconds=1800, every=1),
     "cpu": StudyBudget(_steps((1500, 700, 3000, 150, 50), (400, 150, 160)), objective_seconds=50, every=50),
@@ -47,7 +47,7 @@ BUDGETS = {
 }
 # Seconds on one core for a training step, and for a test of 17 slices. They only serve to estimate.
 COSTS = {
-    "unet_min": (0.1, 10), "unet_max": (3, 80), "lpd_min": (0.6, 25), "lpd_max": (7, 200),
+    "unet_min": (0.1, 10), "unet_max": (3, 80), "lpd_min": (0.6, 25), "lpd_max": (1.8, 45),
     "unet_supervised": (0.1, 5), "lpd_supervised": (0.8, 12), "best": (0.5, 20),
     "fbp": (0, 10), "fbp_tuned": (0, 12), "tv": (0, 20), "tv_u": (0, 120), "tv_i": (0, 20),
 }  # fmt: skip

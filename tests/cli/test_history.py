@@ -101,7 +101,7 @@ def test_slices_that_trained_are_left_out_under_any_name_size_and_window(n2i_her
         n2i_here("test", *flags, "--data.source=other")
 
 
-@pytest.mark.parametrize("name", ["walnut", "lpd_max"])
+@pytest.mark.parametrize("name", ["walnut", "lpd_max", "lpd_max_v1"])
 def test_shipped_weights_know_their_walnuts(n2i_here, name):
     for number in (1, 2, 3):
         path = Path(f"nuts/Walnut{number}/Reconstructions/full_AGD_50_000250.tiff")

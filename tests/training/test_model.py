@@ -61,7 +61,7 @@ def test_bad_sinograms_are_refused(model, y):
         model.reconstruct(y[1:], GEOMETRY)
 
 
-@pytest.mark.parametrize(("name", "least"), [("walnut", 30), ("lpd_max", 27)])
+@pytest.mark.parametrize(("name", "least"), [("walnut", 30), ("lpd_max", 27), ("lpd_max_v1", 27)])
 def test_the_shipped_weights_are_small_and_clean_a_scan_they_have_never_met(name, least):
     truth, simulation = phantom(1), Simulation()
     image = n2i.load(name).reconstruct(simulation.scan(truth, "a"), simulation.geometry(248))
