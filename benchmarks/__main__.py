@@ -12,6 +12,7 @@ import torch
 
 from benchmarks import (
     cone,
+    exposure,
     fast,
     gpu,
     inference,
@@ -58,6 +59,7 @@ LONG = {
     "volumes": volumes.trained,
     "scintillator": volumes.scintillator,
     "specks": specks.recovery,
+    "exposure": exposure.factors,
     "values": values.measured,
     "wide-scan": whole.wide,
     "wide-weights": whole.wide_weights,

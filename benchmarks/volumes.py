@@ -42,6 +42,7 @@ class Trial(NamedTuple):
     y: Array
     geometry: Geometry
     density: float  # the attenuation of a value of one
+    clean: Array  # y without its noise
 
     def psnr(self, volume: Array) -> float:
         first = (len(volume) - len(self.truth)) // 2
@@ -65,10 +66,13 @@ def untrained(setup: Setup) -> str:
 
 
 def trained(setup: Setup) -> str:
-    rows = []
+    rows, runs = [], ({"weights": "general"}, {"minutes": 0.01 if setup.quick else MINUTES})
     for trial in _trials(setup):
-        baseline = trial.baseline()
-        rows.append([trial.name, f"{baseline:.2f}", *_gains(trial, baseline, setup)])
+        baseline, results = (
+            trial.baseline(),
+            (n2i.reconstruct(trial.y, trial.geometry, **run) for run in runs),
+        )
+        rows.append([trial.name, f"{baseline:.2f}", *(f"{trial.psnr(f) - baseline:+.2f}" for f in results)])
     return table("Volumes, trained on the scan", "PSNR in dB, and gains over it.", ["Scan", *GAINS], rows)
 
 
@@ -99,27 +103,25 @@ def _from_file(trial: Trial, **options: Any) -> Array:
         return np.stack([tifffile.imread(path) for path in sorted(Path(slices).iterdir())]) / trial.density
 
 
-def _gains(trial: Trial, baseline: float, setup: Setup) -> list[str]:
-    minutes = 0.01 if setup.quick else MINUTES
-    results = (
-        n2i.reconstruct(trial.y, trial.geometry, minutes=minutes, weights=w) for w in ("general", None)
-    )
-    return [f"{trial.psnr(result) - baseline:+.2f}" for result in results]
-
-
 def _trials(setup: Setup, beams: tuple[str, ...] = ("parallel", "cone"), blur: float = 0) -> Iterator[Trial]:
-    for beam in beams:
-        for name, volume in source_volumes(setup.quick):
-            truth = volume / np.percentile(volume, 99.9) * materials.cover(_depth(volume.shape[1]))
-            yield scanned(name, truth.astype("f4"), beam, blur)
+    for beam, (name, truth) in product(beams, cylinders(setup.quick)):
+        yield scanned(name, truth, beam, blur)
 
 
-def scanned(name: str, truth: Array, beam: str, blur: float = 0) -> Trial:
-    y, geometry = _parallel(truth) if beam == "parallel" else _cone(truth)
-    density = DENSEST / y.max()
-    counts = np.random.default_rng(0).poisson(PHOTONS * np.exp(-density * y)).astype("f4")
-    counts = gaussian_filter(counts, (blur, 0, blur))
-    return Trial(f"{name}, {beam}", truth, -np.log(counts.clip(0.5) / PHOTONS) / density, geometry, density)
+def scanned(name: str, truth: Array, beam: str, blur: float = 0, photons: int = PHOTONS) -> Trial:
+    clean, geometry = _parallel(truth) if beam == "parallel" else _cone(truth)
+    density = DENSEST / clean.max()
+    counts = np.random.default_rng(0).poisson(photons * np.exp(-density * clean)).astype("f4")
+    y = -np.log(gaussian_filter(counts, (blur, 0, blur)).clip(0.5) / photons) / density
+    return Trial(f"{name}, {beam}", truth, y, geometry, density, clean)
+
+
+def cylinders(quick: bool) -> Iterator[tuple[str, Array]]:
+    for name, volume in source_volumes(quick):
+        yield (
+            name,
+            (volume / np.percentile(volume, 99.9) * materials.cover(_depth(volume.shape[1]))).astype("f4"),
+        )
 
 
 def source_volumes(quick: bool) -> Iterator[tuple[str, Array]]:

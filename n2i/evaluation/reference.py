@@ -24,12 +24,14 @@ from n2i.objectives.slabs import projected
 from n2i.passes.regions import hull, within
 from n2i.physics.angles import angle_order
 from n2i.physics.backends import fastest
+from n2i.physics.differences import blurred
 from n2i.physics.fbp import ramp_filter
 from n2i.physics.geometry import VolumeGeometry
 from n2i.physics.transform import RayTransform
 from n2i.ticks import ticking
 
 MOST_SMOOTHING = 1.5  # of the guess, in multiples of what a Gaussian of one voxel changes
+ROUND_TRIP_BLUR = 0.6  # the variance that projecting and FBP add, as three taps must undo it in fine detail
 DEAR_VIEWS, NOISE_VIEWS = 2**25, 64  # views times the pixels of a slice; and about how many are then used
 RING_REACH = 2  # pixels on each side, in the row and in the column, that a ring stands out from
 
@@ -96,7 +98,8 @@ class HeldOutTruth:
         if baseline is not None:
             share = min(2 * self._asked(towards := self._change(baseline)) ** 2, 0.5)
             guess, change = guess + share * (baseline - self.result), change + share * towards
-        return guess + self.A.fbp(self._unexplained(change), tall=True).numpy()
+        missed = self.A.fbp(self._unexplained(change), tall=True)
+        return guess + blurred(missed, -ROUND_TRIP_BLUR, axes=(-2, -1)).numpy()
 
     def view_error(self, image: Array) -> float:
         """On the held-out views themselves, their noise included."""

@@ -107,8 +107,8 @@ def _but_last(f: Tensor, axis: int) -> Tensor:
     return f.narrow(axis, 0, f.shape[axis] - 1)
 
 
-def blurred(f: Tensor, variance: float) -> Tensor:
+def blurred(f: Tensor, variance: float, axes: tuple[int, ...] = (-3, -2, -1)) -> Tensor:
     """A volume under a blur over three voxels along each axis. A negative variance sharpens it."""
-    for axis in (-3, -2, -1) if variance else ():
+    for axis in axes if variance else ():
         f = f.add(f.diff(2, axis, f.narrow(axis, 0, 1), f.narrow(axis, -1, 1)), alpha=variance / 2)
     return f

@@ -1,6 +1,5 @@
 """The exposure factor is held to the one that the truth gives."""
 
-import math
 from functools import partial
 
 import numpy as np
@@ -9,10 +8,11 @@ import torch
 from scipy.ndimage import gaussian_filter, median_filter
 
 import n2i
+from benchmarks.exposure import true_factor
 from n2i.baselines.tv_passes import total_variation
 from n2i.data import materials
 from n2i.evaluation import reference
-from n2i.evaluation.exposure import MOST_FACTOR, SMOOTHINGS, smoothed
+from n2i.evaluation.exposure import MOST_FACTOR
 from n2i.passes import Apply, Engine, LazyScan
 from n2i.passes.arrays import Source
 from n2i.volumes.methods.fbp import fbp
@@ -62,32 +62,27 @@ class Sponge:
         return tried(method, self.y, self.geometry).judgement.exposure_factor
 
     def true_factor(self, method):
-        A, own = n2i.RayTransform(self.geometry), slice(JUDGED.start, JUDGED.stop)
-        clean, noise = A.fbp(self.clean, tall=True), A.fbp(self.noise, tall=True)
-        result = Engine(AMPLE).volume(method, LazyScan.of(self.y, self.geometry), JUDGED)
-
-        def power(image):
-            return np.mean(image[:, RADII < 0.49] ** 2)
-
-        def needed(sigma):
-            room = power(result - self.truth[own]) - power(
-                smoothed(clean, own, sigma, sigma) - self.truth[own]
-            )
-            return power(smoothed(noise, own, sigma, sigma)) / room if room > 0 else math.inf
-
-        return min(map(needed, SMOOTHINGS[:11]))
+        return true_factor(method, self.y, self.clean, self.geometry, self.truth, JUDGED)
 
 
-@pytest.mark.parametrize("beam", ["parallel", "cone"])
-@pytest.mark.parametrize(("noise", "scintillator"), [(0.1, 0), (0.2, 0.6)])
-def test_the_exposure_factor_is_near_the_true_one(beam, noise, scintillator, monkeypatch):
+@pytest.mark.parametrize(
+    ("beam", "noise", "scintillator", "within"),
+    [
+        ("parallel", 0.04, 0, 1.5),
+        ("parallel", 0.1, 0, 1.5),
+        ("parallel", 0.2, 0.6, 1.5),
+        ("cone", 0.1, 0, 1.6),  # its rays are sharper than the projector's, which flatters a sharp result
+        ("cone", 0.2, 0.6, 1.5),
+    ],
+)
+def test_the_exposure_factor_is_near_the_true_one(beam, noise, scintillator, within, monkeypatch):
     sponge, method = Sponge(beam, 190, noise, scintillator), n2i.load("general").passes
     true = sponge.true_factor(method)
     assert 2 < true < 20
-    assert true / 1.5 < sponge.factor(method) < true * 1.5
+    assert true / within < sponge.factor(method) < true * within
     if beam == "parallel":  # a large scan takes its noise from some of the views
         monkeypatch.setattr(reference, "DEAR_VIEWS", 0)
-        assert true / 1.5 < sponge.factor(method) < true * 1.5
+        assert true / within < sponge.factor(method) < true * within
 
 
 @pytest.mark.parametrize(
