@@ -23,11 +23,10 @@ from n2i.objectives.held_out import residual_error
 from n2i.objectives.slabs import projected
 from n2i.passes.regions import hull, within
 from n2i.physics.angles import angle_order
-from n2i.physics.backends import fastest
 from n2i.physics.differences import blurred
 from n2i.physics.fbp import ramp_filter
 from n2i.physics.geometry import VolumeGeometry
-from n2i.physics.transform import RayTransform
+from n2i.physics.transform import RayTransform, quickest
 from n2i.ticks import ticking
 
 MOST_SMOOTHING = 1.5  # of the guess, in multiples of what a Gaussian of one voxel changes
@@ -121,7 +120,7 @@ class HeldOutTruth:
 
 
 def _transform(geometry: VolumeGeometry) -> RayTransform:
-    return RayTransform(geometry, fastest(geometry, torch.device("cpu")))
+    return quickest(RayTransform(geometry), torch.device("cpu"))
 
 
 def _sampled(seen: NDArray[np.int64], geometry: VolumeGeometry) -> NDArray[np.int64]:

@@ -82,9 +82,12 @@ class PostProcessing(VolumeNetwork):
 
 
 class _Refinement(LazyArray):
-    """Its parts are smaller tiles. Much smaller ones would be mostly halo."""
+    """Its parts are smaller tiles. Much smaller ones would be mostly halo.
 
-    thinnest, tallest, most_parts = 32, 256, 4
+    A slab is one tile high. A taller one would only take memory from the FBP that feeds it.
+    """
+
+    thinnest, tallest, most_parts = 32, 128, 4
 
     def __init__(self, network: PostProcessing, inputs: Sequence[LazyArray], passes: int) -> None:
         self.network, self.passes, self.inputs, self.extent = network, passes, inputs, inputs[0].extent

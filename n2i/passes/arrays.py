@@ -54,11 +54,12 @@ class LazyArray(ABC):
         tallest: The most slices in a slab, which bounds the work that a kill loses.
         gap: Slices this far apart are cheaper in one slab, with those between them, than in two.
         most_parts: How finely `steps` can divide the work of a slab.
+        cheap_parts: So many of those cost less than a thinner slab would.
     """
 
     extent: Region
     inputs: Sequence[LazyArray] = ()
-    thinnest, tallest, gap, most_parts = 1, 32, 1, 1
+    thinnest, tallest, gap, most_parts, cheap_parts = 1, 32, 1, 1, 1
     finish: Sequence[Callable[[Tensor, Region], object]] = ()
 
     @abstractmethod
@@ -101,6 +102,7 @@ class Source(LazyArray):
     def __init__(self, values: Any, first: int = 0) -> None:
         count, *inner = values.shape
         self.values, self.whole = values, (range(first, first + count), *map(range, inner))
+        self.reads_all_views = getattr(values, "reads_all_views", True)
         self.extent, self.tallest = self.whole, max(1, BLOCK_BYTES // bytes_of(self.whole[1:]))
 
     def steps(self, region: Region, parts: int) -> Sequence[Computation]:

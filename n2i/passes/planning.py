@@ -75,6 +75,9 @@ def plan(array: LazyArray, wanted: Sequence[int], inner: Region, budget: Budget)
     def load(start: int, parts: int, count: int) -> float:
         return _load_with_inputs(slab(start, parts, count), budget)
 
+    def height(start: int, parts: int, least: int, most: int) -> int:
+        return least + bisect_right(range(least + 1, most + 1), 1.0, key=partial(load, start, parts))
+
     slabs, tried, start = list[PlannedSlab](), dict[tuple[int, int, int], PlannedSlab](), 0
     while start < len(wanted):
         count, parts = _run_length(wanted, start, array.gap, array.tallest), 1
@@ -82,7 +85,11 @@ def plan(array: LazyArray, wanted: Sequence[int], inner: Region, budget: Budget)
             least = min(array.thinnest, count)
             while parts < array.most_parts and slab(start, parts, least).load(budget) > 1:
                 parts = min(2 * parts, array.most_parts)
-            count = least + bisect_right(range(least + 1, count), 1.0, key=partial(load, start, parts))
+            most, count = count, height(start, parts, least, count)
+            while 2 * parts <= min(array.cheap_parts, array.most_parts):
+                if (taller := height(start, 2 * parts, least, most)) <= count:
+                    break
+                parts, count = 2 * parts, taller
         spill = (start + count) % LAYER
         if start + count < len(wanted) and count - spill >= max(LAYER // 2, array.thinnest):
             count -= spill

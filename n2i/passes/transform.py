@@ -214,6 +214,8 @@ class _Backprojection(_Traced):
         self.options, self.most_parts = options, max(1, A.geometry.views // LEAST_VIEWS)
         if options is None:  # it filters nothing anew, so height gains it less than FBP
             self.tallest = min(self.tallest, TALLEST_TRACED)
+        elif not A.geometry.separable and isinstance(y, Source) and not y.reads_all_views:
+            self.cheap_parts = 4  # where thinner slabs would each read and filter all the rows of their cone
         self.is_whole = options is not None and not A.geometry.has_local_fbp
         if self.is_whole:  # any part would cost as much as all
             self.most_parts, self.thinnest = 1, len(A.slices)

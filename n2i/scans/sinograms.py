@@ -29,6 +29,7 @@ class Projections(Sequence[Array]):
     shape: tuple[int, int, int]
     dtype = np.dtype(np.float32)
     ndim = 3
+    reads_all_views = True  # whichever are asked for
 
     @abstractmethod
     def _read(self, rows: range, views: Views) -> Array:
@@ -92,6 +93,7 @@ class Calibrated(Projections):
     def __post_init__(self) -> None:
         rows, _, columns = self.stored.shape
         self.shape = rows // self.binning[0], len(self.attenuation.views), columns // self.binning[1]
+        self.reads_all_views = any(getattr(stage, "needs_all_views", False) for stage in self.stages)
         self._stuck = cache(partial(self.attenuation.stuck_in, self.stored))
         self._last: tuple[Views, Rows] | None = None  # a chain keeps blocks for the rows that follow
 
@@ -104,8 +106,7 @@ class Calibrated(Projections):
 
     def _read(self, rows: range, views: Views) -> Array:
         height, width = self.binning
-        needs_all = any(getattr(stage, "needs_all_views", False) for stage in self.stages)
-        read = np.arange(self.shape[1]) if needs_all else views
+        read = np.arange(self.shape[1]) if self.reads_all_views else views
         block = self._chain(read)(range(rows.start * height, rows.stop * height))
         block = block if len(read) == len(views) else block.take(views, 1)
         return binned(binned(block, height, axis=0), width)

@@ -56,6 +56,7 @@ class _Continued(Projections):
         rows, views, columns = measured.shape
         self.measured, self.before, self.after, self.tapers = measured, before, after, tapers
         self.path, self.shape = measured.path, (rows, views, before + columns + after)
+        self.reads_all_views = measured.reads_all_views
 
     @property
     def weights(self) -> Projections:

@@ -21,6 +21,7 @@ from n2i.physics.transform import RayTransform
 from n2i.scans import Scan
 from n2i.scans.working import working_scan
 from n2i.training.loading import load
+from n2i.training.model import Model
 from n2i.volumes.methods.learned import for_measurements
 from n2i.volumes.writing import Cutout
 
@@ -61,41 +62,52 @@ def estimates(scan: Scan, slices: Sequence[int], budget: Budget, opening: float 
     sides = scan.volume_geometry.image_shape[-2:]  # of the slices. A truncated scan's working grid is wider
     box = Cutout.of(tuple(map(range, sides)), scan.volume_geometry, geometry).computed
     rates, model = _Rates.measured(lazy, working.sinograms, box), for_measurements(load("general"), geometry)
-    area, passes = math.prod(geometry.image_shape[1:]), model.options.symmetries
-    network = cast(PostProcessing, model.network)
     disk = VALUE_BYTES * len(slices) * math.prod(sides)
     fixed = opening + PAGE_SECONDS + disk / WRITTEN_BYTES_PER_SECOND
 
-    plain = plan(lazy.fbp(), slices, box, budget)
+    plain = plan(fbp := lazy.fbp(), slices, box, budget)
     refined = plan(model.passes(lazy, Engine(budget)), slices, box, budget)
-    left, (start,) = budget.less(max(slab.held for slab in refined)), refined[0].array.inputs
-    needs = [slab.steps[0].needs[0] for slab in refined]
-    first = plan(start, sorted({at for region in needs for at in region[0]}), needs[0][1:], left)
+    left = budget.less(max(slab.held for slab in refined))
+    feeding, (judged, near) = _feeding(refined, left), _judged(geometry)
+    checked = plan(fbp, _middle(lazy.A.slices, near), fbp.extent[1:], budget)
 
-    judged = max(LEAST_SLICES, min(JUDGED_VOXELS // area, MOST_SLICES))
-    judged, near = (min(count, len(geometry.all_slices)) for count in (judged, judged + 2 * MARGIN))
-    passed = passes * HALO_WORK * len(slices) * math.prod(shape_of(box))
-    passed += (passes * RERUNS * near + SEARCH_PASSES * judged) * area
-    sample = torch.ones(NETWORK_SAMPLE)
-    refining = passed * _seconds(lambda: network.refine(sample), repeats=2) / sample.numel()
-    checked = plan(lazy.fbp(), _middle(lazy.A.slices, near), lazy.fbp().extent[1:], budget)
-    checking = REPORT_FBPS * rates.seconds(checked, geometry)
-
-    memory = max(_peak(refined), left.taken + _peak(first))
+    passes = model.options.symmetries
+    voxels = passes * HALO_WORK * len(slices) * math.prod(shape_of(box))
+    voxels += (passes * RERUNS * near + SEARCH_PASSES * judged) * math.prod(geometry.image_shape[1:])
+    learned = rates.seconds(feeding) + REPORT_FBPS * rates.seconds(checked) + voxels * _network_rate(model)
+    memory = max(_peak(refined), left.taken + _peak(feeding))
     return [
-        Estimate("--method fbp", fixed + rates.seconds(plain, geometry), PROGRAM_BYTES + _peak(plain), disk),
-        Estimate(
-            "--weights general",
-            fixed + rates.seconds(first, geometry) + refining + checking,
-            PROGRAM_BYTES + memory,
-            disk,
-        ),
+        Estimate("--method fbp", fixed + rates.seconds(plain), PROGRAM_BYTES + _peak(plain), disk),
+        Estimate("--weights general", fixed + learned, PROGRAM_BYTES + memory, disk),
     ]
+
+
+def _feeding(refined: Sequence[PlannedSlab], budget: Budget) -> list[PlannedSlab]:
+    """The FBP's slabs, as each of the network's asks for the slices that the last one lacked."""
+    slabs, made = [], range(0)
+    for slab in refined:
+        (fbp,), ((span, *inner),) = slab.array.inputs, slab.steps[0].needs
+        slabs += plan(fbp, [at for at in span if at not in made], tuple(inner), budget)
+        made = span
+    return slabs
+
+
+def _judged(geometry: VolumeGeometry) -> tuple[int, int]:
+    """How many slices the report judges, and how many it makes for that."""
+    count = max(LEAST_SLICES, min(JUDGED_VOXELS // math.prod(geometry.image_shape[1:]), MOST_SLICES))
+    return min(count, len(geometry.all_slices)), min(count + 2 * MARGIN, len(geometry.all_slices))
+
+
+def _network_rate(model: Model) -> float:
+    """Seconds for each voxel."""
+    network, sample = cast(PostProcessing, model.network), torch.ones(NETWORK_SAMPLE)
+    return _seconds(lambda: network.refine(sample), repeats=2) / sample.numel()
 
 
 class _Rates(NamedTuple):
     """Seconds for each ray, and for each view of each voxel."""
 
+    geometry: VolumeGeometry
     reading: float
     filtering: float
     backprojecting: float
@@ -124,15 +136,14 @@ class _Rates(NamedTuple):
         voxels = _height(whole, slices) * math.prod(shape_of(box) if is_whole else sample.image_shape[1:])
         filtering = seconds(cropped(TINY))
         backprojecting = max(0.0, seconds(sample) - filtering) / voxels / len(views)
-        return cls(
-            reading / (len(rows) * whole.views * whole.detectors), filtering / y.numel(), backprojecting
-        )
+        reading /= len(rows) * whole.views * whole.detectors
+        return cls(whole, reading, filtering / y.numel(), backprojecting)
 
-    def seconds(self, slabs: Sequence[PlannedSlab], geometry: VolumeGeometry) -> float:
+    def seconds(self, slabs: Sequence[PlannedSlab]) -> float:
         """Of an FBP. A slab of one step keeps the rows that the last one has read."""
         total, kept = 0.0, range(0)
         for slab in slabs:
-            voxels = _height(geometry, slab.region[0]) * math.prod(shape_of(slab.region[1:]))
+            voxels = _height(self.geometry, slab.region[0]) * math.prod(shape_of(slab.region[1:]))
             for (rays,) in (step.needs for step in slab.steps):
                 rows, views, columns = shape_of(rays)
                 new = len(set(rays[0]).difference(kept if len(slab.steps) == 1 else ()))

@@ -1,4 +1,5 @@
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -28,6 +29,16 @@ def test_a_large_fbp_has_tall_slabs_that_read_all_views_at_once(beam):
     assert [index for slab in slabs for index in slab.kept] == list(range(1024))
     assert np.median([len(slab.kept) for slab in slabs]) >= LAYER
     assert {len(slab.steps) for slab in slabs} == {1}
+
+
+def test_a_cone_takes_its_views_in_parts_for_taller_slabs_only_if_each_is_then_read_once():
+    geometry, counts = geometry_of("cone", 1024, size=1024, views=1501).stacked(1024), {}
+    for reads_all in True, False:
+        y = SimpleNamespace(shape=geometry.sinogram_shape, reads_all_views=reads_all)
+        slabs = slabs_of(LazyScan.of(y, geometry).fbp(), Budget(4e9))
+        assert max(slab.peak for slab in slabs) <= Budget(4e9).free
+        counts[reads_all] = len(slabs)
+    assert counts[False] < 0.7 * counts[True]
 
 
 def test_the_widest_cone_is_projected_and_backprojected_in_parts_that_fit():

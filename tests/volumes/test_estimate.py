@@ -37,7 +37,9 @@ def test_time_follows_the_slices_and_the_rows_that_thin_slabs_filter_anew(tmp_pa
 
 def test_the_wider_grid_of_a_truncated_scan_is_not_all_made(tmp_path, monkeypatch):
     path, reading = save(tmp_path, *scan_of("parallel", 8)[:2])
-    monkeypatch.setattr(estimate._Rates, "measured", lambda *_: estimate._Rates(0, 0, backprojecting=1))
+    monkeypatch.setattr(
+        estimate._Rates, "measured", lambda scan, *_: estimate._Rates(scan.A.geometry, 0, 0, backprojecting=1)
+    )
     whole, truncated = (
         estimate.estimates(n2i.read_scan(path, **reading | {"truncated": cut}), range(8), Budget(1e9))[0]
         for cut in (False, True)
