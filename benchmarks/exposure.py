@@ -43,13 +43,14 @@ def true_factor(
     method: Method, y: Array, clean: Array, geometry: VolumeGeometry, truth: Array, judged: range
 ) -> float:
     """The least exposure at which the FBP of `y`, under any Gaussian, has the method's squared error."""
-    A, own = n2i.RayTransform(geometry), slice(judged.start, judged.stop)
+    scan, own = LazyScan.of(y, geometry), slice(judged.start, judged.stop)
+    A = n2i.RayTransform(geometry, scan.A.backend)
     signal, noise, inside = A.fbp(clean, tall=True), A.fbp(y - clean, tall=True), scanned_circle(geometry)
 
     def power(images: Array) -> float:
         return float(np.mean(images[:, inside.numpy() > 0] ** 2))
 
-    error = power(Engine(BUDGET).volume(method, LazyScan.of(y, geometry), judged) - truth[own])
+    error = power(Engine(BUDGET).volume(method, scan, judged) - truth[own])
 
     def needed(sigmas: tuple[float, float]) -> float:
         room = error - power(smoothed(signal, own, *sigmas) - truth[own])

@@ -23,6 +23,7 @@ from n2i.objectives.held_out import residual_error
 from n2i.objectives.slabs import projected
 from n2i.passes.regions import hull, within
 from n2i.physics.angles import angle_order
+from n2i.physics.backends import APPROXIMATE, BackendName
 from n2i.physics.differences import blurred
 from n2i.physics.fbp import ramp_filter
 from n2i.physics.geometry import VolumeGeometry
@@ -51,6 +52,7 @@ class HeldOutTruth:
         volume: Of `slices_crossed`, from the views seen. In and next to the judged slices it is the method's.
         final: The judged slices by the method, from all views. It is the guess, since what `volume` lacks
             lies in the very directions that were held out: against it, they would reward a false skin.
+        backend: Of the FBP that is compared. An approximate one passes less of the finest noise.
 
     Attributes:
         result: The judged slices of `volume`.
@@ -59,7 +61,13 @@ class HeldOutTruth:
     """
 
     def __init__(
-        self, sinograms: Any, geometry: VolumeGeometry, judged: range, volume: Array, final: Array
+        self,
+        sinograms: Any,
+        geometry: VolumeGeometry,
+        judged: range,
+        volume: Array,
+        final: Array,
+        backend: BackendName = "auto",
     ) -> None:
         near, slices = with_margin(judged, geometry), slices_crossed(judged, geometry)
         (rows, views), own = (rays := geometry.rays(near)), geometry.rays(judged).rows
@@ -77,7 +85,10 @@ class HeldOutTruth:
         noise, self.residual = _alternating(fitted), predicted[within([own], [rows])]
         noise *= _level(fitted[within([own], [rows])], self.residual)
         noise *= math.sqrt(_variance(seen, geometry) / _variance(sampled, geometry))
-        self.noise = _transform(geometry.part(near, rows)[sampled]).fbp(noise, tall=True).numpy()
+        alike = RayTransform(
+            geometry.part(near, rows)[sampled], backend if backend in APPROXIMATE else "auto"
+        )
+        self.noise = alike.fbp(noise, tall=True).numpy()
 
         self.weights = torch.ones(())
         if hasattr(sinograms, "weights"):

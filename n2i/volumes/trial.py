@@ -68,7 +68,7 @@ class Trial:
         written = engine.volume(method, self.whole, judged) if written is None else written
         shared = np.minimum(written.shape[1:], final.shape[1:])
         _central(final, shared)[:] = _central(written, shared)
-        reference = HeldOutTruth(sinograms, geometry, judged, volume, final)
+        reference = HeldOutTruth(sinograms, geometry, judged, volume, final, scan.A.backend)
         self.result, self.judgement = reference.result, judge(reference, self.fbp, self._place(judged))
         self.middle = judged[max(0, (len(judged) - PLANTED_SLICES) // 2) :][:PLANTED_SLICES]
         self.planted = erasure.plant(self.fbp[self._place(self.middle)], reference.inside)

@@ -11,6 +11,7 @@ import n2i
 from benchmarks.exposure import true_factor
 from n2i.baselines.tv_passes import total_variation
 from n2i.data import materials
+from n2i.data.measured import kept_split
 from n2i.evaluation import reference
 from n2i.evaluation.exposure import MOST_FACTOR
 from n2i.passes import Apply, Engine, LazyScan
@@ -83,6 +84,21 @@ def test_the_exposure_factor_is_near_the_true_one(beam, noise, scintillator, wit
     if beam == "parallel":  # a large scan takes its noise from some of the views
         monkeypatch.setattr(reference, "DEAR_VIEWS", 0)
         assert true / within < sponge.factor(method) < true * within
+
+
+def test_the_noise_is_that_of_the_back_end_that_made_the_fbp(monkeypatch):
+    sponge, backend, references = Sponge("cone", 190, noise=0.3), "hierarchical", []
+    monkeypatch.setattr("n2i.volumes.trial.judge", lambda reference, *_: references.append(reference))
+    scan, seen = LazyScan.of(sponge.y, sponge.geometry, backend=backend), kept_split(sponge.geometry).seen
+    near = Trial(after_fbp(segmenting), scan, sponge.y, range(12, 28), Engine(AMPLE)).near
+    own, direct = (
+        n2i.RayTransform(sponge.geometry, name)[seen]
+        .fbp(sponge.noise[:, seen], tall=True)[near][:, RADII < 0.45]
+        .var()
+        for name in (backend, "numba")
+    )
+    assert own == pytest.approx(references[0].noise[:, RADII < 0.45].var(), rel=0.03)
+    assert own != pytest.approx(direct, rel=0.06)
 
 
 @pytest.mark.parametrize(
