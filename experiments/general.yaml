@@ -5,7 +5,7 @@ model:
     init_args: {channels: 32, blocks: 1}
   objective:
     class_path: n2i.objectives.HeldOutPatches
-    init_args: {specks: 3}
+    init_args: {specks: 6}
   constrained: true
   nonnegative: false
   augment: true

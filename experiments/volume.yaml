@@ -5,7 +5,7 @@ model:
     init_args: {channels: 32, blocks: 1, mirror: true}
   objective:
     class_path: n2i.objectives.HeldOutPatches
-    init_args: {specks: 16}
+    init_args: {specks: 96}
   constrained: true
   nonnegative: false # phase contrast and calibration errors make real negative values
   augment: false # a sample's grain has a direction, which is worth learning

@@ -4,8 +4,11 @@ A network that meets only empty air learns to empty it, and then erases a real s
 above the noise. FBP is linear, so a speck can be added to the target, and its blurred image to the input.
 """
 
+from typing import Any
+
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from scipy.ndimage import correlate1d
 from torch import Tensor
 
@@ -17,20 +20,30 @@ LEAKS = (0.04, 0.13, 0.13)  # what projecting and FBP move into each neighbour, 
 
 def specks(shape: tuple[int, ...], count: int, rng: np.random.Generator) -> Tensor:
     """[2, slice, row, column]: as FBP shows them, and as they are, in a material whose value is 1."""
-    result = np.zeros((2, *shape), np.float32)
-    for _ in range(count):
-        diameter, contrast = (np.exp(rng.uniform(*np.log(span))) for span in (DIAMETERS, CONTRASTS))
-        middle, reach = rng.random(3) * shape - 0.5, diameter / 2 + 0.5
-        box = [
-            slice(max(0, int(at - reach)), min(n, int(at + reach) + 1))
-            for at, n in zip(middle, shape, strict=True)
-        ]
-        distance = np.sqrt(sum((axis - at) ** 2 for axis, at in zip(np.ogrid[box], middle, strict=True)))
-        sign = 1 if rng.random() < BRIGHT_SHARE else -1
-        result[:, *box] += sign * contrast * (reach - distance).clip(0, 1)
+    diameters = 1 / rng.uniform(*np.reciprocal(DIAMETERS)[::-1], count)  # most are small, and erased first
+    contrasts = np.exp(rng.uniform(*np.log(CONTRASTS), count)) * np.where(
+        rng.random(count) < BRIGHT_SHARE, 1, -1
+    )
+    middles, sharp = rng.random((count, 3)) * shape - 0.5, np.zeros(shape, np.float32)
+    _add_balls(sharp, middles, diameters / 2, contrasts)
+    result = np.stack([sharp, sharp])
     for axis, leak in enumerate(LEAKS):
         result[0] = correlate1d(result[0], [leak, 1 - 2 * leak, leak], axis)
     return torch.from_numpy(result)
+
+
+def _add_balls(
+    volume: NDArray[np.float32], middles: NDArray[Any], radii: NDArray[Any], values: NDArray[Any]
+) -> None:
+    """Those that need boxes of one size are drawn at once."""
+    sides = np.ceil(2 * radii + 1).astype(int)
+    for side in np.unique(sides):
+        own = sides == side
+        corners = np.ceil(middles[own] - side / 2).astype(int)
+        places = corners[:, None] + np.indices([side] * 3).reshape(3, -1).T
+        cover = (radii[own, None] + 0.5 - np.linalg.norm(places - middles[own, None], axis=-1)).clip(0, 1)
+        hit = (cover > 0) & ((places >= 0) & (places < volume.shape)).all(-1)
+        np.add.at(volume, tuple(places[hit].T), np.float32(values[own, None] * cover)[hit])
 
 
 def material_value(f: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from n2i.data.patches.scan import ScanPatches
 from n2i.networks import UNet, VolumeUNet
 from n2i.objectives import HeldOutPatches
 from n2i.objectives.held_out import view_error
-from n2i.objectives.specks import specks
+from n2i.objectives.specks import _add_balls, specks
 from n2i.objectives.subsets import subset_fbps
 from n2i.physics.support import scanned_circle
 from n2i.training import Learned
@@ -79,7 +79,7 @@ def test_shared_fbps_are_those_of_each_split_and_have_nothing_of_its_held_views(
     splits, changed = ScanPatches(y.numpy(), A.geometry).splits, y.clone()
     changed[:, splits[2].held] += 5
     fbps, others = (subset_fbps(each, A, [seen for seen, _ in splits]) for each in (y, changed))
-    assert list(map(torch.equal, fbps, others)) == [False, False, True, False]
+    assert list(map(torch.equal, fbps, others)) == [False, False, True, False, False]
     for fbp, (seen, _) in zip(fbps, splits, strict=True):
         torch.testing.assert_close(fbp, A[seen].fbp(y[:, seen]))
 
@@ -102,6 +102,18 @@ def test_made_up_specks_are_trained_on_and_follow_the_seed():
 def test_a_speck_holds_as_much_blurred_as_sharp():
     blurred, sharp = specks((32, 32, 32), 16, np.random.default_rng(0)).numpy()
     assert blurred.sum() == pytest.approx(sharp.sum(), rel=1e-4) and blurred.std() < 0.95 * sharp.std()
+
+
+def test_balls_of_any_size_are_drawn_whole_and_cut_at_the_patchs_faces():
+    rng, drawn = np.random.default_rng(0), np.zeros((3, 12, 14), np.float32)
+    middles, radii, values = (
+        rng.random((40, 3)) * drawn.shape - 0.5,
+        rng.uniform(0.6, 4, 40),
+        rng.normal(size=40),
+    )
+    _add_balls(drawn, middles, radii, values)
+    distances = np.linalg.norm(np.moveaxis(np.indices(drawn.shape), 0, -1)[..., None, :] - middles, axis=-1)
+    np.testing.assert_allclose(drawn, (radii + 0.5 - distances).clip(0, 1) @ values, atol=1e-5)
 
 
 def test_the_views_kept_out_do_not_touch_the_weights():
@@ -131,7 +143,7 @@ def test_a_large_scan_prepares_what_the_time_and_the_memory_allow(minutes):
     voxels = sum(len(block.slices) for block in blocks) * 1024**2
     assert voxels * (36 + 12 * len(data.splits)) <= 4e9
     assert voxels * data.refreshes <= max(17e6, 9e6 * minutes) and len(data.splits) == (
-        4 if minutes > 1 else 1
+        5 if minutes > 1 else 1
     )
     assert all(block.slices.stop > 1000 for block in [*blocks, *data.validation_blocks()])
 

@@ -88,7 +88,7 @@ class ScanPatches(PatchData):
             if affordable(count + 1)[1] < least and (least * area > FREE_VOXELS or not network.refines_fbp):
                 break
             count += 1
-        self.splits = [splits[index] for index in evenly_spaced(range(len(splits)), count)]
+        self.splits = splits[:count]
         in_time, at_once = affordable(count)  # more slices teach more than refreshes
         total = int(np.clip(at_once, least, len(self.span)))
         usual = HEIGHTS[1 if self.volume.planar_rows else 2]  # steep rays would leave a thinner block
@@ -156,15 +156,15 @@ class _Measured:
 
 
 def _splits(splitting: Splitting, geometry: Geometry) -> list[Split]:
-    """Without the views that validate. A split that would hold out mostly those is left out."""
+    """Without the views that validate. Those that hold out most come first, since their targets are the best."""
     order, usable = angle_order(geometry), validation_split(geometry.views).seen
     splitting.check(len(usable))
     splits = [
         Split(*(order[np.intersect1d(views, usable)] for views in one))
         for one in splitting.splits(len(order))
     ]
-    most = max(len(held) for _, held in splits)
-    return [split for split in splits if len(split.held) > 0.6 * most]
+    splits.sort(key=lambda split: -len(split.held))
+    return [split for split in splits if len(split.held) > 0.4 * len(splits[0].held)]
 
 
 def _span(rows: int, slices: Sequence[int], thinnest: int) -> range:

@@ -20,7 +20,7 @@ from n2i.volumes.selection import Selection
 from n2i.volumes.thinning import thinned, thinning, too_large
 
 FEW_SLICES = 8  # a scan with fewer teaches so little that TV may beat the trained network
-SHARES = (0, 0.65, 1)  # of the change by training: a part has most of its gain, and less of its noise
+SHARES = (0, 0.65, 0.85, 1)  # of the change by training: a part has most of its gain, and less of its noise
 SPARSE = 0.2  # views in a half turn, for each column: below it, the projector in the loop is tried
 SYMMETRIES = ((2**23, 8), (2**25, 2))  # up to so many voxels, a volume can afford so many passes
 MAX_AVERAGED = 2**27  # voxels, up to which it gets as many as its weights ask for
@@ -118,10 +118,10 @@ class NetworkFitter(Fitter):
         """The weights as far along the way that training took as helps, held to what a volume can show."""
         say, network = task.engine.progress.say, _network(start)
         is_thin = len(self.geometry.all_slices) < FEW_SLICES
-        if trained != start:  # few slices never justify all of the way
+        if trained != start:  # few slices justify only the first share
             with choosing(task.engine.progress):
                 share, network = selection.between(
-                    network, _network(trained), SHARES[: -1 if is_thin else None]
+                    network, _network(trained), SHARES[: 2 if is_thin else None]
                 )
             if not share:
                 say("Training did not help on held-out views, so it is undone.")
