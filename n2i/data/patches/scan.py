@@ -156,7 +156,7 @@ class _Measured:
 
 
 def _splits(splitting: Splitting, geometry: Geometry) -> list[Split]:
-    """Without the views that validate. Those that hold out most come first, since their targets are the best."""
+    """Without the views that validate. Those that hold out most make the best targets, and come first."""
     order, usable = angle_order(geometry), validation_split(geometry.views).seen
     splitting.check(len(usable))
     splits = [
