@@ -20,10 +20,9 @@ LEAKS = (0.04, 0.13, 0.13)  # what projecting and FBP move into each neighbour, 
 
 def specks(shape: tuple[int, ...], count: int, rng: np.random.Generator) -> Tensor:
     """[2, slice, row, column]: as FBP shows them, and as they are, in a material whose value is 1."""
-    diameters = 1 / rng.uniform(*np.reciprocal(DIAMETERS)[::-1], count)  # most are small, and erased first
-    contrasts = np.exp(rng.uniform(*np.log(CONTRASTS), count)) * np.where(
-        rng.random(count) < BRIGHT_SHARE, 1, -1
-    )
+    diameters = 1 / rng.uniform(1 / DIAMETERS[1], 1 / DIAMETERS[0], count)  # small ones are erased first
+    contrasts = np.exp(rng.uniform(np.log(CONTRASTS[0]), np.log(CONTRASTS[1]), count))
+    contrasts[rng.random(count) >= BRIGHT_SHARE] *= -1
     middles, sharp = rng.random((count, 3)) * shape - 0.5, np.zeros(shape, np.float32)
     _add_balls(sharp, middles, diameters / 2, contrasts)
     result = np.stack([sharp, sharp])
@@ -43,7 +42,7 @@ def _add_balls(
         places = corners[:, None] + np.indices([side] * 3).reshape(3, -1).T
         cover = (radii[own, None] + 0.5 - np.linalg.norm(places - middles[own, None], axis=-1)).clip(0, 1)
         hit = (cover > 0) & ((places >= 0) & (places < volume.shape)).all(-1)
-        np.add.at(volume, tuple(places[hit].T), np.float32(values[own, None] * cover)[hit])
+        np.add.at(volume, tuple(places[hit].T), (values[own, None] * cover)[hit].astype(np.float32))
 
 
 def material_value(f: Tensor) -> Tensor:
