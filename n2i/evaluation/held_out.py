@@ -65,7 +65,7 @@ def judged_slices(sinograms: Any, geometry: VolumeGeometry, asked: Sequence[int]
     over so many `voxels` even for the nearest, slices nearer to the plane stand in for them.
     """
     area = geometry.image_size**2
-    count = max(LEAST_SLICES, min(JUDGED_VOXELS // area, MOST_SLICES))
+    count = judged_count(area)
 
     def cost(middle: int) -> int:
         near = with_margin(_about(middle, count, range(-(2**30), 2**30)), geometry)
@@ -83,6 +83,11 @@ def judged_slices(sinograms: Any, geometry: VolumeGeometry, asked: Sequence[int]
         return _about(middle, count, geometry.all_slices)
     runs = np.split(np.asarray(asked), np.flatnonzero(np.diff(asked) != 1) + 1)
     return _about(middle, count, next(range(run[0], run[-1] + 1) for run in runs if middle in run))
+
+
+def judged_count(area: int) -> int:
+    """Of slices that have so many pixels."""
+    return max(LEAST_SLICES, min(JUDGED_VOXELS // area, MOST_SLICES))
 
 
 def with_margin(slices: range, geometry: VolumeGeometry, margin: int = MARGIN) -> range:

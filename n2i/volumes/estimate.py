@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, cast
 
 import torch
 
-from n2i.evaluation.held_out import JUDGED_VOXELS, LEAST_SLICES, MARGIN, MOST_SLICES
+from n2i.evaluation.held_out import MARGIN, judged_count
 from n2i.limits import GB, VALUE_BYTES
 from n2i.networks.base import PostProcessing
 from n2i.passes.arrays import BLOCK_BYTES
@@ -94,7 +94,7 @@ def _feeding(refined: Sequence[PlannedSlab], budget: Budget) -> list[PlannedSlab
 
 def _judged(geometry: VolumeGeometry) -> tuple[int, int]:
     """How many slices the report judges, and how many it makes for that."""
-    count = max(LEAST_SLICES, min(JUDGED_VOXELS // math.prod(geometry.image_shape[1:]), MOST_SLICES))
+    count = judged_count(math.prod(geometry.image_shape[1:]))
     return min(count, len(geometry.all_slices)), min(count + 2 * MARGIN, len(geometry.all_slices))
 
 
