@@ -1,4 +1,4 @@
-# What `n2i reconstruct` trains on a measured volume, starting from the shipped weights "general".
+# What `n2i reconstruct` trains on a measured volume, starting from the shipped weights "general" or "thin".
 model:
   network:
     class_path: n2i.networks.VolumeUNet
@@ -11,10 +11,11 @@ model:
   augment: false # a sample's grain has a direction, which is worth learning
   symmetries: 2
   optimizer: muon
-  learning_rate: 0.005
+  learning_rate: 0.007
   warmup_steps: 10
 data:
-  split: "4:1"
+  split: "9:1"
+  batch_size: 8
   patch: 32
 trainer:
   max_steps: 1000

@@ -15,6 +15,7 @@ STRONG = 0.4  # of the 99th percentile of the steps' heights
 FACING = 0.7  # the least squared cosine between an edge's normal and the line that crosses it
 FLAT, RINGING = 0.08, 1.6  # of a step's height: the most for a difference beside it, and for the sum of all
 LEAST_EDGES = 200
+INTERPOLATION_BLUR = 1 / 6  # the variance that a cone's projector adds between voxels, and no detector does
 
 
 def edge_blur(volume: Array) -> float:

@@ -16,6 +16,7 @@ from scipy.ndimage import gaussian_filter, median_filter
 from torch import Tensor
 
 from n2i.data.measured import kept_split, measured_columns
+from n2i.evaluation.edges import INTERPOLATION_BLUR, edge_blur
 from n2i.evaluation.held_out import with_margin
 from n2i.evaluation.stored import Array
 from n2i.objectives.faults import explainable, trusted_circle
@@ -97,19 +98,22 @@ class HeldOutTruth:
         share = min(self._asked(self._change(softer)) ** 2, MOST_SMOOTHING)
         self.guess = final + share * (softer - self.result)
         self._guessed = self._change(self.guess)
+        excess = 0.0 if geometry.separable else min(max(-edge_blur(final), 0.0), INTERPOLATION_BLUR)
+        self._overshoot = final - blurred(torch.from_numpy(final), excess).numpy() if excess else 0.0
 
     def truth(self, baseline: Array | None = None) -> Array:
         """T. A projection hides the finest detail, so there T is the guess, with its noise and its blur.
 
         So the guess is smoothed, and moved towards a baseline, if the held-out views ask for much of that.
         Where they find the baseline as good as the result, it lies halfway, and favours neither.
+        A cone's views ask for edges that overshoot, to undo the projector's blur. No truth has those.
         """
         guess, change = self.guess, self._guessed
         if baseline is not None:
             share = min(2 * self._asked(towards := self._change(baseline)) ** 2, 0.5)
             guess, change = guess + share * (baseline - self.result), change + share * towards
         missed = self.A.fbp(self._unexplained(change), tall=True)
-        return guess + blurred(missed, -ROUND_TRIP_BLUR, axes=(-2, -1)).numpy()
+        return guess - self._overshoot + blurred(missed, -ROUND_TRIP_BLUR, axes=(-2, -1)).numpy()
 
     def view_error(self, image: Array) -> float:
         """On the held-out views themselves, their noise included."""

@@ -5,7 +5,7 @@ from torch import Tensor
 from n2i.objectives.base import Batch, Reconstructor
 from n2i.objectives.faults import explainable, trusted_part
 from n2i.objectives.held_out import HeldOutViews
-from n2i.objectives.slabs import middle, post_processing, projected, sharpened
+from n2i.objectives.slabs import middle, post_processing, projected
 from n2i.objectives.targets import PatchBatch, Targets
 from n2i.physics.transform import RayTransform
 
@@ -44,7 +44,7 @@ class HeldOutPatches(HeldOutViews):
 
         If only some `columns` were measured, it is cut to the square that those can be trusted in.
         """
-        residual = explainable((y - projected(sharpened(f, A), A)) * weights, columns)
+        residual = explainable((y - projected(f, A)) * weights, columns)
         inner = trusted_part(A, len(y), columns)
         return middle(f, inner.geometry.image_size) + inner.fbp(residual, tall=True)
 

@@ -11,14 +11,9 @@ from n2i.networks.base import PostProcessing
 from n2i.objectives.base import Batch
 from n2i.objectives.faults import explainable
 from n2i.objectives.held_out import residual_error
-from n2i.physics.differences import blurred
 from n2i.physics.geometry import VolumeGeometry
 from n2i.physics.support import scanned_circle
 from n2i.physics.transform import RayTransform, quickest
-
-# The projector interpolates between voxels, which is a blur with a variance of up to a sixth. Left in, that
-# has a cone's views ask for edges that overshoot. In a parallel beam, undoing this much of it cost 0.2 dB.
-INTERPOLATION_BLUR = 0.08
 
 
 def slab_error(
@@ -36,7 +31,7 @@ def volume_error(
 ) -> Tensor:
     """The ramp-weighted error of a slab against views, as far as a volume could explain them."""
     with torch.autocast(f.device.type, enabled=False):
-        residual = _within_slab((projected(sharpened(f, A), A) - y) * weights, A.geometry.stacked(len(y)))
+        residual = _within_slab((projected(f, A) - y) * weights, A.geometry.stacked(len(y)))
         return residual_error(explainable(residual, columns), A.geometry)
 
 
@@ -57,11 +52,6 @@ def projected(f: Tensor, A: RayTransform) -> Tensor:
     crossed = geometry.crossed(range(geometry.rows))
     nearest = (torch.tensor(crossed, device=f.device) - geometry.slices.start).clamp(0, len(f) - 1)
     return A.replace(geometry=geometry.replace(slices=crossed))(f[nearest])
-
-
-def sharpened(f: Tensor, A: RayTransform) -> Tensor:
-    """Each voxel's mean, as the projector needs it to give what a detector would measure."""
-    return f if A.geometry.separable else blurred(f, -INTERPOLATION_BLUR)
 
 
 def middle(f: Tensor, size: int) -> Tensor:

@@ -23,6 +23,7 @@ from n2i.ticks import ticking
 CELL = 8  # voxels along the side of the cells among which a patch's middle is drawn
 SPECK_NOISES = 2.5  # specks far above the noise would rule the loss, and teach nothing of faint things
 PLAIN_SHARE = 0.5  # a cell with no detail is drawn this often, where one of mean detail is drawn 1 more
+PLAIN_DETAIL = 0.025  # of the material's value: the mean step between neighbours in a plain cell, at most
 
 
 class BlockData(NamedTuple):
@@ -71,6 +72,7 @@ class _Prepared(NamedTuple):
     examples: Sequence[Sequence[Tensor]]  # for each split and stage: the network's inputs, then the target
     weight: Tensor  # [row, column]: zero outside the trusted circle, and else one over the noise
     cells: np.ndarray  # [slice, row, column] of cells: the running sum of their chances
+    plain: np.ndarray  # whether each of those cells is
     contrast: Tensor  # of made-up specks, at most
 
 
@@ -128,8 +130,10 @@ class Targets(Callback):
         f, inside = middle(f, size), middle(trusted_circle(block.geometry, columns), size).to(f)
         noise = ((examples[0][-1] - examples[0][0]) * inside).cpu().double().square().mean().sqrt().to(f)
         weight = inside / noise.where(noise > 0, 1.0)
-        contrast = material_value(f * inside).minimum(SPECK_NOISES * noise)
-        return _Prepared(examples, weight, _chances(f, inside), contrast)
+        value, detail = material_value(f * inside), _in_cells(pad(f.diff(dim=-1).abs(), (0, 1)) * inside)
+        chances = _chances(detail, _in_cells(inside.expand_as(f)))
+        plain = detail.numpy() <= PLAIN_DETAIL * float(value)
+        return _Prepared(examples, weight, chances, plain, value.minimum(SPECK_NOISES * noise))
 
 
 def _inputs_and_guess(
@@ -157,13 +161,12 @@ def _batch(names: list[str], patches: Tensor) -> PatchBatch:
     return PatchBatch(names, inputs, target, weight)
 
 
-def _chances(f: Tensor, inside: Tensor) -> np.ndarray:
-    """Patches fall more often where there is detail, and never outside the scanned circle."""
-    detail = pad(f.diff(dim=-1).abs(), (0, 1)) * inside
-    detail, share = (
-        avg_pool3d(x[None], [min(CELL, size) for size in f.shape], CELL, ceil_mode=True)[0].cpu().double()
-        for x in (detail, inside.expand_as(f))
-    )
+def _in_cells(x: Tensor) -> Tensor:
+    return avg_pool3d(x[None], [min(CELL, size) for size in x.shape], CELL, ceil_mode=True)[0].cpu().double()
+
+
+def _chances(detail: Tensor, share: Tensor) -> np.ndarray:
+    """Patches fall more often where there is detail, and by the share of a cell in the scanned circle."""
     chances = detail / detail.sum().clamp_min(1e-300) + PLAIN_SHARE * share / share.sum()
     return chances.nan_to_num(1).numpy().cumsum().reshape(chances.shape)
 
@@ -184,7 +187,10 @@ def _cut(
     parts = [x[slices, rows, columns] for x in block.examples[int(rng.integers(len(block.examples)))]]
     patch = torch.stack([*parts, block.weight[rows, columns].expand_as(parts[0])])
     if count:
-        patch[[0, -2]] += block.contrast * specks(patch.shape[1:], count, rng).to(patch)
+        cells = (
+            (int(start) + np.arange(size)) // CELL for start, size in zip(corner, parts[0].shape, strict=True)
+        )
+        patch[[0, -2]] += block.contrast * specks(block.plain[np.ix_(*cells)], count, rng).to(patch)
     if not augment:  # an inversion leaves fibres and layers as they lie
         return patch.flip(1, 2, 3) if rng.random() < 0.5 else patch
     patch = patch.flip([axis for axis in (1, 2, 3) if rng.random() < 0.5])

@@ -4,7 +4,7 @@ from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
-from lightning.pytorch import LightningDataModule, seed_everything
+from lightning.pytorch import LightningDataModule, Trainer, seed_everything
 from lightning.pytorch.callbacks import EarlyStopping
 
 from n2i.training.learned import Learned
@@ -16,6 +16,16 @@ from n2i.training.trainer import make_trainer
 TRAINING_SHARE = 0.95  # of the time allowed; the rest is for the last step and its validation
 VALIDATIONS = 12  # in the time allowed, unless they are costly
 PATIENCE = 6  # validations without a new best, after which training stops
+TOLERANCE = 0.001  # of the loss: chance moves it by as much, and the falling rate favours the later weights
+
+
+class _Stopping(EarlyStopping):
+    """A loss within the tolerance of the lowest is no reason to stop."""
+
+    def on_validation_end(self, trainer: Trainer, pl_module: Any) -> None:
+        if pl_module.summary["val_loss"] < self.best_score * (1 + TOLERANCE):
+            self.wait_count = -1  # it is about to be counted
+        super().on_validation_end(trainer, pl_module)
 
 
 def adapt(
@@ -36,11 +46,11 @@ def adapt(
     start = locate(weights)
     module.start_from(read_checkpoint(start), start)
     allowed = timedelta(minutes=minutes * TRAINING_SHARE)
-    stopping = EarlyStopping("val_loss", patience=PATIENCE, check_on_train_epoch_end=False)
     schedule = {"max_steps": -1, "max_epochs": -1, "val_check_interval": allowed / validations}
     callbacks = [
         WorkTimer(allowed),
-        stopping,
+        _Stopping("val_loss", patience=PATIENCE, check_on_train_epoch_end=False),
+        checkpoints.Checkpoints(tolerance=TOLERANCE),
         checkpoints.RecordConfig(config),
         *settings.get("callbacks", []),
     ]

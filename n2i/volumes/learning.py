@@ -28,6 +28,7 @@ from n2i.volumes.options import Options
 EXPERIMENTS = {VolumeUNet: "volume", VolumePrimalDual: "volume_sparse", MultiscalePrimalDual: "scan"}
 MAX_PREPARATION = 0.3  # of the time, for one target of a network with the projector in its loop
 TRAINING_ROWS = 16  # of the slice network, at most; minutes of training get no more out of more
+FEW_VIEWS, FEW_VIEWS_SPLIT = 40, "4:1"  # with fewer, a tenth of them would be too few to make a target
 TASK, QUIET_SECONDS = "Training", 3
 
 
@@ -58,6 +59,8 @@ def learn(task: Task, start: Path, options: Options) -> Path | None:
     data: ScanPatches | MeasuredSinograms
     if isinstance(network, PostProcessing):
         memory = engine.budget.for_arrays
+        if geometry.views < FEW_VIEWS:
+            config["data"]["split"] = FEW_VIEWS_SPLIT
         data = ScanPatches(sinograms, geometry, rows, minutes, memory, network=network, **config["data"])
         validations = data.validations
         if isinstance(network, VolumePrimalDual) and data.preparation > MAX_PREPARATION:

@@ -107,7 +107,8 @@ class Options(Settings):
     )
     weights: PathLike | None = setting(
         None,
-        "Skip training, and use 'general', 'sparse', 'walnut', a checkpoint or an earlier result's folder.",
+        "Skip training, and use 'general', 'thin', 'sparse', 'walnut', a checkpoint or an earlier result's "
+        "folder.",
         method="learned",
         decides=True,
     )

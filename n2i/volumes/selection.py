@@ -8,8 +8,8 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from n2i.evaluation.edges import edge_blur
-from n2i.evaluation.held_out import KeptViews
+from n2i.evaluation.edges import INTERPOLATION_BLUR, edge_blur
+from n2i.evaluation.held_out import KeptViews, judged_count
 from n2i.networks import VolumePrimalDual, VolumeUNet
 from n2i.networks.volume import broad
 from n2i.objectives.faults import trusted_circle
@@ -31,13 +31,18 @@ SOFTENED = 0.5  # of the edges' excess of sharpness, which their ringing oversta
 
 
 class Selection:
-    """A few rows of a scan, with the views that training never sees."""
+    """A few rows of a scan, with the views that training never sees.
 
-    def __init__(self, task: Task) -> None:
-        views, self.device = KeptViews(task.sinograms, task.geometry, task.slices, ROWS), task.engine.device
+    Chance rules a choice on few voxels, so a narrow scan gives more rows, unless the network `iterates`.
+    """
+
+    def __init__(self, task: Task, iterates: bool = True) -> None:
+        rows = ROWS if iterates else max(ROWS, judged_count(task.geometry.image_size**2))
+        views, self.device = KeptViews(task.sinograms, task.geometry, task.slices, rows), task.engine.device
         y, A, self.columns = views.y.to(self.device), quickest(views.core, self.device), views.columns
         self.weights = 1.0 if views.weights is None else views.weights[:, views.held].to(self.device)
         self.seen, self.held = ((y[:, part], A[part]) for part in (views.seen, views.held))
+        self.interpolates = not task.geometry.separable
         self._results: WeakKeyDictionary[VolumeUNet, Tensor] = WeakKeyDictionary()
 
     def error(self, network: VolumeUNet) -> float:
@@ -64,8 +69,13 @@ class Selection:
         network.fidelity, self._results[network] = share, f + share * removed
 
     def softening(self, network: VolumeUNet) -> float:
-        """Views cannot tell this: they ask for whatever undoes the projector's own blur."""
+        """Views cannot tell this: they ask for whatever undoes the projector's own blur.
+
+        Edges that are blurred anyway gain by that. In a cone, those that are not get a skin from it.
+        """
         excess = -edge_blur(self._result(network).cpu().numpy())
+        if self.interpolates:
+            excess = max(excess, INTERPOLATION_BLUR + min(excess, 0))
         return round(min(SOFTENED * excess, MOST_SOFTENING), 2) if excess > LEAST_EXCESS else 0.0
 
     @torch.no_grad()

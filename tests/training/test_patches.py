@@ -100,8 +100,24 @@ def test_made_up_specks_are_trained_on_and_follow_the_seed():
 
 
 def test_a_speck_holds_as_much_blurred_as_sharp():
-    blurred, sharp = specks((32, 32, 32), 16, np.random.default_rng(0)).numpy()
+    blurred, sharp = specks(np.ones((32, 32, 32), bool), 16, np.random.default_rng(0)).numpy()
     assert blurred.sum() == pytest.approx(sharp.sum(), rel=1e-4) and blurred.std() < 0.95 * sharp.std()
+
+
+def test_most_specks_fall_where_the_volume_is_plain():
+    plain = np.broadcast_to(np.arange(64) < 32, (32, 32, 64))
+    sharp = specks(plain, 400, np.random.default_rng(0))[1].abs()
+    assert 0 < sharp[..., 36:].sum() < 0.15 * sharp[..., :28].sum()
+
+
+def test_thin_phantoms_give_patches_of_a_few_slices_and_are_scored_on_as_few():
+    data = Volumes(thin=True, size=24, scans=6)
+    requests = data.train_dataloader().dataset
+    assert {requests[step].shape[0] for step in range(100)} == {1, 2, 3, 4, 7}
+    assert data.training_blocks(0)[1][0].group().truth.shape[1] == 7
+    assert min(block.group().truth.shape[1] for block in data.validation_blocks()) == 1
+    with pytest.raises(InputError, match="Leave one of them out"):
+        Volumes(thin=True, sparse=True)
 
 
 def test_balls_of_any_size_are_drawn_whole_and_cut_at_the_patchs_faces():

@@ -79,3 +79,38 @@ def test_a_faint_edge_beside_dense_material_keeps_its_step_in_a_single_slice(mon
 
     assert default[truth > 50].mean() == pytest.approx(fbp[truth > 50].mean(), rel=0.02)
     assert step(default) > 0.75 * step(fbp) > step(general)
+
+
+@pytest.mark.parametrize(("rows", "weights"), [(1, "thin"), (7, "thin"), (8, "general")])
+def test_training_starts_from_the_weights_for_so_many_rows(rows, weights, monkeypatch):
+    starts = []
+    monkeypatch.setattr(learning, "learn", lambda _, start, __: starts.append(start))
+    n2i.reconstruct(*scan_of("parallel", rows=rows)[:2], stages=0)
+    assert starts == [locate(weights)]
+
+
+def test_the_thin_weights_keep_a_single_slices_values_and_beat_the_general_ones():
+    y, geometry, truth = scan_of("parallel", rows=3, size=64, views=96)
+    thin, general = (n2i.reconstruct(y[1], geometry, weights=name) for name in ("thin", "general"))
+    assert thin[truth[1] > 0].mean() == pytest.approx(truth[1][truth[1] > 0].mean(), rel=0.03)
+    assert error(thin, truth[1]) < 0.95 * error(general, truth[1])
+
+
+def test_a_scan_of_a_few_views_can_be_trained_on():
+    y, geometry, _ = scan_of("parallel", rows=2, size=16, views=8)
+    n2i.reconstruct(y, geometry, stages=0, minutes=0.01, progress=(heard := Heard()))
+    assert any(text.startswith("step") for text in heard.said)
+
+
+@pytest.mark.parametrize(
+    ("beam", "blur", "softening"),
+    [("cone", 0.3, 0), ("cone", 0, 0.08), ("cone", -0.1, 0.08), ("cone", -0.3, 0.15), ("parallel", 0, 0)],
+)
+def test_only_edges_that_are_too_sharp_for_their_beam_are_softened(
+    beam, blur, softening, monkeypatch, tmp_path
+):
+    monkeypatch.setattr(learning, "learn", lambda *_: None)
+    monkeypatch.setattr("n2i.volumes.selection.edge_blur", lambda _: blur)
+    path, reading = save(tmp_path, *scan_of(beam, rows=8)[:2])
+    n2i.reconstruct_scan(path, tmp_path / "out", report=False, **reading)
+    assert n2i.load(tmp_path / "out").network.softening == softening

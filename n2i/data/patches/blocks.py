@@ -44,6 +44,9 @@ class PatchData(LightningDataModule, ABC):
     def validation_blocks(self) -> Sequence[Any]:
         """Their `group()` is the whole block, with held views that training never sees."""
 
+    def patch_depth(self, step: int, rng: np.random.Generator) -> int:
+        return int(rng.choice(THIN_DEPTHS)) if step % THIN_EVERY == THIN_EVERY // 2 else self.patch
+
     def patch_shape(self, depth: int) -> tuple[int, int, int]:
         """A thinner patch is wider, and costs the same."""
         return depth, *[4 * round((self.patch**3 / max(4, depth)) ** 0.5 / 4)] * 2  # type: ignore[return-value]
@@ -73,7 +76,7 @@ class _Steps(Dataset[PatchRequest]):
     def __getitem__(self, number: int) -> PatchRequest:
         generation, blocks = self.data.training_blocks(number)
         rng, size = np.random.default_rng([self.seed, STEP, number]), self.data.batch_size
-        depth = int(rng.choice(THIN_DEPTHS)) if number % THIN_EVERY == THIN_EVERY // 2 else self.data.patch
+        depth = self.data.patch_depth(number, rng)
         seeds = rng.integers(2**62, size=(self.processes, size))[self.rank].tolist()
         chosen = [blocks[seed % len(blocks)] for seed in seeds]
         return PatchRequest(chosen, seeds, self.data.patch_shape(depth), generation, self.data.refreshes)

@@ -46,6 +46,8 @@ class _Regime(NamedTuple):
 
 WELL_SAMPLED = _Regime(views=(0.35, 2.2), noise=(0.03, 0.5), zoom=1, height=1 / 2)
 SPARSE = _Regime(views=(0.1, 0.35), noise=(0.015, 0.3), zoom=4, height=1 / 3)
+THIN = _Regime(views=(0.2, 2.2), noise=(0.02, 0.6), zoom=2.5, height=1 / 10)
+FEW_ROWS = (1, 1, 1, 1, 1, 2, 2, 3, 3, 4, 4, 7)  # drawn from, for a thin patch or a thin scan to score on
 
 
 class Volumes(PatchData):
@@ -66,6 +68,7 @@ class Volumes(PatchData):
         sparse: Scans have 0.1 to 0.35 views in a half turn for each column, and not 0.35 to 2.2.
         arc: The degrees that the views span. None is a full turn, or half of one in a parallel beam.
         blur: The σ, in detector pixels, of every scan's scintillator. None draws it for each, and often none.
+        thin: For scans of a few rows. Patches, and the phantoms that are scored, have 1 to 7 slices.
     """
 
     has_truth, test_on = True, "test"
@@ -83,6 +86,7 @@ class Volumes(PatchData):
         sparse: bool = False,
         arc: float | None = None,
         blur: float | None = None,
+        thin: bool = False,
     ) -> None:
         super().__init__(split, batch_size, patch)
         check_physics(arc, blur)
@@ -90,12 +94,14 @@ class Volumes(PatchData):
             raise InputError(
                 "Give a data.size of 16 to 512, data.scans and data.lifetime from 1, and a seed from 0."
             )
+        if thin and sparse:
+            raise InputError("data.thin and data.sparse each set the scans' views. Leave one of them out.")
         names = [source] if isinstance(source, str) else source
         self.sources = [RealSource(name) for name in names if name != "phantoms"]
         self.is_all_real = bool(self.sources) and isinstance(source, str)
         self.size, self.scans, self.lifetime, self.seed = size, scans, lifetime, seed
-        self.regime, self.arc, self.blur = SPARSE if sparse else WELL_SAMPLED, arc, blur
-        self.shape = int(size * self.regime.height), size, size
+        self.regime, self.arc, self.blur = SPARSE if sparse else THIN if thin else WELL_SAMPLED, arc, blur
+        self.shape = max(int(size * self.regime.height), max(FEW_ROWS) * thin), size, size
 
     @wraps(__init__)  # type: ignore[misc]
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
@@ -115,6 +121,9 @@ class Volumes(PatchData):
         return generation, self._blocks(
             "train", range(generation * self.scans, (generation + 1) * self.scans)
         )
+
+    def patch_depth(self, step: int, rng: np.random.Generator) -> int:
+        return int(rng.choice(FEW_ROWS)) if self.regime is THIN else super().patch_depth(step, rng)
 
     def validation_blocks(self) -> Sequence["_Simulated"]:
         return self._blocks("validation", range(min(SCORED, self.scans)))
@@ -154,7 +163,7 @@ class Volumes(PatchData):
             self.seed,
             sums,
         ]
-        settings += [list(self.regime)] * (self.regime is SPARSE)
+        settings += [list(self.regime)] * (self.regime is not WELL_SAMPLED)
         return digest(settings + [[self.arc, self.blur]] * ((self.arc, self.blur) != (None, None)))
 
     def sources_of(self, part: str) -> list[RealSource]:
@@ -192,8 +201,11 @@ class _Simulated:
         rng = np.random.default_rng([self.data.seed, PARTS.index(self.part), self.number])
         zoom = 1.0 if regime.zoom == 1 else rng.uniform(1, regime.zoom)
         box = Box(self.data.shape, rng, zoom)
-        truth, geometry = self._truth(box), _scanner(box, splitting, regime, self.data.arc)
-        if ends := box.chance(ENDING_SHARE * (0.25 if geometry.separable else 1)):
+        truth = self._truth(box)
+        if regime is THIN and self.part != "train":
+            truth = truth[: rng.choice(FEW_ROWS)]
+        geometry = _scanner(box, truth.shape, splitting, regime, self.data.arc)
+        if ends := regime is not THIN and box.chance(ENDING_SHARE * (0.25 if geometry.separable else 1)):
             truth = materials.with_ends(box, truth)
         split = splitting.splits(geometry.views)[0]
         y = _measured(_line_integrals(truth, geometry, ends), box, len(split.seen), regime, self.data.blur)
@@ -209,9 +221,11 @@ class _Simulated:
         return materials.specimen(box, materials.KINDS[self.number % len(materials.KINDS)](box))
 
 
-def _scanner(box: Box, splitting: Splitting, regime: _Regime, arc: float | None) -> Geometry:
+def _scanner(
+    box: Box, shape: tuple[int, ...], splitting: Splitting, regime: _Regime, arc: float | None
+) -> Geometry:
     """With voxels of size 1."""
-    slices, size, _ = box.shape
+    slices, size, _ = shape
     kind = (ParallelBeam, ParallelBeam, FanBeam, ConeBeam, ConeBeam)[box.rng.integers(5)]
     half_turns = 1 if kind is ParallelBeam else 2
     views = splitting.sets * math.ceil(

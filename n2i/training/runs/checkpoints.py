@@ -57,10 +57,13 @@ class Checkpoints(Checkpoint):
     Args:
         data_id: A fingerprint of the data. Losses found on another do not compare, so their best is replaced.
         former_data_id: That of a checkpoint which does not record its own.
+        tolerance: The share by which a later loss may exceed the lowest, and still count as the best.
     """
 
-    def __init__(self, data_id: str | None = None, former_data_id: str | None = None) -> None:
-        self.data_id, self.former_data_id = data_id, former_data_id
+    def __init__(
+        self, data_id: str | None = None, former_data_id: str | None = None, tolerance: float = 0.0
+    ) -> None:
+        self.data_id, self.former_data_id, self.tolerance = data_id, former_data_id, tolerance
         self.best_loss, self.is_best = math.inf, False
         self.signal = 0
         self.handlers: dict[signal.Signals, Any] = {}
@@ -108,7 +111,7 @@ class Checkpoints(Checkpoint):
     def on_validation_end(self, trainer: Trainer, module: Any) -> None:
         if trainer.state.fn != "fit" or trainer.sanity_checking:
             return
-        is_best = module.summary["val_loss"] < self.best_loss
+        is_best = module.summary["val_loss"] < self.best_loss * (1 + self.tolerance)
         self.best_loss = min(self.best_loss, module.summary["val_loss"])
         self._save(trainer, module, is_best)
 

@@ -19,7 +19,7 @@ from n2i.volumes.options import Options
 from n2i.volumes.selection import Selection
 from n2i.volumes.thinning import thinned, thinning, too_large
 
-FEW_SLICES = 8  # a scan with fewer teaches so little that TV may beat the trained network
+FEW_SLICES = 8  # a scan with fewer has its own weights, and teaches so little that TV may beat them
 SHARES = (0, 0.65, 0.85, 1)  # of the change by training: a part has most of its gain, and less of its noise
 SPARSE = 0.2  # views in a half turn, for each column: below it, the projector in the loop is tried
 SYMMETRIES = ((2**23, 8), (2**25, 2))  # up to so many voxels, a volume can afford so many passes
@@ -39,7 +39,7 @@ class NetworkFitter(Fitter):
         self.network, self.reason = _choice(options, geometry, self.given)
         if self.given and options.stages and isinstance(self.given.network, VolumePrimalDual):
             self.given.network.stages = options.stages
-        self.request = {"network": self.network}
+        self.request, self.is_thin = {"network": self.network}, len(geometry.all_slices) < FEW_SLICES
         self.sentence = f"Using the {self.network} network, since {self.reason}."
         if self.network == "slice" and not geometry.planar_rows:
             raise InputError(
@@ -95,7 +95,7 @@ class NetworkFitter(Fitter):
             task = task._replace(slices=[index for index in task.slices if index in near] or near)
             return learn(task, locate("walnut"), self.options) or locate("walnut")
         processes, step = task.processes, task.processes.from_first(thinning(task))
-        selection = Selection(thinned(task, step))
+        selection = Selection(thinned(task, step), bool(self.options.stages) or is_sparse(self.geometry))
         start = processes.from_first(self._start(task, selection) if processes.is_first else Path())
         if step > 1:
             task.engine.progress.warn(too_large(task, "The shipped weights are not trained"))
@@ -109,15 +109,15 @@ class NetworkFitter(Fitter):
         if start.exists():  # before an interruption
             return start
         has_begun = any(task.out.training.glob("checkpoints/*"))
+        plain = "thin" if self.is_thin else "general"
         if not stages and (stages == 0 or has_begun or not is_sparse(self.geometry)):
-            return locate("general")
-        iterative = self._iterative(task, selection, _network("general"))
-        return _stored(task, start.name, locate("sparse"), iterative) if iterative else locate("general")
+            return locate(plain)
+        iterative = self._iterative(task, selection, _network(plain))
+        return _stored(task, start.name, locate("sparse"), iterative) if iterative else locate(plain)
 
     def _finished(self, task: Task, selection: Selection, start: Path, trained: Path) -> Path:
         """The weights as far along the way that training took as helps, held to what a volume can show."""
-        say, network = task.engine.progress.say, _network(start)
-        is_thin = len(self.geometry.all_slices) < FEW_SLICES
+        say, network, is_thin = task.engine.progress.say, _network(start), self.is_thin
         if trained != start:  # few slices justify only the first share
             with choosing(task.engine.progress):
                 share, network = selection.between(
