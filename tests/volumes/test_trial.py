@@ -22,7 +22,13 @@ from tests.passes.methods import AMPLE
 from tests.volumes.volumes import PIXEL, geometry_of, scan_of
 
 ROWS, SIZE, JUDGED = 40, 64, range(4, 36)
-RADII = np.hypot(*np.indices((SIZE, SIZE)) - (SIZE - 1) / 2) / SIZE
+
+
+def radii(size):
+    return np.hypot(*np.indices((size, size)) - (size - 1) / 2) / size
+
+
+RADII = radii(SIZE)
 
 
 def tried(method, y, geometry, judged=JUDGED):
@@ -48,42 +54,35 @@ def segmenting(f):
 class Sponge:
     """It is scanned on a grid twice as fine as the one that is reconstructed."""
 
-    def __init__(self, beam, views=160, noise=0.08, scintillator=0.0):
-        box = materials.Box((2 * ROWS, 2 * SIZE, 2 * SIZE), np.random.default_rng(1))
-        fine = materials.cover(6 * box.noise(10)) * (RADII < 0.42).repeat(2, 0).repeat(2, 1)
-        fine = fine.reshape(ROWS, 2, 2 * SIZE, 2 * SIZE).mean(1)
-        self.truth = fine.reshape(ROWS, SIZE, 2, SIZE, 2).mean((2, 4))
-        self.geometry = geometry = geometry_of(beam, ROWS, SIZE, views).stacked(ROWS)
-        self.clean = n2i.RayTransform(geometry.replace(image_size=2 * SIZE, pixel_size=PIXEL / 2))(fine)
+    def __init__(self, beam, views=160, noise=0.08, scintillator=0.0, rows=ROWS, size=SIZE):
+        box = materials.Box((2 * rows, 2 * size, 2 * size), np.random.default_rng(1))
+        fine = materials.cover(6 * box.noise(10)) * (radii(size) < 0.42).repeat(2, 0).repeat(2, 1)
+        fine = fine.reshape(rows, 2, 2 * size, 2 * size).mean(1)
+        self.truth, self.judged = fine.reshape(rows, size, 2, size, 2).mean((2, 4)), range(4, rows - 4)
+        self.geometry = geometry = geometry_of(beam, rows, size, views).stacked(rows)
+        self.clean = n2i.RayTransform(geometry.replace(image_size=2 * size, pixel_size=PIXEL / 2))(fine)
         white = box.rng.standard_normal(self.clean.shape, np.float32)
         self.noise = noise * self.clean.max() * gaussian_filter(white, (scintillator, 0, scintillator))
         self.y = self.clean + self.noise
 
     def factor(self, method):
-        return tried(method, self.y, self.geometry).judgement.exposure_factor
+        return tried(method, self.y, self.geometry, self.judged).judgement.exposure_factor
 
     def true_factor(self, method):
-        return true_factor(method, self.y, self.clean, self.geometry, self.truth, JUDGED)
+        return true_factor(method, self.y, self.clean, self.geometry, self.truth, self.judged)
 
 
-@pytest.mark.parametrize(
-    ("beam", "noise", "scintillator", "within"),
-    [
-        ("parallel", 0.04, 0, 1.5),
-        ("parallel", 0.1, 0, 1.5),
-        ("parallel", 0.2, 0.6, 1.5),
-        ("cone", 0.1, 0, 1.6),  # its rays are sharper than the projector's, which flatters a sharp result
-        ("cone", 0.2, 0.6, 1.5),
-    ],
-)
-def test_the_exposure_factor_is_near_the_true_one(beam, noise, scintillator, within, monkeypatch):
-    sponge, method = Sponge(beam, 190, noise, scintillator), n2i.load("general").passes
+@pytest.mark.parametrize("beam", ["parallel", "cone"])
+@pytest.mark.parametrize(("noise", "scintillator"), [(0.03, 0), (0.1, 0), (0.2, 0.6)])
+def test_the_exposure_factor_is_near_the_true_one(beam, noise, scintillator, monkeypatch):
+    """With a third of these voxels, chance alone can halve or treble it."""
+    sponge, method = Sponge(beam, 290, noise, scintillator, rows=56, size=96), n2i.load("general").passes
     true = sponge.true_factor(method)
     assert 2 < true < 20
-    assert true / within < sponge.factor(method) < true * within
+    assert true / 1.5 < sponge.factor(method) < true * 1.5
     if beam == "parallel":  # a large scan takes its noise from some of the views
         monkeypatch.setattr(reference, "DEAR_VIEWS", 0)
-        assert true / within < sponge.factor(method) < true * within
+        assert true / 1.5 < sponge.factor(method) < true * 1.5
 
 
 def test_the_noise_is_that_of_the_back_end_that_made_the_fbp(monkeypatch):
