@@ -72,7 +72,7 @@ class _Prepared(NamedTuple):
     examples: Sequence[Sequence[Tensor]]  # for each split and stage: the network's inputs, then the target
     weight: Tensor  # [row, column]: zero outside the trusted circle, and else one over the noise
     cells: np.ndarray  # [slice, row, column] of cells: the running sum of their chances
-    plain: np.ndarray  # whether each of those cells is
+    plain: np.ndarray  # whether each of those cells has little detail
     contrast: Tensor  # of made-up specks, at most
 
 

@@ -1,5 +1,6 @@
 """Training on one measured scan, from the shipped weights, against the clock."""
 
+import math
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,11 @@ class _Stopping(EarlyStopping):
             self.wait_count = -1  # it is about to be counted
         super().on_validation_end(trainer, pl_module)
 
+    @property
+    def state_key(self) -> str:
+        """As in checkpoints that Lightning's own has written."""
+        return super().state_key.replace(type(self).__name__, EarlyStopping.__name__)
+
 
 def adapt(
     config: dict[str, Any],
@@ -35,6 +41,7 @@ def adapt(
     settings: dict[str, Any],
     weights: str | Path = "walnut",
     validations: int = VALIDATIONS,
+    enough_batches: float = math.inf,
 ) -> Path:
     """Train or resume the experiment `config`. Returns the checkpoint that best predicts the kept views.
 
@@ -43,7 +50,7 @@ def adapt(
     seed_everything(config["seed_everything"], verbose=False)
     model = config["model"]
     module = Learned(**model | {role: build(model[role]) for role in ("network", "objective")})
-    start = locate(weights)
+    module.enough_batches, start = enough_batches, locate(weights)
     module.start_from(read_checkpoint(start), start)
     allowed = timedelta(minutes=minutes * TRAINING_SHARE)
     schedule = {"max_steps": -1, "max_epochs": -1, "val_check_interval": allowed / validations}

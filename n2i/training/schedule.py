@@ -39,6 +39,7 @@ class ScheduledModule(ScoredModule):
             )
         self.optimizer, self.learning_rate, self.warmup_steps = optimizer, learning_rate, warmup_steps
         self.steps, self.seconds = 0, 0.0
+        self.enough_batches = math.inf  # of all processes: they end a run by the clock before its time
         self._share_of_time, self._step_before = 0.0, 0
 
     def configure_callbacks(self) -> list[Any]:
@@ -56,8 +57,10 @@ class ScheduledModule(ScoredModule):
 
     def progress(self) -> float:
         """From 0 to 1, and the same on all processes: by steps, or else by the time when the batch began."""
-        share = share_of_steps(self.trainer)
-        return self._share_of_time if share is None else share
+        if (share := share_of_steps(self.trainer)) is not None:
+            return share
+        batches = self.global_step * self.trainer.world_size
+        return max(self._share_of_time, min(1.0, batches / self.enough_batches))
 
     @property
     def has_stepped(self) -> bool:

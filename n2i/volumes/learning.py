@@ -62,19 +62,20 @@ def learn(task: Task, start: Path, options: Options) -> Path | None:
         if geometry.views < FEW_VIEWS:
             config["data"]["split"] = FEW_VIEWS_SPLIT
         data = ScanPatches(sinograms, geometry, rows, minutes, memory, network=network, **config["data"])
-        validations = data.validations
+        limits = data.validations, data.enough_batches
         if isinstance(network, VolumePrimalDual) and data.preparation > MAX_PREPARATION:
             needed = math.ceil(minutes * data.preparation / MAX_PREPARATION)
             progress.say(f"The weights are used as they are: training them needs --minutes {needed} or more.")
             return None
     else:
         y = np.stack([sinograms[row] for row in evenly_spaced(rows, TRAINING_ROWS)])
-        data, validations = MeasuredSinograms.from_arrays(y, geometry.plane, **config["data"]), VALIDATIONS
+        data = MeasuredSinograms.from_arrays(y, geometry.plane, **config["data"])
+        limits = VALIDATIONS, math.inf
     progress.say(f"Training on the scan itself, for at most {options.minutes:g} minutes.")
     settings = processes.hardware | {"default_root_dir": folder, "enable_progress_bar": False}
     settings["callbacks"] = [callback := _ProgressCallback(progress, minutes)]
     with listening(callback.tick):
-        return adapt(config, data, minutes, settings, start, validations)
+        return adapt(config, data, minutes, settings, start, *limits)
 
 
 class _ProgressCallback(Callback):

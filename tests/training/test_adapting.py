@@ -1,4 +1,5 @@
 import pytest
+from lightning.pytorch.callbacks import EarlyStopping
 
 from n2i.data.patches.scan import ScanPatches
 from n2i.training.adapting import PATIENCE, adapt
@@ -30,3 +31,4 @@ def test_a_loss_that_is_lowest_by_chance_neither_stops_training_nor_picks_its_we
     chosen = adapt(config, ScanPatches(y, geometry, patch=8), 10, settings, "general")
     steps = [read_checkpoint(path)["global_step"] for path in (chosen, chosen.with_name("last.ckpt"))]
     assert steps == [best, last]
+    assert EarlyStopping("val_loss").state_key in read_checkpoint(chosen)["callbacks"]  # earlier runs resume

@@ -114,3 +114,11 @@ def test_only_edges_that_are_too_sharp_for_their_beam_are_softened(
     path, reading = save(tmp_path, *scan_of(beam, rows=8)[:2])
     n2i.reconstruct_scan(path, tmp_path / "out", report=False, **reading)
     assert n2i.load(tmp_path / "out").network.softening == softening
+
+
+def test_a_small_scan_ends_its_training_when_it_has_no_more_to_teach(monkeypatch):
+    monkeypatch.setattr("n2i.data.patches.scan.VISITS", 48)
+    monkeypatch.setattr("n2i.data.patches.scan.LEAST_BATCHES", 1)
+    y, geometry, _ = scan_of("parallel", rows=8, size=64)  # a step's eight patches each hold all of it
+    n2i.reconstruct(y, geometry, minutes=10, progress=(heard := Heard()))
+    assert [text.split()[1] for text in heard.said if text.startswith("step")] == ["6"]

@@ -1,5 +1,6 @@
 """Patches of one measured scan. However large it is, only as much is prepared as the time can use."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -22,6 +23,7 @@ WORK = 150e6  # that two cores manage in a minute
 TARGET_WORK, VALIDATION_WORK = 20e6, 4e6  # in each minute of training
 USEFUL_TARGETS = 16e6  # voxels for each minute: its steps meet no more
 MAX_REFRESHES, MAX_VALIDATIONS = 6, 12
+VISITS, LEAST_BATCHES = 300, 400  # of each voxel by a patch; with more, the network learns the targets' noise
 HEIGHTS = (16, 32, 64)  # of a block: thinner is mostly ends; usual; and thicker adds no variety
 MIN_VALIDATION_SLICES = 8
 FREE_VOXELS = 2**21  # a block of so few gets all its splits, however short the time
@@ -47,6 +49,7 @@ class ScanPatches(PatchData):
 
     Attributes:
         validations: How many the time can afford.
+        enough_batches: After which more time would only do harm.
         preparation: The share of the time that making one block's targets takes.
     """
 
@@ -96,6 +99,8 @@ class ScanPatches(PatchData):
         self.height = total // self.count
         self.refreshes = int(np.clip(in_time / total, 1, MAX_REFRESHES))
         self.preparation = self.height * area * (work + count * more) / (minutes * WORK)
+        visits = VISITS * total * area / (batch_size * math.prod(self.patch_shape(patch)))
+        self.enough_batches = max(LEAST_BATCHES, visits) if network.refines_fbp else math.inf
 
         validated = minutes * VALIDATION_WORK / geometry.image_size**2 / work
         self.validation_height = min(
